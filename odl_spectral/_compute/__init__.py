@@ -1,0 +1,1 @@
+"""Vector instructions and threads for the numba kernels."""

@@ -1,0 +1,48 @@
+"""Run kernels on several threads.
+
+The kernels release the GIL and run on a plain pool. Unlike numba's `prange` this is safe after a fork and
+when called from several threads, as Dask does. The number of threads is numba's: `NUMBA_NUM_THREADS` or
+`numba.set_num_threads`. Kernels split their *output* among threads, so results do not depend on that number.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numba
+import numpy as np
+
+_WORK_PER_THREAD = 200_000  # in inner-loop steps; less does not pay for waking a thread
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="odl-spectral")
+
+
+def thread_count(work: float) -> int:
+    return max(1, min(numba.get_num_threads(), int(work // _WORK_PER_THREAD)))
+
+
+def run(function: Callable[..., None], count: int, work: float, *args: Any) -> None:
+    """Call `function(start, stop, *args)` on ranges that together cover `range(count)`."""
+    threads = min(thread_count(work), max(count, 1))
+    cuts = [count * n // threads for n in range(threads + 1)]
+    others = [_pool(os.getpid()).submit(function, cuts[n], cuts[n + 1], *args) for n in range(1, threads)]
+    try:
+        function(cuts[0], cuts[1], *args)
+    finally:
+        if others:
+            wait(others)
+    for future in others:
+        future.result()
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,1 @@
+"""Materials, spectra, detectors and the transmission model, on plain arrays."""

@@ -1,0 +1,99 @@
+"""How a detector turns photons into a signal."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, finite_array, non_negative, one_of, positive, size_text
+from .materials import Material, absorption_edges, as_material
+from .spectra import transmission
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseMatrix:
+    """The chance ``values[detected, incident]`` that a photon is recorded at another energy (keV)."""
+
+    values: np.ndarray
+    detected: np.ndarray
+    incident: np.ndarray
+
+    def __post_init__(self) -> None:
+        for name in ("values", "detected", "incident"):
+            object.__setattr__(self, name, finite_array(name, getattr(self, name)))
+        if self.values.ndim != 2 or self.values.shape != self.detected.shape + self.incident.shape:
+            raise InputError(
+                f"the response matrix is {size_text(self.values.shape)}, but there are {self.detected.size} "
+                f"detected and {self.incident.size} incident energies"
+            )
+        if self.values.min() < 0:
+            raise InputError("a response matrix cannot hold negative values")
+        if (np.diff(self.incident) <= 0).any():
+            raise InputError("the incident energies of a response matrix must increase")
+
+
+@dataclass(frozen=True)
+class Detector:
+    """The spectral response of one channel's detector.
+
+    Parameters
+    ----------
+    response
+        ``"integrating"`` weights each photon by its energy; ``"counting"`` does not.
+    window
+        ``(lo, hi)`` in keV: only photons recorded with lo <= E < hi count. `hi` may be infinite.
+    sensor
+        ``(material, mm)``: only the photons that this layer stops count. By default all do.
+    front
+        ``(material, mm)`` that photons cross first, such as the top layer of a dual-layer detector.
+    matrix
+        Spill-over between energies. The window then applies to the recorded energy.
+    """
+
+    response: str = "integrating"
+    _: KW_ONLY
+    window: tuple[float, float] | None = None
+    sensor: tuple[Any, float] | None = None
+    front: tuple[Any, float] | None = None
+    matrix: ResponseMatrix | None = None
+
+    def __post_init__(self) -> None:
+        one_of("response", self.response, ("integrating", "counting"))
+        if self.window is not None:
+            low, high = _pair("window", self.window, "[lo, hi] in keV")
+            window = non_negative("window", low), high if high == np.inf else positive("window", high)
+            if window[0] >= window[1]:
+                raise InputError(f"window must be [lo, hi] with lo < hi, not [{low}, {high}]")
+            object.__setattr__(self, "window", window)
+        for name in ("sensor", "front"):
+            if getattr(self, name) is not None:
+                material, mm = _pair(name, getattr(self, name), "(material, thickness in mm)")
+                object.__setattr__(self, name, (as_material(material), positive(f"{name} thickness", mm)))
+
+
+def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
+    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
+        raise InputError(f"{name} must be {form}, not {value!r}")
+    return value[0], value[1]
+
+
+def jumps(detector: Detector) -> list[float]:
+    """Energies at which the response is not continuous."""
+    layers: list[Material] = [layer[0] for layer in (detector.sensor, detector.front) if layer]
+    return [*(detector.window or ()), *(edge for layer in layers for edge in absorption_edges(layer))]
+
+
+def sensitivity(detector: Detector, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The chance that a photon of each energy is recorded, and the signal that it gives on average."""
+    matrix = detector.matrix
+    recorded = energies if matrix is None else matrix.detected
+    low, high = detector.window or (0.0, np.inf)
+    counted = ((recorded >= low) & (recorded < high)).astype(float)
+    curves = np.array([counted, counted * recorded if detector.response == "integrating" else counted])
+    if matrix is not None:
+        curves = np.array([np.interp(energies, matrix.incident, curve @ matrix.values) for curve in curves])
+    if detector.sensor:
+        curves *= 1 - transmission(*detector.sensor, energies)
+    if detector.front:
+        curves *= transmission(*detector.front, energies)
+    return curves[0], curves[1]

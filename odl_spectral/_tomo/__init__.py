@@ -1,0 +1,1 @@
+"""Image spaces, geometries, projectors and filtered backprojection."""

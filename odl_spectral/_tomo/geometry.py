@@ -1,0 +1,96 @@
+"""ODL geometries from a scanner's measurements. Lengths are in mm and angles in radians.
+
+ODL needs increasing angles. To keep views in the user's order, repeats included, whole turns are added
+wherever an angle does not increase.
+"""
+
+import numpy as np
+import odl
+from numpy.typing import ArrayLike
+from odl.applications import tomo
+
+from .._errors import InputError, finite, finite_array, positive, whole
+
+
+def parallel_geometry(angles: ArrayLike, *, bins: int, bin_size: float, offset: float = 0.0) -> tomo.Parallel2dGeometry:
+    """A parallel beam. At angle t, rays run along (-sin t, cos t) and bins along (cos t, sin t)."""
+    return tomo.Parallel2dGeometry(_views(angles), _cells("bin", bins, bin_size, offset))
+
+
+def fan_geometry(
+    angles: ArrayLike,
+    *,
+    source_to_axis: float,
+    source_to_detector: float,
+    bins: int,
+    bin_size: float,
+    offset: float = 0.0,
+    curved: bool = False,
+) -> tomo.FanBeamGeometry:
+    """A fan beam. At angle t the source is at `source_to_axis` · (sin t, -cos t).
+
+    A curved detector is an arc about the source; `bin_size` and `offset` are then arc lengths.
+    """
+    radii = _radii(source_to_axis, source_to_detector)
+    arc = float(source_to_detector) if curved else None
+    return tomo.FanBeamGeometry(
+        _views(angles), _cells("bin", bins, bin_size, offset, arc), *radii, det_curvature_radius=arc
+    )
+
+
+def cone_geometry(
+    angles: ArrayLike,
+    *,
+    source_to_axis: float,
+    source_to_detector: float,
+    bins: int,
+    bin_size: float,
+    rows: int,
+    row_size: float | None = None,
+    offset: float = 0.0,
+    row_offset: float = 0.0,
+    curved: bool = False,
+) -> tomo.ConeBeamGeometry:
+    """A cone beam on a circular orbit: `fan_geometry` with rows along z, by default as high as bins are wide."""
+    radii = _radii(source_to_axis, source_to_detector)
+    arc = float(source_to_detector) if curved else None
+    cells = _cells("bin", bins, bin_size, offset, arc).append(
+        _cells("row", rows, bin_size if row_size is None else row_size, row_offset)
+    )
+    return tomo.ConeBeamGeometry(_views(angles), cells, *radii, det_curvature_radius=arc and (arc, None))
+
+
+def _views(angles: ArrayLike) -> odl.RectPartition:
+    values = np.atleast_1d(finite_array("angles", angles))
+    if values.ndim != 1:
+        raise InputError(f"angles must be one list, not an array of shape {values.shape}")
+    steps = np.diff(values)
+    turns = np.where(steps > 1e-9, 0, np.floor((1e-9 - steps) / (2 * np.pi)) + 1)
+    values = values + 2 * np.pi * np.concatenate([[0], np.cumsum(turns)])
+    if values.size == 1:
+        return odl.uniform_partition(values[0] - 0.5, values[0] + 0.5, 1)
+    return odl.nonuniform_partition(values)
+
+
+def _cells(name: str, count: int, size: float, offset: float, arc: float | None = None) -> odl.RectPartition:
+    half = whole(f"{name}s", count) * positive(f"{name}_size", size) / 2
+    centre = finite("offset" if name == "bin" else "row_offset", offset)
+    ends = np.array([centre - half, centre + half])
+    if arc is not None:
+        ends /= arc  # ODL's parameter on a curved detector is an angle
+        if np.abs(ends).max() >= np.pi / 2:
+            raise InputError(
+                f"bins x bin_size = {2 * half:g} mm bends the detector 90° or more from the central ray "
+                f"at source_to_detector = {arc:g} mm"
+            )
+    return odl.uniform_partition(*ends, count)
+
+
+def _radii(source_to_axis: float, source_to_detector: float) -> tuple[float, float]:
+    near, far = positive("source_to_axis", source_to_axis), positive("source_to_detector", source_to_detector)
+    if far < near:
+        raise InputError(
+            f"source_to_detector ({far:g} mm) is less than source_to_axis ({near:g} mm), "
+            "which puts the detector between the source and the axis"
+        )
+    return near, far - near

@@ -1,0 +1,107 @@
+"""ODL spaces, and the arrays behind their elements."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import odl
+
+from .._errors import InputError, positive, size_text, whole
+
+
+def float_type(dtype: Any) -> str:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if name not in ("float32", "float64"):
+        raise InputError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
+    return name
+
+
+def image_space(
+    shape: Sequence[int], pixel_size: float | Sequence[float], *, dtype: Any = "float32"
+) -> odl.DiscretizedSpace:
+    """Images ``[x, y]`` or ``[x, y, z]`` centred on the axis, with plain sums as inner products.
+
+    `pixel_size` is in mm: one number, or one for each axis.
+    """
+    if not isinstance(shape, Sequence | np.ndarray) or len(shape) not in (2, 3):
+        raise InputError(f"shape must be [x, y] or [x, y, z], not {shape!r}")
+    counts = [whole("shape", n) for n in shape]
+    sizes = pixel_size if isinstance(pixel_size, list | tuple | np.ndarray) else [pixel_size] * len(counts)
+    if len(sizes) != len(counts):
+        raise InputError(f"pixel_size has {len(sizes)} entries, but shape has {len(counts)}")
+    half = np.array([positive("pixel_size", size) for size in sizes]) * counts / 2
+    return odl.uniform_discr(-half, half, counts, dtype=float_type(dtype), weighting=1.0)
+
+
+def plain_space(space: odl.DiscretizedSpace, ndim: int | None = None, dtype: Any = None) -> Any:
+    """The grid of `space`, or of its first `ndim` axes, with plain sums as inner products."""
+    part = space.partition if ndim is None else space.partition.byaxis[:ndim]
+    half = part.cell_sides / 2
+    low, high = part.grid.min_pt - half, part.grid.max_pt + half
+    return odl.uniform_discr(low, high, part.shape, dtype=float_type(dtype or space.dtype), weighting=1.0)
+
+
+def sinogram_space(shape: tuple[int, ...], dtype: Any) -> odl.DiscretizedSpace:
+    labels = ("view", "bin") if len(shape) == 2 else ("view", "row", "bin")
+    low, high = np.full(len(shape), -0.5), np.array(shape) - 0.5
+    return odl.uniform_discr(low, high, shape, dtype=float_type(dtype), weighting=1.0, axis_labels=labels)
+
+
+def inner_weights(space: Any) -> float | np.ndarray:
+    """The weights w with which the inner product of a tensor or discretised space is Σ w x y."""
+    weighting = space.weighting
+    weights = float(weighting.const) if hasattr(weighting, "const") else np.asarray(weighting.array)
+    if isinstance(space, odl.DiscretizedSpace) and space.is_uniform and not space.is_uniformly_weighted:
+        # ODL counts only the part of a border cell that lies inside the domain.
+        cells = np.ones(space.shape, space.dtype)
+        for axis, (first, last) in enumerate(space.partition.boundary_cell_fractions):
+            np.moveaxis(cells, axis, 0)[0] *= first
+            np.moveaxis(cells, axis, 0)[-1] *= last
+        return weights * cells
+    return weights
+
+
+def leaves(x: Any) -> Iterator[np.ndarray]:
+    """The arrays of an element, through any nesting of product spaces. They are not copies."""
+    if isinstance(x.space, odl.ProductSpace):
+        for part in x.parts:
+            yield from leaves(part)
+    else:
+        yield x.data
+
+
+def stacked(x: Any) -> np.ndarray:
+    """A copy of a power-space element as one array."""
+    return np.stack(list(leaves(x)))
+
+
+def assign(out: Any, arrays: Any) -> None:
+    for target, array in zip(leaves(out), arrays, strict=True):
+        target[...] = array
+
+
+def checked_element(name: str, space: odl.ProductSpace, value: Any, parts: str) -> Any:
+    """`value` as an element of a product space, given as one or as a sequence of arrays or elements."""
+    if value in space:
+        return value
+    if not hasattr(value, "__len__") or len(value) != len(space):
+        got = len(value) if hasattr(value, "__len__") else type(value).__name__
+        raise InputError(f"{name} must hold one array for each of the {len(space)} {parts}, not {got}")
+    element = space.element()
+    for n, (target, part) in enumerate(zip(leaves(element), value, strict=True)):
+        array = as_array(part)
+        if array.shape != target.shape or array.dtype.kind not in "biuf":
+            raise InputError(
+                f"{name}[{n}] is {size_text(array.shape)} ({array.dtype}), "
+                f"but the model needs {size_text(target.shape)} real numbers"
+            )
+        target[...] = array
+    return element
+
+
+def as_array(value: Any) -> np.ndarray:
+    """An array, also from an ODL element, which refuses `np.asarray`."""
+    return np.asarray(value.data if hasattr(value, "space") else value)
