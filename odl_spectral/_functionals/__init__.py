@@ -1,0 +1,1 @@
+"""ODL functionals of the paper's problem, with their proximals."""

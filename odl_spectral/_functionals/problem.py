@@ -1,0 +1,136 @@
+"""The paper's problem, in the form that ODL's primal-dual solvers take."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import odl
+from odl.functionals import Functional, SeparableSum, ZeroFunctional
+
+from .._errors import InputError, positive
+from .._operators.images import PAPER_ENERGY, Gradient, Monochromatic, attenuations, gradient_norm
+from .._operators.model import SpectralModel
+from .._operators.norms import operator_norm
+from .._tomo.spaces import checked_element, leaves
+from .terms import LeastSquares, NonNegativity, TVBall
+
+
+class Stack(odl.Operator):
+    """K = (first, αU, βV) with U = ∇V. Its `alpha` and `beta` are the paper's.
+
+    It does the work of a `BroadcastOperator`, but applies V once and makes no temporary elements.
+    """
+
+    def __init__(self, first: odl.Operator, image: Monochromatic, alpha: float, beta: float) -> None:
+        self.alpha, self.beta = alpha, beta
+        self._first, self._image, self._gradient = first, image, Gradient(image.range)
+        parts = odl.ProductSpace(first.range, self._gradient.range, image.range)
+        super().__init__(first.domain, parts, linear=first.is_linear)
+
+    def _call(self, x: Any, out: Any) -> None:
+        data, field, image = out.parts
+        self._first(x, out=data)
+        self._image(x, out=image)
+        self._gradient(image, out=field)
+        for part in leaves(field):
+            part *= self.alpha
+        image.data[...] *= self.beta
+
+    def derivative(self, point: Any) -> "Stack":
+        return self if self.is_linear else Stack(self._first.derivative(point), self._image, self.alpha, self.beta)
+
+    @functools.cached_property
+    def adjoint(self) -> odl.Operator:
+        if not self.is_linear:
+            raise odl.OpNotImplementedError("the stack is not linear; use the adjoint of its derivative")
+        return _StackAdjoint(self)
+
+    def __getitem__(self, index: int) -> odl.Operator:
+        return (self._first, self.alpha * (self._gradient @ self._image), self.beta * self._image)[index]
+
+
+class _StackAdjoint(odl.Operator):
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+        super().__init__(stack.range, stack.domain, linear=True)
+
+    def _call(self, y: Any, out: Any) -> None:
+        stack, (p, q, r) = self._stack, y.parts
+        image = stack._gradient.adjoint(q)
+        image.data[...] = stack.alpha * image.data + stack.beta * r.data
+        stack._first.adjoint(p, out=out)
+        for total, part in zip(leaves(out), leaves(stack._image.adjoint(image)), strict=True):
+            total += part
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        return self._stack
+
+
+def tv_problem(
+    model: SpectralModel,
+    data: Any,
+    gamma: float,
+    *,
+    energy: float = PAPER_ENERGY,
+    weights: Any = None,
+    linear: bool = False,
+    correction: Any = None,
+) -> tuple[Functional, Functional, odl.Operator]:
+    """f, g and K such that minimising f(b) + g(K b) is the paper's problem.
+
+    That problem is: minimise ½‖model(b) - data‖² subject to TV(V b) <= `gamma` and V b >= 0, where V b is the
+    image at `energy` keV. With H the model's derivative at zero and U = ∇V, K is (model, αU, βV) with
+    α = ‖H‖ / ‖U‖ and β = ‖H‖ / ‖V‖. These are ``K.alpha`` and ``K.beta``, and ``K[i]`` is a block.
+
+    Parameters
+    ----------
+    weights
+        One for each ray, in the data term.
+    linear
+        Put H in the model's place. `ncpd` is then the paper's CPD, and solvers for linear operators apply.
+    correction
+        With `linear`, the paper's constant Δg_c: the data are modelled as H b + Δg_c. By default it is
+        model(0), which is zero unless a channel is calibrated.
+    """
+    check_one_problem(model)
+    gamma = positive("gamma", gamma)
+    data = checked_element("data", model.range, data, "channels")
+    if weights is not None:
+        weights = checked_element("weights", model.range, weights, "channels")
+    if correction is not None:
+        if not linear:
+            raise InputError("correction is the constant of the linear model, so it needs linear=True")
+        data = data - checked_element("correction", model.range, correction, "channels")
+    elif linear:
+        data = data.copy()
+        for part, transmission in zip(leaves(data), model._transmissions, strict=True):
+            part -= transmission.air_level
+    misfit, image = LeastSquares(data, weights=weights), Monochromatic(model, energy)
+    beta = _linear_norm(model) / float(np.linalg.norm(attenuations(model.materials, energy)))
+    alpha = beta / gradient_norm(model.space.shape)
+    stack = Stack(model.derivative(model.domain.zero()) if linear else model, image, alpha, beta)
+    g = SeparableSum(misfit, TVBall(stack.range[1], alpha * gamma), NonNegativity(stack.range[2]))
+    return ZeroFunctional(model.domain), g, stack
+
+
+def check_one_problem(model: SpectralModel) -> None:
+    if not isinstance(model, SpectralModel):
+        raise InputError(f"model must be a SpectralModel, not {type(model).__name__}")
+    if model._acquisition.is_stack:
+        raise InputError("this model is a stack of independent slices; use reconstruct, or scan.slice(row)")
+
+
+def _linear_norm(model: SpectralModel) -> float:
+    if "H" not in model._norms:
+        model._norms["H"] = operator_norm(model.derivative(model.domain.zero()))
+    if model._norms["H"] == 0:
+        raise InputError("no ray crosses the image; check the detector's offset and the pixel size")
+    return model._norms["H"]
+
+
+def stack_norm(model: SpectralModel, stack: odl.Operator, energy: float) -> float:
+    """‖K‖ for a stack that `tv_problem` made of this model."""
+    if energy not in model._norms:
+        model._norms[energy] = operator_norm(stack.derivative(model.domain.zero()))
+    return model._norms[energy]

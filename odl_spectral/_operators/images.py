@@ -1,0 +1,100 @@
+"""Linear operators on images: the monochromatic image, and the paper's gradient."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import odl
+
+from .._errors import finite
+from .._physics.materials import Material
+from .._tomo.spaces import as_array, assign, inner_weights, leaves, stacked
+from .model import SpectralModel
+
+PAPER_ENERGY = 100.0  # keV, the paper's m'
+
+
+def attenuations(materials: Sequence[Material], energy: float) -> np.ndarray:
+    """μ_mk in 1/cm."""
+    return np.array([material.attenuation(finite("energy", energy)) for material in materials])
+
+
+def mix(coefficients: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """Σ_k coefficients[..., k] · images[k], in the precision of the images."""
+    flat = images.reshape(len(images), -1)
+    mixed = np.einsum("...k,ki->...i", coefficients.astype(images.dtype), flat)
+    return mixed.reshape(coefficients.shape[:-1] + images.shape[1:])
+
+
+def gradient(image: np.ndarray) -> np.ndarray:
+    """Forward differences ``[axis, *image]``, zero at the far border and not divided by the pixel size."""
+    field = np.zeros((image.ndim, *image.shape), image.dtype)
+    for axis, part in enumerate(field):
+        values = image.swapaxes(0, axis)
+        np.subtract(values[1:], values[:-1], out=part.swapaxes(0, axis)[:-1])
+    return field
+
+
+def gradient_transpose(field: np.ndarray) -> np.ndarray:
+    image = np.zeros_like(field[0])
+    for axis, part in enumerate(field):
+        total, values = image.swapaxes(0, axis), part.swapaxes(0, axis)[:-1]
+        total[1:] += values
+        total[:-1] -= values
+    return image
+
+
+def gradient_norm(shape: Sequence[int]) -> float:
+    """‖∇‖, from the known eigenvalues of the discrete Laplacian."""
+    return float(np.sqrt(sum(2 + 2 * np.cos(np.pi / n) for n in shape)))
+
+
+def magnitude(field: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("a...,a...->...", field, field))
+
+
+def total_variation(image: Any) -> float:
+    """Σ |∇ image| with the paper's `Gradient`: what γ bounds. `image` is an array or an ODL element."""
+    array = as_array(image)
+    return float(magnitude(gradient(array if array.dtype.kind == "f" else array.astype(float))).sum(dtype=float))
+
+
+class _ImageMap(odl.Operator):
+    """A linear map between images, or tuples of images, that are all in one space."""
+
+    def __init__(self, space: Any, counts: tuple[int | None, int | None], *maps: Callable[..., Any]) -> None:
+        self._space, self._counts, self._maps = space, counts, maps
+        super().__init__(*(space if n is None else odl.ProductSpace(space, n) for n in counts), linear=True)
+
+    def _call(self, x: Any, out: Any) -> None:
+        result = self._maps[0](next(leaves(x)) if self._counts[0] is None else stacked(x))
+        assign(out, [result] if self._counts[1] is None else result)
+
+    @functools.cached_property
+    def adjoint(self) -> odl.Operator:
+        forward, transpose = self._maps
+        weights = inner_weights(self._space)
+        backward = transpose if np.isscalar(weights) else lambda y: transpose(y * weights) / weights
+        adjoint = _ImageMap(self._space, self._counts[::-1], backward, forward)
+        adjoint.__dict__["adjoint"] = self
+        return adjoint
+
+
+class Monochromatic(_ImageMap):
+    """The paper's V: basis images ↦ attenuation in 1/cm at `energy` keV."""
+
+    def __init__(self, model: SpectralModel, energy: float = PAPER_ENERGY) -> None:
+        mu = attenuations(model.materials, energy)
+        spread = functools.partial(np.multiply.outer, mu.astype(model.space.dtype))
+        super().__init__(model.space, (mu.size, None), functools.partial(mix, mu), spread)
+
+
+class Gradient(_ImageMap):
+    """The paper's ∇: forward differences, zero at the far border and not divided by the pixel size.
+
+    ODL's own `Gradient` differs on both counts.
+    """
+
+    def __init__(self, space: odl.DiscretizedSpace) -> None:
+        super().__init__(space, (None, space.ndim), gradient, gradient_transpose)

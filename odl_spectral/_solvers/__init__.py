@@ -1,0 +1,1 @@
+"""Solvers. They never read files, print or plot."""

@@ -1,0 +1,83 @@
+"""Constraints on monochromatic and basis images."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError, positive
+from .._operators.images import PAPER_ENERGY, attenuations
+from .._operators.model import SpectralModel, material_index
+from .._physics.materials import Material, is_contrast_agent
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constraint:
+    """A bound on the total variation of one image, which may also be kept from going negative.
+
+    Parameters
+    ----------
+    energy, material
+        Exactly one of them: the monochromatic image in 1/cm at this energy in keV, or this basis image.
+    gamma
+        The bound. None chooses it from the data, and ``math.inf`` sets none.
+    """
+
+    energy: float | None = None
+    material: str | None = None
+    gamma: float | None = None
+    nonnegative: bool = True
+
+    def __post_init__(self) -> None:
+        if (self.energy is None) == (self.material is None):
+            raise InputError("a constraint needs either an energy or a material")
+        if self.energy is not None:
+            object.__setattr__(self, "energy", positive("energy", self.energy))
+        if self.gamma is not None and self.gamma != math.inf:
+            object.__setattr__(self, "gamma", positive("gamma", self.gamma))
+
+
+def coefficients(materials: Sequence[Material], constraint: Constraint) -> np.ndarray:
+    """The constrained image's share of each basis image."""
+    if constraint.energy is not None:
+        return attenuations(materials, constraint.energy)
+    return np.eye(len(materials))[material_index(materials, constraint.material or "")]
+
+
+def resolve_constraints(
+    model: SpectralModel, gamma: float | None, constraints: Sequence[Constraint] | None
+) -> list[Constraint]:
+    """The constraints that a caller means by `gamma` or `constraints`."""
+    if constraints is None:
+        return _default_constraints(model) if gamma is None else [Constraint(energy=PAPER_ENERGY, gamma=gamma)]
+    if gamma is not None:
+        raise InputError("give either gamma or constraints; each constraint has its own gamma")
+    if not isinstance(constraints, list | tuple) or not all(isinstance(c, Constraint) for c in constraints):
+        raise InputError("constraints must be a list of Constraint objects")
+    for constraint in constraints:
+        coefficients(model.materials, constraint)
+    return list(constraints)
+
+
+def _default_constraints(model: SpectralModel) -> list[Constraint]:
+    """As many independent images as there are materials, since any direction left free fills with noise.
+
+    Two energies on either side of the beam's mean step the same way at nearly every real edge, so bounding
+    both costs no more contrast than bounding one. Further materials, contrast agents first, are bounded on
+    their own images. Those may go negative, because clipping noise would bias a concentration.
+    """
+    materials = model.materials
+    mean = float(np.mean([spectrum.mean_energy for spectrum in model._spectra]))
+    energies = [mean] if len(materials) == 1 else [0.75 * mean, 1.5 * mean]
+    candidates = [Constraint(energy=max(5 * round(energy / 5), 5)) for energy in energies]
+    by_contrast = sorted(materials, key=is_contrast_agent)[::-1]
+    candidates += [Constraint(material=material.name, nonnegative=False) for material in by_contrast]
+    scale = attenuations(materials, mean)
+    chosen: list[Constraint] = []
+    for candidate in candidates:
+        rows = np.array([coefficients(materials, constraint) / scale for constraint in [*chosen, candidate]])
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        if np.linalg.matrix_rank(rows, tol=1e-3) > len(chosen):
+            chosen.append(candidate)
+    return chosen

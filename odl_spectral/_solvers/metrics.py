@@ -1,0 +1,117 @@
+"""The paper's convergence metrics."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._functionals.terms import LeastSquares, TVBall
+from .._operators.images import magnitude
+from .._operators.norms import dot
+from .._tomo.spaces import checked_element, leaves, stacked
+
+
+class History(Mapping[str, np.ndarray]):
+    """Convergence metrics by name, as arrays that run along ``history["iteration"]``.
+
+    Give one to a solver to have it filled. `ncpd` records the paper's ``dD_g``, ``D_TV``, ``dD_b``, ``cPD``,
+    ``T``, ``S`` and ``D_g``, and with a known `truth` also ``D_b``. `preconditioned` records ``D_g``, ``D_TV``,
+    ``D_b`` and ``change``, which its stopping rule looks at.
+    """
+
+    def __init__(self, truth: Any = None) -> None:
+        self.truth = truth
+        self._columns: dict[str, list[float]] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return np.array(self._columns[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def _record(self, **values: float) -> None:
+        for name, value in values.items():
+            self._columns.setdefault(name, []).append(value)
+
+    def _last(self, name: str) -> float:
+        return self._columns[name][-1]
+
+    def _restore(self, columns: Mapping[str, Any]) -> "History":
+        self._columns = {name: np.asarray(values).tolist() for name, values in columns.items()}
+        return self
+
+    def _truth_error(self, space: Any, images: Iterable[np.ndarray]) -> dict[str, float]:
+        if self.truth is None:
+            return {}
+        self.truth = checked_element("truth", space, self.truth, "materials")
+        return {"D_b": ratio(distance(images, leaves(self.truth)), norm(leaves(self.truth)))}
+
+
+def norm(arrays: Iterable[np.ndarray]) -> float:
+    return math.sqrt(sum(dot(array, array) for array in arrays))
+
+
+def distance(first: Iterable[np.ndarray], second: Iterable[np.ndarray]) -> float:
+    return norm(a - b for a, b in zip(first, second, strict=True))
+
+
+def ratio(value: float, scale: float) -> float:
+    """value / scale. Where the paper would divide by zero, no change counts as 0 and any change as 1."""
+    return value / scale if scale else float(value != 0)
+
+
+class PaperMetrics:
+    """Records the eight metrics of NCPD and CPD. All norms are plain, as in the paper."""
+
+    def __init__(self, history: History, g: Any) -> None:
+        terms: Any = getattr(g, "functionals", ())
+        if len(terms) < 2 or not isinstance(terms[0], LeastSquares) or not isinstance(terms[1], TVBall):
+            raise InputError("history records the paper's metrics, so it needs the g and K of tv_problem")
+        self._history, self._radius = history, terms[1].radius
+        self._data = list(leaves(terms[0].data))
+        self._roots = None if terms[0].weights is None else [np.sqrt(w) for w in leaves(terms[0].weights)]
+        self._size = norm(self._weighted(self._data))
+        #: The last data term, and cPD, T and S at the first iteration, by which later ones are divided.
+        self.memory = np.full(4, np.nan)
+
+    def _weighted(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        return arrays if self._roots is None else [a * root for a, root in zip(arrays, self._roots, strict=True)]
+
+    def _residual(self, value: Any) -> list[np.ndarray]:
+        return [d - u for d, u in zip(self._data, leaves(value.parts[0]), strict=True)]
+
+    def start(self, value: Any) -> None:
+        self.memory[0] = norm(self._weighted(self._residual(value))) ** 2 / 2
+
+    def record(self, iteration: int, x: Any, old_x: Any, y: Any, value: Any, linear: Any, T: float, S: float) -> None:
+        """`value` is K(x) with the nonlinear model, and `linear` the same with H."""
+        residual = self._residual(value)
+        misfit = norm(self._weighted(residual)) ** 2 / 2
+        p = list(leaves(y.parts[0]))
+        scaled = p
+        if self._roots is not None:
+            scaled = [a / np.where(root > 0, root, 1) for a, root in zip(p, self._roots, strict=True)]
+        # The gap's data are data - Δg(b), which is the residual plus H b.
+        gap = misfit + norm(scaled) ** 2 / 2 + sum(map(dot, residual, p))
+        gap += sum(map(dot, leaves(linear.parts[0]), p))
+        gap += self._radius * float(magnitude(stacked(y.parts[1])).max())
+        if np.isnan(self.memory[1]):
+            self.memory[1:] = gap, T, S
+        variation = float(magnitude(stacked(value.parts[1])).sum(dtype=float))
+        self._history._record(
+            iteration=iteration,
+            dD_g=ratio(abs(misfit - self.memory[0]), self._size),
+            D_TV=ratio(abs(variation - self._radius), self._radius),
+            dD_b=ratio(distance(leaves(x), leaves(old_x)), norm(leaves(old_x))),
+            cPD=ratio(gap, self.memory[1]),
+            T=ratio(T, self.memory[2]),
+            S=ratio(S, self.memory[3]),
+            D_g=ratio(misfit, self._size),
+            **self._history._truth_error(x.space, leaves(x)),
+        )
+        self.memory[0] = misfit

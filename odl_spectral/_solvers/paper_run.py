@@ -1,0 +1,61 @@
+"""The paper's NCPD and CPD on a scan, with the interface of the default solver's iteration."""
+
+from typing import Any
+
+import numpy as np
+
+from .._functionals.problem import stack_norm, tv_problem
+from .._operators.model import SpectralModel
+from .._tomo.spaces import stacked
+from .constraints import Constraint
+from .metrics import History
+from .ncpd import NCPD
+from .stopping import StoppingRule
+
+
+class PaperRun:
+    """From zero, with σ = τ = 1 / ‖K‖."""
+
+    def __init__(
+        self,
+        model: SpectralModel,
+        data: Any,
+        weights: list[np.ndarray] | None,
+        constraint: Constraint,
+        linear: bool,
+        tolerance: float,
+        history: History,
+    ) -> None:
+        assert constraint.gamma is not None and constraint.energy is not None
+        f, g, K = tv_problem(model, data, constraint.gamma, energy=constraint.energy, weights=weights, linear=linear)
+        step = 1 / stack_norm(model, K, constraint.energy)
+        self._constraint = constraint
+        self._solver = NCPD(model.domain.zero(), f, g, K, step, step, history=history)
+        self._rule = StoppingRule(model.materials, [constraint], tolerance, self.images)
+
+    @property
+    def images(self) -> np.ndarray:
+        return stacked(self._solver.x)
+
+    @property
+    def iteration(self) -> int:
+        return self._solver.iteration
+
+    @property
+    def converged(self) -> bool:
+        return self._rule.met
+
+    def step(self) -> None:
+        self._solver.step()
+        if self.iteration >= self._rule.due:
+            self._rule.check(self.iteration, self.images)
+
+    def bounds(self) -> tuple[Constraint, ...]:
+        return (self._constraint,)
+
+    def state(self) -> dict[str, Any]:
+        return self._solver.state() | self._rule.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._solver.restore(state)
+        self._rule.restore(state)

@@ -1,0 +1,116 @@
+"""The default solver, called as an ODL solver is."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import DivergenceError, InputError, non_negative, size_text, warn, whole
+from .._functionals.problem import check_one_problem
+from .._functionals.terms import LeastSquares
+from .._operators.model import SpectralModel
+from .._operators.separation import check_separable
+from .._tomo.spaces import as_array, assign, checked_element, leaves, stacked
+from .constraints import Constraint, resolve_constraints
+from .metrics import History
+from .primal_dual import PrimalDual
+from .stopping import ITERATIONS, TOLERANCE, cap_message
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """How a run of `preconditioned` ended. `constraints` holds the bounds used, chosen ones included."""
+
+    iterations: int
+    converged: bool
+    constraints: tuple[Constraint, ...]
+
+
+def preconditioned(
+    x: Any,
+    model: SpectralModel,
+    data: Any,
+    niter: int = ITERATIONS,
+    *,
+    gamma: float | None = None,
+    constraints: Sequence[Constraint] | None = None,
+    support: Any = "circle",
+    weights: Any = None,
+    tolerance: float = TOLERANCE,
+    callback: Callable[[Any], Any] | None = None,
+    history: History | None = None,
+) -> Report:
+    """Minimise ½‖√w (model(x) - data)‖² under constraints, starting from `x` and updating it in place.
+
+    There are no step sizes to set. The sum over rays is plain, whatever the weighting of ``model.range``.
+
+    Parameters
+    ----------
+    niter
+        The most iterations to run. Reaching it with `tolerance` > 0 gives a warning.
+    gamma, constraints
+        A number for `gamma` is the paper's bound at 100 keV. With neither, bounds are chosen from the data.
+    support
+        Pixels outside it are held at zero: ``"circle"`` for the scanned circle, a boolean image, or None.
+    weights
+        One for each ray; 0 leaves a ray out.
+    tolerance
+        Stop when, over the last fifth of the run, the 100 keV image and every constrained image changed by
+        at most this share of their norms, and no bound is exceeded by more than ten times this share.
+        0 turns the rule off.
+    callback
+        Called with `x` after each iteration.
+
+    Raises
+    ------
+    DivergenceError
+        If the iteration diverges however far it backs off. `x` then holds its value from before the call.
+    """
+    check_one_problem(model)
+    if x not in model.domain:
+        raise InputError("x must be an element of model.domain, such as model.domain.zero()")
+    if weights is not None:
+        weights = checked_element("weights", model.range, weights, "channels")
+    term = LeastSquares(checked_element("data", model.range, data, "channels"), weights=weights)
+    whole("niter", niter, least=0)
+    check_separable(model)
+    start = stacked(x)
+    solver = PrimalDual(
+        start,
+        model,
+        list(leaves(term.data)),
+        None if weights is None else list(leaves(weights)),
+        resolve_constraints(model, gamma, constraints),
+        resolve_support(model, support),
+        non_negative("tolerance", tolerance),
+        history,
+    )
+    try:
+        while solver.iteration < niter and not solver.converged:
+            solver.step()
+            assign(x, solver.images)
+            if callback is not None:
+                callback(x)
+    except DivergenceError:
+        assign(x, start)
+        raise
+    if tolerance > 0 and not solver.converged:
+        warn(cap_message(niter))
+    return Report(solver.iteration, solver.converged, solver.bounds())
+
+
+def resolve_support(model: SpectralModel, support: Any) -> np.ndarray:
+    shape = model.space.shape[: 2 if model._acquisition.is_stack else None]
+    if support is None:
+        return np.ones(shape, bool)
+    if isinstance(support, str):
+        if support != "circle":
+            raise InputError(f"support must be 'circle', a boolean image or None, not {support!r}")
+        return model._acquisition.scanned_circle()
+    mask = as_array(support)
+    if mask.shape != shape:
+        raise InputError(f"support is {size_text(mask.shape)}, but images are {size_text(shape)}")
+    if not mask.any():
+        raise InputError("support holds no pixels")
+    return mask != 0

@@ -1,0 +1,111 @@
+"""Step sizes under which the linearised model is nearly an isometry."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from .._compute import threads
+from .._errors import InputError
+from .._operators.acquisition import Acquisition, combine
+from .._operators.images import mix
+from .._operators.norms import dot, largest_eigenvalue
+
+_TYPICAL = 0.35  # rays steeper than this quantile are scaled down to it
+_SAMPLE = 50_000
+
+
+class Preconditioner:
+    """T, D and F such that F^½ D B T^½ has singular values of like size, for a linearised model B.
+
+    Attributes
+    ----------
+    whitening
+        T, ``[material, material]``: the inverse of the mean outer product of the rays' slopes.
+    """
+
+    def __init__(self, acquisition: Acquisition, slopes: Sequence[np.ndarray], support: np.ndarray) -> None:
+        self._acquisition, self._support = acquisition, support
+        shapes = [space.shape for space in acquisition.spaces]
+        rng, stride = np.random.default_rng(0), max(1, sum(map(np.prod, shapes)) // _SAMPLE)
+        parts = []
+        for channel, shape in zip(slopes, shapes, strict=True):
+            rays = tuple(rng.integers(n, size=max(np.prod(shape) // stride, 1)) for n in shape)
+            parts.append(np.broadcast_to(channel, (len(channel), *shape))[(slice(None), *rays)])
+        sample = np.hstack(parts).astype(float)
+        sample = sample[:, sample.any(axis=0)]
+        scale = np.ones(sample.shape[1])
+        for _ in range(3):
+            self.whitening = _inverse((sample * scale) @ (sample * scale).T / len(scale))
+            self._root = np.linalg.cholesky(self.whitening)
+            steepness = self._steepness(sample)
+            self._typical = float(np.quantile(steepness, _TYPICAL))
+            scale = self._typical / np.maximum(steepness, self._typical)
+        self.rescale(slopes)
+        pairs = zip(shapes, acquisition.bin_axes, strict=True)
+        self.ramps = [_ramp(shape, axis, support.shape).astype(slopes[0].dtype) for shape, axis in pairs]
+
+    def _steepness(self, slopes: np.ndarray) -> np.ndarray:
+        whitened = mix(self._root.T, np.ascontiguousarray(slopes))
+        return np.sqrt(combine(whitened, whitened))
+
+    def rescale(self, slopes: Sequence[np.ndarray]) -> None:
+        """Set D: at most 1, and less on rays that are steeper than most, such as those in air."""
+        self._scales = [self._typical / np.maximum(self._steepness(s), self._typical) for s in slopes]
+
+    def squared_norm(self, slopes: Sequence[np.ndarray]) -> float:
+        """‖F^½ D B T^½‖², roughly."""
+        acquisition = self._acquisition
+
+        def normal(images: np.ndarray) -> np.ndarray:
+            values = map(combine, slopes, acquisition.paths(mix(self._root, images) * self._support))
+            filtered = [self.filter(n, value, self.ramps[n]) for n, value in enumerate(values)]
+            return mix(self._root.T, acquisition.backproject(slopes, filtered)) * self._support
+
+        start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + 0.3
+        estimate = largest_eigenvalue(normal, start.astype(slopes[0].dtype), 0.15)
+        if not estimate > 0:
+            raise InputError("no ray crosses the image; check the detector's offset, the pixel size and the support")
+        return estimate
+
+    def filter(self, channel: int, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """D · (`gains` in the DCT basis along the bins) · D."""
+        return self._in_frequency(channel, values, self._scales[channel], gains)
+
+    def _in_frequency(self, channel: int, values: np.ndarray, scale: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        workers = threads.thread_count(values.size * 4)
+        options = {"axis": self._acquisition.bin_axes[channel], "overwrite_x": True, "workers": workers}
+        spectrum = scipy.fft.dct(values * scale, **options)
+        spectrum *= gains
+        filtered = scipy.fft.idct(spectrum, **options)
+        filtered *= scale
+        return filtered
+
+    def data_energy(self, values: Sequence[np.ndarray]) -> float:
+        """‖values‖² in the metric D F D."""
+        return sum(dot(v, self.filter(n, v, self.ramps[n])) for n, v in enumerate(values))
+
+    def dual_energy(self, values: Sequence[np.ndarray]) -> float:
+        """‖values‖² in the metric (D F D)⁻¹."""
+        return sum(
+            dot(v, self._in_frequency(n, v, 1 / self._scales[n], 1 / self.ramps[n])) for n, v in enumerate(values)
+        )
+
+    def image_energy(self, images: np.ndarray) -> float:
+        """‖images‖² in the metric T⁻¹."""
+        whitened = mix(np.linalg.inv(self._root), images)
+        return dot(whitened, whitened)
+
+
+def _inverse(moments: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
+    return np.linalg.inv(moments / sizes + 1e-6 * np.eye(len(moments))) / sizes
+
+
+def _ramp(shape: tuple[int, ...], axis: int, image_shape: tuple[int, ...]) -> np.ndarray:
+    """F: a ramp that levels off where the views stop overlapping in frequency, or where the pixels end."""
+    if len(shape) == 1:  # a projector that does not say where its views end
+        return np.ones(1)
+    level = min(shape[0], max(image_shape[:2]), shape[axis])
+    ramp = np.clip(np.arange(shape[axis]), 1, level) / level
+    return np.moveaxis(ramp.reshape((1,) * (len(shape) - 1) + (-1,)), -1, axis)

@@ -1,0 +1,67 @@
+"""The stopping rule of all iterative methods."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._operators.images import PAPER_ENERGY, attenuations, mix, total_variation
+from .._physics.materials import Material
+from .constraints import Constraint, coefficients
+from .metrics import distance, norm, ratio
+
+ITERATIONS = 2000
+TOLERANCE = 5e-4
+FIRST_CHECK = 20
+
+
+class StoppingRule:
+    """Met when the images have settled and the bounds hold.
+
+    Settled means that over the last fifth of the run (at least 10 iterations), the 100 keV image and every
+    constrained image changed by at most `tolerance` times their norms. A window that grows with the run
+    estimates the distance still to go, where the change per iteration only shows that steps are short.
+    A bound holds when it is exceeded by at most ten times `tolerance`.
+
+    Unconstrained combinations of materials are not watched: they can go on fitting noise for thousands of
+    iterations.
+    """
+
+    def __init__(
+        self, materials: Sequence[Material], constraints: Sequence[Constraint], tolerance: float, start: np.ndarray
+    ) -> None:
+        rows = [coefficients(materials, constraint) for constraint in constraints]
+        self._rows = np.array([*rows, attenuations(materials, PAPER_ENERGY)])
+        self._bounds, self._tolerance = [constraint.gamma for constraint in constraints], tolerance
+        #: The images at the last check, their relative change there, and each bound's relative excess.
+        self.images, self.change = start.copy(), math.inf
+        self.excess: list[float] = []
+        self.due, self.met = FIRST_CHECK, False
+
+    def check(self, iteration: int, images: np.ndarray) -> None:
+        now, before = mix(self._rows, images), mix(self._rows, self.images)
+        # An image of an absent material is nearly zero; its change is measured against a hundredth of all.
+        floors = 0.01 * np.linalg.norm(self._rows, axis=1) * norm([images])
+        self.change = max(
+            ratio(distance([a], [b]), max(norm([a]), floor)) for a, b, floor in zip(now, before, floors, strict=True)
+        )
+        given = zip(self._bounds, now, strict=False)
+        self.excess = [total_variation(image) / gamma - 1 for gamma, image in given if gamma and gamma != math.inf]
+        self.met = self._tolerance > 0 and max([self.change, *(e / 10 for e in self.excess)]) <= self._tolerance
+        self.images[...] = images
+        self.due = iteration + max(10, iteration // 20 * 5)
+
+    def state(self) -> dict[str, Any]:
+        return {"checked": self.images, "change": self.change, "due": self.due, "met": self.met}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.images, self.change = state["checked"], float(state["change"])
+        self.due, self.met = int(state["due"]), bool(state["met"])
+
+
+def cap_message(iterations: int) -> str:
+    return (
+        f"the solver reached its cap of {iterations} iterations before it met the tolerance; "
+        "allow more iterations, or a larger tolerance"
+    )

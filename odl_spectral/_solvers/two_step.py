@@ -1,0 +1,100 @@
+"""The paper's indirect method: decompose each ray, then reconstruct each material by FBP."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import InputError
+from .._operators.model import SpectralModel
+from .._tomo.fbp import fbp, ray_shares
+from .._tomo.orbit import TURN, orbit_of
+from .linearisation import equivalent_paths, waterlike
+
+_STEPS = 25
+_BLOCK = 64  # views decomposed together
+
+
+def matching_views(model: SpectralModel) -> list[np.ndarray]:
+    """For each channel, its views in the order of the first channel's. Raises unless the method applies."""
+    if model.space.ndim == 3:
+        raise InputError('method "two-step" has no cone beam; use method="preconditioned"')
+    orbits = [orbit_of(rays) for rays in model._acquisition.rays]
+    first = orbits[0]
+    orders = [np.argsort((orbit.angles + 1e-6) % TURN, kind="stable") for orbit in orbits]
+    for n, (orbit, order) in enumerate(zip(orbits, orders, strict=True)):
+        shared = (
+            (orbit.angles.size, orbit.positions.size) == (first.angles.size, first.positions.size)
+            and np.allclose(np.exp(1j * orbit.angles[order]), np.exp(1j * first.angles[orders[0]]), atol=1e-6)
+            and np.allclose([*orbit.positions, orbit.radius or 0], [*first.positions, first.radius or 0], atol=1e-8)
+        )
+        if not shared:
+            raise InputError(
+                f'method "two-step" needs every ray in every channel, but channels 1 and {n + 1} do not share '
+                'rays; use method="preconditioned", which does not need them to'
+            )
+    ray_shares(first)
+    return [order[np.argsort(orders[0])] for order in orders]
+
+
+def two_step(
+    model: SpectralModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None, cutoff: float | None
+) -> np.ndarray:
+    """Basis images ``[material, x, y]``."""
+    views = matching_views(model)
+    values = np.array([part[order] for part, order in zip(data, views, strict=True)])
+    trust = np.ones_like(values) if weights is None else np.array([w[o] for w, o in zip(weights, views, strict=True)])
+    blocks = [np.s_[:, first : first + _BLOCK] for first in range(0, values.shape[1], _BLOCK)]
+    paths = np.concatenate([_decompose(model, values[block], trust[block]) for block in blocks], axis=1)
+    _fill_gaps(paths, np.count_nonzero(trust, axis=0) >= len(paths))
+    rays = model._acquisition.rays[0]
+    assert rays is not None
+    return fbp(paths, rays, model.space, cutoff)
+
+
+def _decompose(model: SpectralModel, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Fit each ray's paths by Levenberg-Marquardt, from its water-equivalent path."""
+    count, transmissions = len(model.materials), model._transmissions
+    shape = data.shape[1:]
+
+    def evaluate(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        g, slopes = map(np.array, zip(*(t.linearise(paths) for t in transmissions), strict=True))
+        residual = g - data
+        return (weights * residual**2).sum(axis=0), residual, slopes
+
+    paths = equivalent_paths(transmissions[0], data[0], waterlike(model), count)
+    cost, residual, slopes = evaluate(paths)
+    damping = np.full(shape, 1e-6)
+    for _ in range(_STEPS):
+        jacobian = slopes.astype(float)
+        normal = np.einsum("sk...,sl...->kl...", jacobian * weights[:, None], jacobian)
+        for k in range(count):
+            normal[k, k] = normal[k, k] * (1 + damping) + 1e-30
+        step = _solve(normal, np.einsum("sk...,s...->k...", jacobian, weights * residual))
+        if np.abs(np.einsum("sk...,k...->s...", jacobian, step)).max() < 2e-5:
+            break
+        trial = (paths - step).astype(paths.dtype)
+        new = evaluate(trial)
+        better = new[0] <= cost
+        for kept, fresh in zip((paths, cost, residual, slopes), (trial, *new), strict=True):
+            np.copyto(kept, fresh, where=better)
+        damping *= np.where(better, 0.3, 30)
+    return paths
+
+
+def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan on positive definite systems ``[k, l, *rays]``. LAPACK's loop over tiny ones is far slower."""
+    for k in range(len(vector)):
+        for row in set(range(len(vector))) - {k}:
+            factor = matrix[row, k] / matrix[k, k]
+            matrix[row] -= factor * matrix[k]
+            vector[row] -= factor * vector[k]
+    return vector / np.einsum("kk...->k...", matrix)
+
+
+def _fill_gaps(paths: np.ndarray, known: np.ndarray) -> None:
+    """Interpolate rays with too few good readings: along the detector, or across views if a whole one is gone."""
+    for values, good in ((paths, known), (paths.swapaxes(1, 2), np.broadcast_to(known.any(axis=1), known.T.shape))):
+        for line in np.flatnonzero(good.any(axis=1) & ~good.all(axis=1)):
+            have, lack = np.flatnonzero(good[line]), np.flatnonzero(~good[line])
+            for material in values:
+                material[line, lack] = np.interp(lack, have, material[line, have])
