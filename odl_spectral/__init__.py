@@ -1,0 +1,94 @@
+"""Spectral CT reconstruction for ODL.
+
+The names below are the public interface. Everything that starts with an underscore may change.
+"""
+
+from ._calibrate import calibrate
+from ._derived import region_statistics
+from ._diagnosis import estimate_offset
+from ._errors import DivergenceError, InputError, SpectralWarning
+from ._functionals.problem import tv_problem
+from ._functionals.terms import LeastSquares, NonNegativity, TVBall
+from ._io.calibration_file import load_calibration, save_calibration
+from ._io.result_file import load_result, save_result
+from ._io.scan_file import load_scan
+from ._io.scan_writer import save_scan
+from ._io.tables import load_material, load_spectrum
+from ._io.tiff import save_tiff
+from ._operators.channel import Channel
+from ._operators.images import Gradient, Monochromatic, total_variation
+from ._operators.model import SpectralModel
+from ._phantoms import Ellipse, Phantom, paper_phantom
+from ._physics.calibration import Calibration
+from ._physics.detectors import Detector, ResponseMatrix
+from ._physics.materials import Material
+from ._physics.spectra import Spectrum
+from ._pipeline.reconstruct import reconstruct, sweep
+from ._plotting import save_contact_sheet, save_pictures
+from ._result import Result
+from ._scan import Scan
+from ._setups import paper_model
+from ._simulate import simulate
+from ._solvers.constraints import Constraint
+from ._solvers.metrics import History
+from ._solvers.ncpd import ncpd
+from ._solvers.preconditioned import preconditioned
+from ._tomo.geometry import cone_geometry, fan_geometry, parallel_geometry
+from ._tomo.patterns import scan_angles
+from ._tomo.projectors import NumbaBackend
+from ._tomo.spaces import image_space
+from ._version import __version__
+
+__all__ = [
+    "Calibration",
+    "Channel",
+    "Constraint",
+    "Detector",
+    "DivergenceError",
+    "Ellipse",
+    "Gradient",
+    "History",
+    "InputError",
+    "LeastSquares",
+    "Material",
+    "Monochromatic",
+    "NonNegativity",
+    "NumbaBackend",
+    "Phantom",
+    "ResponseMatrix",
+    "Result",
+    "Scan",
+    "SpectralModel",
+    "SpectralWarning",
+    "Spectrum",
+    "TVBall",
+    "__version__",
+    "calibrate",
+    "cone_geometry",
+    "estimate_offset",
+    "fan_geometry",
+    "image_space",
+    "load_calibration",
+    "load_material",
+    "load_result",
+    "load_scan",
+    "load_spectrum",
+    "ncpd",
+    "paper_model",
+    "paper_phantom",
+    "parallel_geometry",
+    "preconditioned",
+    "reconstruct",
+    "region_statistics",
+    "save_calibration",
+    "save_contact_sheet",
+    "save_pictures",
+    "save_result",
+    "save_scan",
+    "save_tiff",
+    "scan_angles",
+    "simulate",
+    "sweep",
+    "total_variation",
+    "tv_problem",
+]

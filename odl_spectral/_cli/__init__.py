@@ -1,0 +1,1 @@
+"""The odl-spectral command."""

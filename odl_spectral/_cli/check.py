@@ -1,0 +1,92 @@
+"""The check command."""
+
+import contextlib
+import time
+from argparse import Namespace
+
+import numpy as np
+
+import odl_spectral as osp
+
+from .._diagnosis import width_message
+from .._errors import InputError, context, size_text, warn
+from .._memory import machine_bytes
+from .._operators.separation import check_separable, condition_number
+from .._pipeline.options import job_bytes
+from .._scan import good_rays
+from .._tomo.orbit import orbit_of
+from .._tomo.spaces import leaves
+
+_ITERATIONS = (80, 300)  # what the default solver usually takes
+_OVERHEAD = 1.8  # an iteration's time over that of its projections
+
+
+def check(args: Namespace) -> None:
+    """Validate a scan file, and print what was understood, with estimates of memory and time."""
+    whole = osp.load_scan(args.scan, args.dtype)
+    scan = whole if whole.slices is None else whole.slice(whole.slices // 2)
+    model, space = scan.model, whole.model.space
+    with context(args.scan):
+        check_separable(model)
+    print("materials:", ", ".join(f"{m.name} ({m.density:g} g/cm³)" for m in model.materials))
+    stack = f", a stack of {whole.slices} slices" if whole.slices else ""
+    print(f"image: {size_text(space.shape)} pixels of {' x '.join(f'{s:g}' for s in space.cell_sides)} mm{stack}")
+    offsets: list[float] = []
+    with contextlib.suppress(InputError):  # it needs a full turn
+        offsets = osp.estimate_offset(scan)
+    for n in range(len(model.channels)):
+        _print_channel(scan, n, offsets[n] if offsets else None)
+    if len(model.materials) > 1:
+        print(f"condition number of the materials: {condition_number(model)[0]:.3g}")
+    if message := width_message(scan, model._acquisition.scanned_circle()):
+        warn(message)
+    print(f"memory: about {job_bytes(model) / 1e9:.1f} GB of this machine's {machine_bytes() / 1e9:.1f} GB")
+    seconds = _OVERHEAD * _projection_seconds(model) * (whole.slices or 1)
+    low, high = (_duration(seconds * count) for count in _ITERATIONS)
+    print(f"time: about {low} to {high} ({_ITERATIONS[0]} to {_ITERATIONS[1]} iterations)")
+
+
+def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> None:
+    model = scan.model
+    channel, spectrum, rays = model.channels[n], model._spectra[n], model._acquisition.rays[n]
+    assert rays is not None
+    orbit, cells, data = orbit_of(rays), channel.geometry.det_partition, list(leaves(scan.data))[n]
+    arc = getattr(channel.geometry, "det_curvature_radius", None)
+    beam = "parallel" if rays.parallel else "cone" if rays.heights else "fan"
+    steps = orbit.gaps()[1]
+    cover = "a full turn" if orbit.is_full() else f"{360 - np.degrees(steps.max()):.4g}°"
+    first = model._acquisition.set_of.index(model._acquisition.set_of[n])
+    shared = f", the rays of channel {first + 1}" if first < n else ""
+    print(f"channel {n + 1}: {beam} beam, {len(data)} views over {cover}{shared}")
+    size, offset = (value[0] * (arc or 1) for value in (cells.cell_sides, cells.grid.mid_pt))
+    hint = "" if estimated_offset is None else f" (the data suggest {estimated_offset:z.3f} mm)"
+    shape = "curved" if arc else "flat"
+    print(f"  detector: {shape}, {size_text(data.shape[1:])} bins of {size:g} mm, offset {offset:z.3f} mm{hint}")
+    print(f"  scanned circle: {2 * rays.scanned_radius:.4g} mm across")
+    extras = (f", window {list(channel.detector.window)}" if channel.detector.window else "") + (
+        ", calibrated" if channel.calibration else ""
+    )
+    print(
+        f"  spectrum: {spectrum.energies[0]:.4g} to {spectrum.energies[-1]:.4g} keV, mean {spectrum.mean_energy:.4g} keV "
+        f"as detected ({channel.detector.response}{extras})"
+    )
+    masked = np.count_nonzero(~good_rays(scan, n))
+    print(
+        f"  data: -ln transmission from {data.min():.4g} to {data.max():.4g}, mean {data.mean():.4g}, {masked} masked"
+    )
+
+
+def _projection_seconds(model: osp.SpectralModel) -> float:
+    projector = model._acquisition.projector
+    images = np.ones((len(model.materials), *model.space.shape), model.space.dtype)
+    for _ in range(2):  # the first call may compile
+        began = time.perf_counter()
+        projector.transpose(projector.forward(images))
+        if (seconds := time.perf_counter() - began) > 15:
+            break
+    return seconds
+
+
+def _duration(seconds: float) -> str:
+    unit, size = ("h", 3600) if seconds > 5400 else ("min", 60) if seconds > 90 else ("s", 1)
+    return f"{max(seconds / size, 1):.0f} {unit}"

@@ -1,0 +1,1 @@
+"""Files: scans, tables, arrays, results and checkpoints."""

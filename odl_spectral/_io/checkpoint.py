@@ -1,0 +1,58 @@
+"""Checkpoints: a folder with one file for each slice or volume that is under way or finished."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._result import Result
+from .result_file import read_result, reading, write_result, writing
+
+
+class Checkpoint:
+    """The file of one job. `fingerprint` stands for the job's scan and options."""
+
+    def __init__(self, folder: Path, number: int, fingerprint: str) -> None:
+        self._path, self._fingerprint = folder / f"{number}.h5", fingerprint
+        self.finished = False
+        if self._path.exists():
+            with reading(self._path, "checkpoint") as file:
+                if file.attrs["fingerprint"] != fingerprint:
+                    raise InputError(
+                        "this checkpoint is from another scan, or from other options; resume with those, "
+                        f"choose another output, or delete the folder {folder}"
+                    )
+                self.finished = "result" in file
+
+    def load_state(self) -> dict[str, Any] | None:
+        if not self._path.exists():
+            return None
+        with reading(self._path, "checkpoint") as file:
+            return {name: dataset[()] for name, dataset in file["state"].items()}
+
+    def save_state(self, state: dict[str, Any]) -> None:
+        with writing(self._path, "checkpoint", overwrite=True) as file:
+            file.attrs["fingerprint"] = self._fingerprint
+            file.create_group("state", track_order=True).update(state)
+
+    def load_result(self) -> Result:
+        with reading(self._path, "checkpoint") as file:
+            return read_result(file["result"], file["result/basis"][...])
+
+    def save_result(self, result: Result) -> None:
+        with writing(self._path, "checkpoint", overwrite=True) as file:
+            file.attrs["fingerprint"] = self._fingerprint
+            write_result(file.create_group("result"), result.space, [result], None)
+        self.finished = True
+
+
+def checkpoint_folder(output: Path) -> Path:
+    return output.with_name(output.name + ".checkpoint")
+
+
+def remove_checkpoints(folder: Path) -> None:
+    """Also the temporary files that a kill left behind, but nothing that someone else put there."""
+    for path in (*folder.glob("[0-9]*.h5"), *folder.glob(".*-[0-9]*.h5")):
+        path.unlink()
+    with contextlib.suppress(OSError):
+        folder.rmdir()

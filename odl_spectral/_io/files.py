@@ -1,0 +1,70 @@
+"""Reading and writing files safely."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, suggestion
+
+PathLike = str | os.PathLike[str]
+
+
+def check_exists(path: Path) -> None:
+    try:
+        if path.exists():
+            return
+        neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read it: {error}") from None
+    hint = suggestion(path.name, neighbours)
+    raise InputError("no such file" + (f"; {hint}" if hint.startswith("did") else ""))
+
+
+def read_bytes(path: Path) -> bytes:
+    check_exists(path)
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+
+
+def check_writable(path: Path, overwrite: bool) -> None:
+    """Make the file's folder, and raise unless the file may and can be written."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give the name of a file")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists; choose another place, or replace it with the overwrite option")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write to the folder {path.parent}: {error.strerror}") from None
+
+
+@contextmanager
+def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A temporary file that becomes `path` once the block has ended without an error."""
+    check_writable(path, overwrite)
+    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def check_format(found: Any, newest: int, kind: str) -> None:
+    if isinstance(found, bool) or not isinstance(found, int) or found < 1:
+        raise InputError(f"format must be {newest}, not {found!r}")
+    if found > newest:
+        raise InputError(
+            f"this {kind} has format {found}, but this version reads up to format {newest}; upgrade odl-spectral"
+        )

@@ -1,0 +1,118 @@
+"""Results as HDF5 files."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import odl
+
+from .._diagnosis import Fit
+from .._errors import InputError, context
+from .._physics.materials import Material, material_to_dict
+from .._result import Result, Run
+from .._solvers.constraints import Constraint
+from .._solvers.metrics import History
+from .._version import __version__
+from .files import PathLike, atomic, check_exists, check_format
+
+FORMAT = 1
+
+
+@contextmanager
+def writing(path: Path, kind: str, overwrite: bool) -> Iterator[h5py.File]:
+    with atomic(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs.update(kind=f"odl-spectral {kind}", format=FORMAT, version=__version__)
+        yield file
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+    with context(path):
+        check_exists(path)
+        try:
+            with h5py.File(path, "r") as file:
+                if file.attrs.get("kind") != f"odl-spectral {kind}":
+                    raise InputError(f"this is not an odl-spectral {kind}")
+                check_format(int(file.attrs["format"]), FORMAT, kind)
+                yield file
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"this is not an odl-spectral {kind}, or it is damaged: {error}") from None
+
+
+def save_result(result: Result, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a result as HDF5, which `load_result` reads."""
+    with writing(Path(path), "result", overwrite) as file:
+        parts = map(result.slice, range(result.slices)) if result.slices else [result]
+        write_result(file, result.space, parts, result.slices)
+
+
+def write_result(group: h5py.Group, space: Any, parts: Iterable[Result], slices: int | None) -> None:
+    """Write one result, or the slices of a stack one at a time."""
+    for n, part in enumerate(parts):
+        if n == 0:
+            group.attrs.update(method=part.method, stack=slices is not None, min_pt=space.min_pt, max_pt=space.max_pt)
+            group.attrs.update(
+                first_pixel=space.grid.min_pt, last_pixel=space.grid.max_pt, weighting=float(space.weighting.const)
+            )
+            group["materials"] = json.dumps([material_to_dict(material) for material in part.materials])
+            chunks = (1, *space.shape[:2], *[1] * (space.ndim - 2))
+            basis = group.create_dataset("basis", (len(part.materials), *space.shape), space.dtype, chunks=chunks)
+        basis[np.s_[..., n] if slices else ...] = part._images
+        run, record = part._runs[0], group.create_group(f"runs/{n}")
+        record.attrs.update(iterations=run.iterations, converged=run.converged)
+        record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
+        record["fit"] = [dataclasses.astuple(fit) for fit in run.fit]
+        record.create_group("history", track_order=True).update(run.history)
+        if n == (slices or 0) // 2:
+            group.create_group("residuals").update({str(s): values for s, values in enumerate(part._residuals)})
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result. The images of a stack stay on disk until they are needed."""
+    path = Path(path)
+    with reading(path, "result") as file:
+        return read_result(file, _Stored(path.absolute()) if file.attrs["stack"] else file["basis"][...])
+
+
+def read_result(group: h5py.Group, images: Any) -> Result:
+    attrs, basis = group.attrs, group["basis"]
+    grid = odl.uniform_grid(attrs["first_pixel"], attrs["last_pixel"], basis.shape[1:])
+    partition = odl.RectPartition(odl.IntervalProd(attrs["min_pt"], attrs["max_pt"]), grid)
+    space = odl.uniform_discr_frompartition(partition, basis.dtype, weighting=float(attrs["weighting"]))
+    materials = [Material(**entry) for entry in json.loads(group["materials"][()])]
+    runs = [
+        Run(
+            int(record.attrs["iterations"]),
+            bool(record.attrs["converged"]),
+            tuple(Constraint(**entry) for entry in json.loads(record["constraints"][()])),
+            History()._restore(record["history"]),
+            tuple(Fit(*values) for values in record["fit"][...].tolist()),
+        )
+        for record in _numbered(group["runs"])
+    ]
+    residuals = [dataset[...] for dataset in _numbered(group["residuals"])]
+    return Result(space, materials, attrs["method"], images, runs, residuals, bool(attrs["stack"]))
+
+
+def _numbered(group: h5py.Group) -> Iterator[Any]:
+    return (group[str(n)] for n in range(len(group)))
+
+
+class _Stored:
+    """The basis images of a result file, read on indexing."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._stamp = path, path.stat().st_mtime_ns
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with reading(self._path, "result") as file:
+            if self._path.stat().st_mtime_ns != self._stamp:
+                raise InputError("the file has changed since this result was loaded; load it again")
+            return file["basis"][index]

@@ -1,0 +1,91 @@
+"""A table of a TOML file whose keys are all checked."""
+
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, suggestion, whole
+from .arrays import ArrayFile
+from .text import read_text
+
+_FILE_KEYS = ("file", "variable", "dtype", "shape", "header", "column", "decimal")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\u00a0", " ")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        hints = {
+            "\\\\": "write paths with / or in single quotes",
+            "[“”‘’]": "use straight quotes",
+            r"=\s*-?\d+,\d": "use a decimal point",
+        }
+        hint = "".join(f"; {advice}" for pattern, advice in hints.items() if re.search(pattern, line))
+        raise InputError(f"this is not valid TOML: {error}{': ' + line[:80] if line else ''}{hint}") from None
+
+
+class Section:
+    """`values`, which may hold only `keys`. Files that it names are relative to `folder`."""
+
+    def __init__(self, values: Any, keys: Collection[str], folder: Path) -> None:
+        if not isinstance(values, Mapping):
+            raise InputError(f"expected a table with keys such as '{next(iter(keys))}', not {values!r}")
+        for key in values:
+            if key not in keys:
+                raise InputError(f"unknown key '{key}'; {suggestion(key, keys)}")
+        self._values, self.folder = values, folder
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._values:
+            raise InputError(f"the key '{key}' is missing")
+        return self._values[key]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self._values.get(key, default)
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Those of `keys` that are present, to pass on as options."""
+        return {key: self._values[key] for key in keys if key in self._values}
+
+    def refuse(self, keys: Collection[str], reason: str) -> None:
+        for key in keys:
+            if key in self._values:
+                raise InputError(f"the key '{key}' {reason}")
+
+    def tables(self, key: str) -> list[Any]:
+        if not isinstance(self[key], list) or not self[key]:
+            raise InputError(f"each {key} must be a table headed [[{key}]], with double brackets")
+        return self[key]
+
+    def text(self, key: str) -> str:
+        if not isinstance(self[key], str):
+            raise InputError(f"{key} must be text in quotes, not {self[key]!r}")
+        return self[key]
+
+    def path(self, key: str) -> Path:
+        name = self.text(key)
+        # A scan file written on Windows should open elsewhere too.
+        return self.folder / (name if name.startswith("/") else name.replace("\\", "/"))
+
+
+def file_section(value: Any, keys: Collection[str], folder: Path) -> Section:
+    """A file given as a name, or as a table with the key `file` and options."""
+    return Section({"file": value} if isinstance(value, str) else value, keys, folder)
+
+
+def array_file(value: Any, folder: Path, extra: Collection[str] = ()) -> ArrayFile:
+    section = file_section(value, (*_FILE_KEYS, *extra), folder)
+    options: dict[str, Any] = {key: section.text(key) for key in ("variable", "dtype", "decimal") if key in section}
+    if "shape" in section:
+        shape = section["shape"]
+        options["shape"] = tuple(whole("shape", n) for n in (shape if isinstance(shape, list) else [shape]))
+    header = whole("header", section.get("header", 0), least=0)
+    return ArrayFile(section.path("file"), header=header, column=section.get("column"), **options)

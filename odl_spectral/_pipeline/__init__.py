@@ -1,0 +1,1 @@
+"""From a scan to a result: options, single jobs, and running many of them."""

@@ -1,0 +1,90 @@
+"""Running every slice under every set of options, and gathering the results."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
+from .._io.files import check_writable
+from .._io.result_file import load_result, write_result, writing
+from .._memory import check_memory
+from .._result import Result
+from .._scan import Scan
+from . import cluster
+from .job import fingerprint, solve
+from .options import Options, job_bytes, job_model
+
+Label = tuple[int, int]  # the number of the options, and of the slice
+
+
+class Batch:
+    """With `outputs`, one file for each set of options, finished jobs wait in checkpoints and not in memory."""
+
+    def __init__(self, scan: Scan, options: Sequence[Options], outputs: Sequence[Path] | None, overwrite: bool) -> None:
+        self._scan, self._options, self._outputs, self._overwrite = scan, options, outputs, overwrite
+        self._rows = range(scan.slices or 1)
+        self._results: dict[Label, Result] = {}
+        self._checkpoints: dict[Label, Checkpoint] = {}
+        for output in outputs or ():
+            check_writable(output, overwrite)
+        if outputs is None:
+            image_bytes = scan.model.domain.size * np.dtype(scan.model.space.dtype).itemsize
+            check_memory(job_bytes(job_model(scan)) + image_bytes * (len(options) + 1))
+
+    def run(self, client: Any, progress: bool) -> list[Result]:
+        total = len(self._options) * len(self._rows)
+        counts_jobs = total > 1 or client is not None or self._options[0].method == "two-step"
+        # The stopping rule usually ends a run long before its cap, so the cap is no total to count towards.
+        known = total if counts_jobs else self._options[0].iterations if self._options[0].tolerance == 0 else None
+        with tqdm(
+            total=known, desc="reconstructing", unit=" images" if counts_jobs else " it", disable=not progress
+        ) as bar:
+            jobs = self._missing(bar if counts_jobs else None)
+            if client is None:
+                tick = None if counts_jobs else lambda iteration: bar.update(iteration - bar.n)
+                ended: Any = (
+                    (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
+                )
+            else:
+                ended = cluster.solve_on(client, job_model(self._scan), jobs)
+            for label, result in ended:
+                if label[1] != len(self._rows) // 2:
+                    result._residuals = []  # a stack keeps those of its middle slice
+                if self._outputs is None:
+                    self._results[label] = result
+                else:
+                    self._checkpoints[label].save_result(result)
+                bar.update(counts_jobs)
+        results = [self._gather(n) for n in range(len(self._options))]
+        for output in self._outputs or ():
+            remove_checkpoints(checkpoint_folder(output))
+        return results
+
+    def _missing(self, bar: Any) -> Iterator[tuple[Label, Scan, Options]]:
+        for row in self._rows:
+            scan = self._scan if self._scan.slices is None else self._scan.slice(row)
+            for n, options in enumerate(self._options):
+                if self._outputs is not None:
+                    checkpoint = Checkpoint(checkpoint_folder(self._outputs[n]), row, fingerprint(scan, options))
+                    self._checkpoints[n, row] = checkpoint
+                    if checkpoint.finished:
+                        if bar is not None:
+                            bar.update()
+                        continue
+                yield (n, row), scan, options
+
+    def _gather(self, n: int) -> Result:
+        model, slices = self._scan.model, self._scan.slices
+        if self._outputs is not None:
+            with writing(self._outputs[n], "result", self._overwrite) as file:
+                write_result(file, model.space, (self._checkpoints[n, row].load_result() for row in self._rows), slices)
+            result = load_result(self._outputs[n])
+            result.space = model.space
+            return result
+        parts = [self._results.pop((n, row)) for row in self._rows]
+        images = np.stack([part._images for part in parts], axis=-1) if slices else parts[0]._images
+        runs, residuals = [part._runs[0] for part in parts], parts[len(parts) // 2]._residuals
+        return Result(model.space, model.materials, parts[0].method, images, runs, residuals, slices is not None)

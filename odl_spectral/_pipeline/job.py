@@ -1,0 +1,136 @@
+"""One reconstruction of one slice or volume."""
+
+import dataclasses
+import hashlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+
+from .._diagnosis import measure_fit
+from .._errors import DivergenceError
+from .._io.checkpoint import Checkpoint
+from .._operators.images import attenuations, mix, total_variation
+from .._result import Result, Run
+from .._scan import Scan, ray_weights
+from .._solvers.constraints import resolve_constraints
+from .._solvers.metrics import History
+from .._solvers.paper_run import PaperRun
+from .._solvers.primal_dual import PrimalDual
+from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
+from .._solvers.two_step import two_step
+from .._tomo.spaces import leaves
+from .options import Options
+
+CHECKPOINT_SECONDS = 10.0
+_SAVING_SHARE = 0.05  # of the time, at most, goes into writing checkpoints
+
+
+def solve(
+    scan: Scan, options: Options, checkpoint: Checkpoint | None = None, tick: Callable[[int], Any] | None = None
+) -> Result:
+    """`tick` is called with the number of each finished iteration."""
+    model, history = scan.model, History()
+    weights = ray_weights(scan, options.statistical)
+    if options.method == "two-step":
+        images = two_step(model, list(leaves(scan.data)), weights, options.cutoff)
+        outcome: tuple[int, bool, Any] = 0, True, ()
+    else:
+        # Idle BLAS threads spin, and would take a core from the kernels.
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            solver = _solver(scan, weights, options, history)
+            _iterate(solver, options.iterations, history, checkpoint, tick)
+        images, outcome = solver.images, (solver.iteration, solver.converged, solver.bounds())
+        del solver
+    fit, residuals = measure_fit(scan, images)
+    is_wild = outcome[0] >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
+    if is_wild or not np.isfinite(images).all():
+        raise DivergenceError(
+            f'method "{options.method}" diverged: its images fit the data worse than empty ones would. '
+            "The model is far from fitting; check the spectra, the units and the kind of data"
+        )
+    return Result(model.space, model.materials, options.method, images, [Run(*outcome, history, tuple(fit))], residuals)
+
+
+def _solver(scan: Scan, weights: list[np.ndarray] | None, options: Options, history: History) -> Any:
+    model = scan.model
+
+    def default(constraints: Any, tolerance: float, history: History | None) -> PrimalDual:
+        start = np.zeros((len(model.materials), *model.space.shape), model.space.dtype)
+        return PrimalDual(
+            start, model, list(leaves(scan.data)), weights, list(constraints), options.support, tolerance, history
+        )
+
+    if options.method == "preconditioned":
+        return default(options.constraints, options.tolerance, history)
+    (constraint,) = options.constraints
+    if constraint.gamma is None:
+        pilot = default(resolve_constraints(model, None, None), TOLERANCE, None)
+        _iterate(pilot, ITERATIONS, History(), None, None)
+        image = mix(attenuations(model.materials, constraint.energy or 0), pilot.images)
+        constraint = dataclasses.replace(constraint, gamma=max(total_variation(image), 1e-30))
+    return PaperRun(model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
+
+
+def _iterate(
+    solver: Any, cap: int, history: History, checkpoint: Checkpoint | None, tick: Callable[[int], Any] | None
+) -> None:
+    if checkpoint is not None and (state := checkpoint.load_state()) is not None:
+        solver.restore(state)
+        history._restore({name.removeprefix("history "): v for name, v in state.items() if name.startswith("history ")})
+    due = time.monotonic() + CHECKPOINT_SECONDS
+    with _deferred_interrupt(checkpoint is not None) as interrupted:
+        while solver.iteration < cap and not solver.converged:
+            solver.step()
+            if tick is not None:
+                tick(solver.iteration)
+            now = time.monotonic()
+            if checkpoint is not None and (interrupted or now >= due):
+                checkpoint.save_state(solver.state() | {f"history {name}": values for name, values in history.items()})
+                due = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / _SAVING_SHARE)
+                if interrupted:
+                    break
+    if interrupted:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _deferred_interrupt(wanted: bool) -> Iterator[list[int]]:
+    """Note a first Ctrl-C in the yielded list, so that the step under way can end. A second one acts at once."""
+    received: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    if not (wanted and is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+        yield received
+        return
+
+    def note(number: int, frame: Any) -> None:
+        received.append(number)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield received
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def fingerprint(scan: Scan, options: Options) -> str:
+    """A hash of everything on which a job's result depends."""
+    model, digest = scan.model, hashlib.sha256()
+    settings = {name: value for name, value in vars(options).items() if name != "support"}
+    digest.update(repr((settings, model.backend, [material.name for material in model.materials])).encode())
+    arrays = [options.support, model.space.min_pt, model.space.max_pt, *leaves(scan.data), *scan.photons, *scan.mask]
+    for transmission in model._transmissions:
+        arrays += [transmission.mean_attenuation, transmission.air_level]
+    if None in model._acquisition.rays:  # a projector without a geometry is known only by what it does
+        probe = np.random.default_rng(0).random((1, *model.space.shape)).astype(model.space.dtype)
+        arrays += model._acquisition.paths(probe)
+    arrays += [array for rays in model._acquisition.rays if rays is not None for array in rays.arrays()]
+    for array in arrays:
+        digest.update(repr(np.shape(array)).encode() + (b"" if array is None else np.asarray(array).tobytes()))
+    return digest.hexdigest()

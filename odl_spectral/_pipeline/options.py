@@ -1,0 +1,93 @@
+"""The options of a reconstruction, checked before any long work."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, non_negative, one_of, positive, whole
+from .._memory import check_memory, needed_bytes
+from .._operators.images import PAPER_ENERGY
+from .._operators.model import SpectralModel
+from .._operators.separation import check_separable
+from .._scan import Scan
+from .._solvers.constraints import Constraint, resolve_constraints
+from .._solvers.preconditioned import resolve_support
+from .._solvers.stopping import ITERATIONS, TOLERANCE
+from .._solvers.two_step import matching_views
+
+METHODS = ("preconditioned", "ncpd", "cpd", "two-step")
+WEIGHTS = ("uniform", "statistical")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    method: str
+    constraints: tuple[Constraint, ...]
+    iterations: int
+    tolerance: float
+    support: np.ndarray
+    statistical: bool
+    cutoff: float | None
+
+
+def job_model(scan: Scan) -> SpectralModel:
+    """The model of one job: the scan's own, or that of one slice of a stack."""
+    return scan.model if scan.slices is None else scan.model._plane
+
+
+def job_bytes(model: SpectralModel) -> float:
+    shapes = [space.shape for space in model.range]
+    return needed_bytes(model.space.shape, shapes, len(model.materials), model.space.dtype)
+
+
+def checked_options(
+    scan: Scan,
+    method: str,
+    gamma: float | None,
+    iterations: int | None,
+    tolerance: float | None,
+    constraints: Sequence[Constraint] | None,
+    support: Any,
+    weights: str,
+    cutoff: float | None,
+) -> Options:
+    if not isinstance(scan, Scan):
+        raise InputError(f"scan must be a Scan, from load_scan or Scan(model, data), not {type(scan).__name__}")
+    model = job_model(scan)
+    one_of("method", method, METHODS)
+    check_memory(job_bytes(model))
+    check_separable(model)
+    if method != "preconditioned" and not (support is None or isinstance(support, str)):
+        raise InputError(f'method "{method}" takes no support; only "preconditioned" does')
+    if method == "two-step":
+        given = {"gamma": gamma, "constraints": constraints, "iterations": iterations, "tolerance": tolerance}
+        for name in (name for name, value in given.items() if value is not None):
+            raise InputError(f'method "two-step" does not iterate, so it takes no {name}; its one option is cutoff')
+        if cutoff is not None and positive("cutoff", cutoff) > 1:
+            raise InputError(f"cutoff is a share of the detector's Nyquist frequency, at most 1, not {cutoff}")
+        matching_views(model)
+        resolved = []
+    elif cutoff is not None:
+        raise InputError('cutoff applies only to method "two-step"')
+    elif method != "preconditioned" and gamma is None and constraints is None:
+        resolved = [Constraint(energy=PAPER_ENERGY)]
+    else:
+        resolved = resolve_constraints(model, gamma, constraints)
+    is_papers = len(resolved) == 1 and resolved[0].energy and resolved[0].nonnegative and resolved[0].gamma != math.inf
+    if method in ("ncpd", "cpd") and not is_papers:
+        raise InputError(
+            f'method "{method}" takes one finite bound on a non-negative monochromatic image; '
+            'other constraints need method "preconditioned"'
+        )
+    return Options(
+        method,
+        tuple(resolved),
+        ITERATIONS if iterations is None else whole("iterations", iterations),
+        TOLERANCE if tolerance is None else non_negative("tolerance", tolerance),
+        resolve_support(model, support),
+        one_of("weights", weights, WEIGHTS) == "statistical",
+        cutoff,
+    )
