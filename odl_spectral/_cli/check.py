@@ -67,8 +67,8 @@ def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> No
         ", calibrated" if channel.calibration else ""
     )
     print(
-        f"  spectrum: {spectrum.energies[0]:.4g} to {spectrum.energies[-1]:.4g} keV, mean {spectrum.mean_energy:.4g} keV "
-        f"as detected ({channel.detector.response}{extras})"
+        f"  spectrum: {spectrum.energies[0]:.4g} to {spectrum.energies[-1]:.4g} keV, "
+        f"mean {spectrum.mean_energy:.4g} keV as detected ({channel.detector.response}{extras})"
     )
     masked = np.count_nonzero(~good_rays(scan, n))
     print(

@@ -95,7 +95,7 @@ def tv_problem(
     """
     check_one_problem(model)
     gamma = positive("gamma", gamma)
-    data = checked_element("data", model.range, data, "channels")
+    data = measured = checked_element("data", model.range, data, "channels")
     if weights is not None:
         weights = checked_element("weights", model.range, weights, "channels")
     if correction is not None:
@@ -107,6 +107,7 @@ def tv_problem(
         for part, transmission in zip(leaves(data), model._transmissions, strict=True):
             part -= transmission.air_level
     misfit, image = LeastSquares(data, weights=weights), Monochromatic(model, energy)
+    misfit._measured = measured
     beta = _linear_norm(model) / float(np.linalg.norm(attenuations(model.materials, energy)))
     alpha = beta / gradient_norm(model.space.shape)
     stack = Stack(model.derivative(model.domain.zero()) if linear else model, image, alpha, beta)

@@ -75,7 +75,7 @@ class LeastSquares(_Term):
     def __init__(self, data: Any, *, weights: Any = None) -> None:
         if not hasattr(data, "space"):
             raise InputError("data must be an ODL element; make one with model.range.element(...)")
-        self.data = data
+        self.data = self._measured = data  # the latter is before any correction, and scales the paper's metrics
         self.weights = None if weights is None else data.space.element(weights)
         if not all(np.isfinite(part).all() for part in leaves(data)):
             raise InputError("data hold values that are not finite; set them to 0 and give them a weight of 0")
@@ -130,7 +130,10 @@ class TVBall(_Term):
         return 0.0 if lengths.sum(dtype=float) <= self.radius * slack else np.inf
 
     def _proximal(self, x: Any, step: float) -> Any:
-        return stacked(x) - self._conjugate_proximal(x, 1.0)
+        field = stacked(x) - self._conjugate_proximal(x, 1.0)
+        # From far outside a small ball, that difference loses enough digits to land outside it.
+        total = float(magnitude(field).sum(dtype=float))
+        return field * (self.radius / total if total > self.radius else 1.0)
 
     def _conjugate_proximal(self, y: Any, step: float) -> Any:
         # Line 8 of the paper's algorithm amounts to clipping |q| at a threshold, which avoids its 0/0.

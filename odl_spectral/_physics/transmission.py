@@ -16,6 +16,7 @@ from .spectra import Spectrum, split_at
 
 _BLOCK_BYTES = 128  # rays evaluated together: enough registers to hide the latency of the series
 _SOFT_TAIL = 1e-10
+_UNTABULATED = 1e-4  # the share of a spectrum that may lie below the start of a material's table
 _LOWEST_ENERGY = 1.0  # keV; softer photons do not leave a tube
 
 
@@ -61,6 +62,9 @@ def effective_spectrum(spectrum: Spectrum, detector: Detector, materials: Sequen
     # rule the model at slightly negative paths. The hard tail stays: it is all that a thick object passes.
     largest = (weights / total).reshape(-1, energies.size).max(axis=0)
     keep = (largest > 0) & (np.cumsum(largest) > _SOFT_TAIL)
+    tabulated = energies >= max((material.table[0][0] for material in materials if material.table), default=0)
+    if largest[~tabulated].sum() < _UNTABULATED:
+        keep &= tabulated
     if detector.matrix is not None and energies[keep][-1] > detector.matrix.incident[-1] + 1:
         raise InputError(
             f"the spectrum reaches {energies[keep][-1]:g} keV, but the response matrix ends at an incident "

@@ -75,7 +75,7 @@ class PaperMetrics:
         self._history, self._radius = history, terms[1].radius
         self._data = list(leaves(terms[0].data))
         self._roots = None if terms[0].weights is None else [np.sqrt(w) for w in leaves(terms[0].weights)]
-        self._size = norm(self._weighted(self._data))
+        self._size = norm(self._weighted(list(leaves(terms[0]._measured))))
         #: The last data term, and cPD, T and S at the first iteration, by which later ones are divided.
         self.memory = np.full(4, np.nan)
 

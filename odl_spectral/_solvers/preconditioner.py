@@ -65,7 +65,10 @@ class Preconditioner:
         start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + 0.3
         estimate = largest_eigenvalue(normal, start.astype(slopes[0].dtype), 0.15)
         if not estimate > 0:
-            raise InputError("no ray crosses the image; check the detector's offset, the pixel size and the support")
+            raise InputError(
+                "no ray crosses the image; check the detector's offset, the pixel size and the support, "
+                "and the adjoint of any projector of your own"
+            )
         return estimate
 
     def filter(self, channel: int, values: np.ndarray, gains: np.ndarray) -> np.ndarray:

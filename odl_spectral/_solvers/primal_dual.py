@@ -104,7 +104,8 @@ class PrimalDual:
         self._project.duals[...] = 0
         self._duals = [np.zeros_like(residual) for residual in self._residuals]
         self._duals = [self._dual_step(n, residual) for n, residual in enumerate(self._residuals)]
-        self._progress.start_misfit = max(norm(self._residuals), self._size)
+        rounding = 1e-3 * math.sqrt(sum(residual.size for residual in self._residuals))  # an empty scan has only that
+        self._progress.start_misfit = max(norm(self._residuals), self._size, rounding)
 
     def _dual_step(self, channel: int, residual: np.ndarray) -> np.ndarray:
         """p̃ - p."""

@@ -41,8 +41,8 @@ class StoppingRule:
 
     def check(self, iteration: int, images: np.ndarray) -> None:
         now, before = mix(self._rows, images), mix(self._rows, self.images)
-        # An image of an absent material is nearly zero; its change is measured against a hundredth of all.
-        floors = 0.01 * np.linalg.norm(self._rows, axis=1) * norm([images])
+        # An image of an absent material is nearly zero; its change counts against a hundredth of an object.
+        floors = 0.01 * np.linalg.norm(self._rows, axis=1) * max(norm([images]), images[0].size ** 0.5 / 4)
         self.change = max(
             ratio(distance([a], [b]), max(norm([a]), floor)) for a, b, floor in zip(now, before, floors, strict=True)
         )

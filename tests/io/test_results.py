@@ -1,0 +1,67 @@
+import pickle
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from helpers import flat, small_scan, small_stack
+
+import odl_spectral as osp
+
+
+@pytest.mark.parametrize(
+    ("build", "method"), [(small_scan, "ncpd"), (small_scan, "two-step"), (small_stack, "preconditioned")]
+)
+def test_a_result_comes_back_whole_from_a_file_and_a_pickle(tmp_path, build, method):
+    scan = build()
+    result = osp.reconstruct(scan, method, **({} if method == "two-step" else {"iterations": 30, "tolerance": 0}))
+    osp.save_result(result, tmp_path / "r.h5")
+    for copy in (osp.load_result(tmp_path / "r.h5"), pickle.loads(pickle.dumps(result))):
+        assert copy.basis in scan.model.domain and copy.basis == result.basis
+        for name in ("materials", "method", "iterations", "converged", "fit", "slices"):
+            assert getattr(copy, name) == getattr(result, name)
+        ours, theirs = (r.slice(1) if r.slices else r for r in (copy, result))
+        assert ours.constraints == theirs.constraints and list(ours.history) == list(theirs.history)
+        assert all(np.array_equal(ours.history[name], values) for name, values in theirs.history.items())
+
+
+def test_results_are_not_overwritten_and_foreign_files_are_refused(tmp_path):
+    result, path = osp.reconstruct(small_scan(), "two-step"), tmp_path / "r.h5"
+    osp.save_result(result, path)
+    with pytest.raises(osp.InputError, match="already exists"):
+        osp.save_result(result, path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format"] = 2
+    with pytest.raises(osp.InputError, match="format 2.*upgrade"):
+        osp.load_result(path)
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(osp.InputError, match="damaged"):
+        osp.load_result(path)
+
+
+def test_a_failed_write_leaves_the_earlier_result_and_nothing_else(tmp_path, monkeypatch):
+    result = osp.reconstruct(small_scan(), "two-step")
+    osp.save_result(result, tmp_path / "r.h5")
+
+    def disk_full(*args, **options):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(h5py.Group, "create_group", disk_full)
+    with pytest.raises(osp.InputError, match="No space left"):
+        osp.save_result(result, tmp_path / "r.h5", overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["r.h5"]
+    assert np.array_equal(flat(osp.load_result(tmp_path / "r.h5").basis), flat(result.basis))
+
+
+@pytest.mark.parametrize("shape", [(5, 4), (5, 4, 3)])
+def test_a_tiff_has_x_to_the_right_y_up_and_the_pixel_size(tmp_path, shape):
+    image = osp.image_space(shape, (0.5, 0.25, 2.0)[: len(shape)], dtype="float64").element(
+        lambda p: p[0] + 10 * p[1] + 100 * sum(p[2:])
+    )
+    osp.save_tiff(image, tmp_path / "a.tif")
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        pages, metadata = file.asarray(), file.imagej_metadata
+        assert file.pages[0].resolution == (2, 4) and metadata["unit"] == "mm"
+    assert pages.dtype == np.float32 and pages.shape == shape[::-1]
+    assert np.diff(pages, axis=-1) == pytest.approx(0.5) and np.diff(pages, axis=-2) == pytest.approx(-2.5)
+    assert len(shape) == 2 or (metadata["spacing"] == 2 and np.diff(pages, axis=0) == pytest.approx(200))

@@ -1,0 +1,66 @@
+"""On a real cluster of worker processes on this machine."""
+
+import os
+import signal
+import socket
+
+import dask.system
+import distributed
+import pytest
+from helpers import small_scan, small_stack, write_scan
+
+import odl_spectral as osp
+from odl_spectral._cli.main import main
+from odl_spectral._pipeline import cluster
+
+BRIEF = {"iterations": 30, "tolerance": 0}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as local, distributed.Client(local) as client:
+        yield client
+
+
+def test_a_sweep_on_a_cluster_equals_one_process(client):
+    scan = small_scan()
+    for theirs, ours in zip(
+        osp.sweep(scan, [8, 9, 12], client=client, **BRIEF), osp.sweep(scan, [8, 9, 12], **BRIEF), strict=True
+    ):
+        assert theirs.basis == ours.basis
+
+
+def test_the_command_takes_a_schedulers_address(client, tmp_path):
+    path = write_scan(tmp_path, scan=small_stack())
+    options = ["--iterations", "30", "--tolerance", "0", "--scheduler", client.scheduler.address]
+    assert main(["reconstruct", str(path), "-o", str(tmp_path), *options]) == 0
+    assert osp.load_result(tmp_path / "result.h5").basis == osp.reconstruct(osp.load_scan(path), **BRIEF).basis
+
+
+def test_workers_share_the_cores(client):
+    threads = client.submit(cluster.kernel_threads, {"127.0.0.1": 2}).result()
+    assert 1 <= threads <= max(dask.system.cpu_count() // 2, 1)
+
+
+def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
+    stack, victim, read = small_stack(10), next(iter(client.run(os.getpid).values())), osp.Scan.slice
+    expected = osp.reconstruct(stack, **BRIEF)
+
+    def kill_on_the_way(scan, row):
+        if row == 6:
+            os.kill(victim, signal.SIGKILL)
+        return read(scan, row)
+
+    monkeypatch.setattr(osp.Scan, "slice", kill_on_the_way)
+    assert osp.reconstruct(stack, client=client, **BRIEF).basis == expected.basis
+    client.wait_for_workers(2)
+    assert victim not in client.run(os.getpid).values()
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, capsys):
+    with socket.socket() as ours:  # bound, but not listening
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        assert main(["reconstruct", str(write_scan(tmp_path)), "-o", str(tmp_path), "--scheduler", address]) == 2
+    assert f"cannot reach a Dask scheduler at {address}" in capsys.readouterr().err

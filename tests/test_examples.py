@@ -1,0 +1,100 @@
+import runpy
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import ROOT, adjoint_error, public_data
+
+import odl_spectral as osp
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run an example in an empty folder, check that it drew a picture, and return its variables."""
+
+    def example(name, *arguments):
+        path = ROOT / "examples" / f"{name}.py"
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(path.parent)
+        monkeypatch.setattr(sys, "argv", [str(path), *map(str, arguments)])
+        variables = runpy.run_path(str(path))
+        plt.close("all")
+        assert list(tmp_path.rglob("*.png"))
+        return variables
+
+    return example
+
+
+def test_the_error_falls_in_every_odl_solver(run):
+    for name, errors in run("odl_solvers")["errors"].items():
+        assert errors[-1] < (0.45 if name in ("ncpd", "pdhg", "admm_linearized") else 0.92 * errors[0]), name
+
+
+def test_the_error_falls_with_an_odl_penalty(run):
+    errors = run("odl_penalty")["errors"]
+    assert errors[-1] < 0.2 < errors[0]
+
+
+def test_an_existing_odl_script_becomes_spectral(run):
+    variables = run("odl_script")
+    assert variables["errors"][-1] < 0.05 and adjoint_error(variables["model"].derivative(variables["x"])) < 1e-4
+
+
+@pytest.mark.parametrize("study", ["1_consistent", "2_precision"])
+def test_every_metric_falls_on_consistent_data(run, study):
+    for history in run(f"paper/{study}", "--quick")["histories"].values():
+        assert len(history) == 9 and all(
+            abs(history[name][-1]) < 0.5 * history[name].max() for name in list(history)[1:]
+        )
+
+
+def test_ncpd_settles_on_noisy_data(run):
+    history = run("paper/3_noisy", "--quick")["result"].history
+    assert max(history[name][-1] for name in ("dD_g", "D_TV", "dD_b", "T", "S")) < 0.02
+
+
+def test_cpd_keeps_the_beam_hardening_that_the_nonlinear_model_removes(run):
+    images = run("paper/4_de472", "--quick")["images"]
+    water = np.s_[30:34, 6:8]  # between the rim and the inserts
+    assert abs(images["preconditioned"][water].mean()) < 3 < abs(images["CPD"][water].mean())
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")  # the quick size's pixels are too coarse to fit
+def test_a_larger_gamma_gives_a_rougher_clinical_image(run):
+    roughness = [osp.total_variation(image) for image in run("paper/5_clinical", "--quick")["images"].values()]
+    assert roughness == sorted(roughness)
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")  # likewise
+def test_short_scans_resemble_the_full_scan(run):
+    full, *short = run("paper/6_short_scans", "--quick")["by_ncpd"].values()
+    assert all(np.std(image - full) < 0.1 * np.std(full) for image in short)
+
+
+@pytest.mark.filterwarnings("ignore:the model does not fit")
+def test_the_quail_is_in_one_place_in_all_channels(run):
+    variables = run("quail", public_data("quail"), "--quick")
+    assert variables["result"].converged and max(fit.residual for fit in variables["result"].fit) < 0.07
+    assert all(0.25 <= offset / 0.2 <= 0.5 for offset in osp.estimate_offset(variables["scan"]))
+    first, *others = (image.data for image in list(variables["images"].values())[2:])
+    for image in others:
+        shifts = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
+        assert np.argmax([np.vdot(first, np.roll(image, shift, (0, 1))) for shift in shifts]) == 0
+
+
+def test_the_quails_nominal_spectra_give_a_warning_and_a_stable_image(run):
+    with pytest.warns(osp.SpectralWarning, match="does not fit"):
+        result = run("quail", public_data("quail"), "--quick", "--aluminium", 0)["result"]
+    assert result.converged and max(fit.residual for fit in result.fit) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:the model does not fit")
+def test_calibration_on_the_solid_disc_flattens_another(run):
+    variables = run("calibration", public_data("htc2022"), "--quick")
+    assert variables["rim"] / variables["centre"] == pytest.approx(1, abs=0.04)
+
+
+def test_the_five_window_system_reaches_ten_percent_within_100_iterations(run):
+    variables = run("five_windows", public_data("mory2018"), "--quick")
+    assert variables["settled"] < 100 and variables["means"][-1] == pytest.approx([10, 10, 1000], rel=0.1)
