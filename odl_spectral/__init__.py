@@ -37,7 +37,7 @@ from ._tomo.geometry import cone_geometry, fan_geometry, parallel_geometry
 from ._tomo.patterns import scan_angles
 from ._tomo.projectors import NumbaBackend
 from ._tomo.spaces import image_space
-from ._version import __version__
+from ._version import __version__ as __version__
 
 __all__ = [
     "Calibration",
@@ -62,7 +62,6 @@ __all__ = [
     "SpectralWarning",
     "Spectrum",
     "TVBall",
-    "__version__",
     "calibrate",
     "cone_geometry",
     "estimate_offset",

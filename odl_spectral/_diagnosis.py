@@ -56,7 +56,7 @@ def misfit_message(fits: list[Fit] | tuple[Fit, ...]) -> str | None:
     poor = [
         f"channel {n + 1} has a residual of {fit.residual:.2g} against a noise level of {fit.noise:.2g}"
         for n, fit in enumerate(fits)
-        if fit.smooth > max(0.7 * fit.noise, 0.005 * fit.signal)
+        if fit.smooth > max(0.7 * fit.noise, 0.005 * fit.signal, 1e-4)
     ]
     if not poor:
         return None

@@ -31,8 +31,8 @@ class Run:
 class Result:
     """Basis images, how they were found, and the images that follow from them.
 
-    `reconstruct`, `sweep` and `load_result` make results. All images are ODL elements of `space`; their
-    arrays are ``image.data``.
+    `reconstruct`, `sweep` and `load_result` make results; the constructor is not public. All images are ODL
+    elements of `space`; their arrays are ``image.data``.
 
     Attributes
     ----------

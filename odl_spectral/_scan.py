@@ -117,21 +117,35 @@ def good_rays(scan: Scan, channel: int) -> np.ndarray:
 
 
 def ray_weights(scan: Scan, statistical: bool) -> list[np.ndarray] | None:
-    """Weights for the data term: the mask, times the detected counts if `statistical`. None if all are 1."""
+    """Weights for the data term, with a mean of 1 over the good rays and 0 elsewhere. None if all are 1.
+
+    A statistical weight is 1 / (v + mean v), with v = 1 / counts the variance of a reading. The added mean
+    stands for the error of the model. Without it the brightest rays would rule, and those graze the object,
+    where pixels fit worst.
+    """
     if not statistical and all(mask is None for mask in scan.mask):
         return None
-    weights = []
-    for n, (data, photons, mask) in enumerate(zip(leaves(scan.data), scan.photons, scan.mask, strict=True)):
-        if statistical and photons is None:
+    good = [good_rays(scan, n) for n in range(len(scan.mask))]
+    weights = [mask.astype(float) for mask in good]
+    if statistical:
+        for n in (n for n, photons in enumerate(scan.photons) if photons is None):
             raise InputError(
                 f"statistical weights need the counts, but channel {n + 1} has none; "
                 'give its data as kind = "counts", or give its `photons` in air'
             )
-        weight = photons * np.exp(-data) if statistical else np.ones_like(data)
-        weights.append((weight if mask is None else weight * mask).astype(data.dtype))
+        variances = [
+            np.exp(np.where(m, g, 0), dtype=float) / n
+            for g, n, m in zip(leaves(scan.data), scan.photons, good, strict=True)
+        ]
+        floor = _mean_over(variances, good)
+        weights = [mask / (variance + floor) for mask, variance in zip(good, variances, strict=True)]
     # The scale does not change the solution; a mean of 1 keeps the paper's step sizes meaningful.
-    mean = sum(float(w.sum(dtype=float)) for w in weights) / sum(map(np.count_nonzero, weights))
-    return [weight / mean for weight in weights]
+    mean = _mean_over(weights, good)
+    return [(weight / mean).astype(scan.model.space.dtype) for weight in weights]
+
+
+def _mean_over(arrays: list[np.ndarray], masks: list[np.ndarray]) -> float:
+    return sum(float(a.sum(where=m)) for a, m in zip(arrays, masks, strict=True)) / sum(int(m.sum()) for m in masks)
 
 
 def _checked(model: SpectralModel, data: Any, photons: Any, mask: Any) -> tuple[Any, list[Any], list[Any]]:

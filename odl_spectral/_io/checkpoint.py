@@ -1,23 +1,43 @@
 """Checkpoints: a folder with one file for each slice or volume that is under way or finished."""
 
 import contextlib
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .._errors import InputError
 from .._result import Result
 from .result_file import read_result, reading, write_result, writing
 
 
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """A job's settings as text, and for each of its arrays the norm and one projection.
+
+    A hash would do on one machine. But computed arrays differ in their last bits between processors and
+    library versions, and a checkpoint has to outlive those.
+    """
+
+    settings: str
+    sketch: np.ndarray
+
+    def matches(self, other: "Fingerprint") -> bool:
+        if self.settings != other.settings:
+            return False
+        return bool((np.abs(self.sketch - other.sketch) <= 3e-7 * self.sketch[:, :1] + 1e-9).all())
+
+
 class Checkpoint:
     """The file of one job. `fingerprint` stands for the job's scan and options."""
 
-    def __init__(self, folder: Path, number: int, fingerprint: str) -> None:
+    def __init__(self, folder: Path, number: int, fingerprint: Fingerprint) -> None:
         self._path, self._fingerprint = folder / f"{number}.h5", fingerprint
         self.finished = False
         if self._path.exists():
             with reading(self._path, "checkpoint") as file:
-                if file.attrs["fingerprint"] != fingerprint:
+                if not fingerprint.matches(Fingerprint(file["settings"].asstr()[()], file["sketch"][...])):
                     raise InputError(
                         "this checkpoint is from another scan, or from other options; resume with those, "
                         f"choose another output, or delete the folder {folder}"
@@ -32,7 +52,7 @@ class Checkpoint:
 
     def save_state(self, state: dict[str, Any]) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
-            file.attrs["fingerprint"] = self._fingerprint
+            file.update(vars(self._fingerprint))
             file.create_group("state", track_order=True).update(state)
 
     def load_result(self) -> Result:
@@ -41,7 +61,7 @@ class Checkpoint:
 
     def save_result(self, result: Result) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
-            file.attrs["fingerprint"] = self._fingerprint
+            file.update(vars(self._fingerprint))
             write_result(file.create_group("result"), result.space, [result], None)
         self.finished = True
 

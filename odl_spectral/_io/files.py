@@ -38,7 +38,7 @@ def check_writable(path: Path, overwrite: bool) -> None:
         if path.is_dir():
             raise InputError(f"{path} is a folder; give the name of a file")
         if path.exists() and not overwrite:
-            raise InputError(f"{path} already exists; choose another place, or replace it with the overwrite option")
+            raise InputError(f"{path} already exists; choose another place, or give --overwrite (overwrite=True)")
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:

@@ -1,7 +1,6 @@
 """Reading a scan file."""
 
 import dataclasses
-import math
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +55,11 @@ def load_scan(path: PathLike, dtype: Any = "float32", *, backend: str = "numba")
             with context(f"channel {n + 1}"):
                 plans.append(_ChannelPlan(top, Section(values, _CHANNEL, top.folder), f"channel {n + 1}"))
         with context("[image]"):
-            space, is_stack = _space(Section(top["image"], ("shape", "pixel_size"), top.folder), plans, dtype)
-        shapes = [plan.files.data.shape[:: 2 if is_stack else 1] for plan in plans]
-        check_memory(needed_bytes(space.shape[: 2 if is_stack else 3], shapes, len(materials), dtype))
-        channels = [plan.channel() for plan in plans]
+            image = Section(top["image"], ("shape", "pixel_size"), top.folder)
+            space, is_stack = _space(image, plans, len(materials), dtype)
+        # One detector has one offset, and channels then still share their rays.
+        estimates = [plan.estimated_offset() for plan in plans if plan.shares_offset]
+        channels = [plan.channel(sum(estimates) / max(len(estimates), 1)) for plan in plans]
         if "calibration" in top:
             with context("calibration"):
                 channels = calibrated(channels, top.path("calibration"))
@@ -84,6 +84,7 @@ class _ChannelPlan:
                 own = Section(section.get(name, {}), keys, folder).given(*keys)
                 merged[name] = Section(top[name] | own, keys, folder)
         self._geometry, self.cells = merged["geometry"], merged["detector"]
+        self.shares_offset = top["detector"].get("offset") == "auto" and "offset" not in section.get("detector", {})
         with context("[geometry]"):
             self.beam = one_of("beam", self._geometry["beam"], ("fan", "parallel", "cone"))
             # A channel may be the one parallel beam among fans, and cannot unset their distances.
@@ -114,13 +115,17 @@ class _ChannelPlan:
         self._angles = _radians(numbers_from("angles", angles, folder, field.shape[0]), angles)
         self.files = _files(section, field, where, self.beam == "cone" or field.axes[1] is not None)
 
-    def channel(self) -> Channel:
+    def estimated_offset(self) -> float:
+        _, rows, bins = self.files.data.shape
+        with context(f'{self._where}: offset = "auto"'):
+            data, _, mask = self.files.read(rows // 2)
+            return ((bins - 1) / 2 - axis_bin(data, mask, orbit_of(rays_of(self._build(0.0))))) * self.bin_size
+
+    def channel(self, shared_offset: float) -> Channel:
+        offset = shared_offset if self.shares_offset else self.cells.get("offset", 0.0)
+        if offset == "auto":
+            offset = self.estimated_offset()
         with context(self._where):
-            offset = self.cells.get("offset", 0.0)
-            if offset == "auto":
-                _, rows, bins = self.files.data.shape
-                centre = axis_bin(*self.files.read(rows // 2)[::2], orbit_of(rays_of(self._build(0.0))))
-                offset = ((bins - 1) / 2 - centre) * self.bin_size
             return Channel(self._build(finite('offset (mm, or "auto")', offset)), self._spectrum, self._detector)
 
     def _build(self, offset: float) -> Any:
@@ -174,12 +179,16 @@ def _files(section: Section, data: Field, where: str, has_rows: bool) -> Channel
     )
 
 
-def _space(image: Section, plans: list[_ChannelPlan], dtype: str) -> tuple[Any, bool]:
+def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str) -> tuple[Any, bool]:
     shape, pixel_size, first = image["shape"], image["pixel_size"], plans[0]
     if not isinstance(shape, list) or len(shape) not in (2, 3):
         raise InputError(f"shape must be [x, y] or [x, y, z], not {shape!r}")
-    check_memory(math.prod([float(whole("shape", n)) for n in shape[: 3 if first.beam == "cone" else 2]]) * 4)
-    if first.beam == "cone":
+    is_cone = first.beam == "cone"
+    pixels = [whole("shape", n) for n in shape][: 3 if is_cone else 2]
+    check_memory(
+        needed_bytes(pixels, [plan.files.data.shape[:: 1 if is_cone else 2] for plan in plans], materials, dtype)
+    )
+    if is_cone:
         if len(shape) != 3:
             raise InputError(f"a cone beam needs shape = [x, y, z], not {shape}")
         return image_space(shape, pixel_size, dtype=dtype), False

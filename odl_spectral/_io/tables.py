@@ -89,7 +89,7 @@ def load_material(
         first, others = _energy_column(table)
         if column is None:
             values = table.values[:, others]
-            total = [c for c in others if (table.values[:, c] >= 0.999 * np.nanmax(values, axis=1)).all()]
+            total = [c for c in others if (table.values[:, c] >= 0.999 * np.fmax.reduce(values, axis=1)).all()]
             if len(others) > 1 and not total:
                 raise InputError(_which_column(others, "the total attenuation"))
         mu = table.column((total or others)[0] if column is None else _index(table, column))

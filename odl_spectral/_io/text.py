@@ -1,9 +1,11 @@
 """Tables of numbers from text, as tools and spreadsheets write them."""
 
 import codecs
+import collections
 import csv
 import itertools
 import re
+import statistics
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +23,7 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
-_COMMENT = re.compile(r'"?\s*(#|%|//|!)')
+_COMMENT = re.compile(r'"?\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)')  # but not a spreadsheet's #REF!
 _GROUPED = {".": re.compile(r"[+-]?\d{1,3}([, ']\d{3})+(\.\d*)?"), ",": re.compile(r"[+-]?\d{1,3}([. ']\d{3})+(,\d*)?")}
 _PLAIN_SIGNS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None, "\ufeff": None, "\x1a": None}
@@ -107,15 +109,13 @@ class _Reading:
         self._values = [[self._number(cell) for cell in cells] for cells in self._cells]
         if separator is None:
             self._drop_labels()
-        patterns = [tuple(n for n, value in enumerate(row) if value == value) for row in self._values]
-        counts: dict[tuple[int, ...], int] = {}
-        for pattern in patterns:
-            counts[pattern] = counts.get(pattern, 0) + (len(pattern) >= columns)
-        self._pattern = max(counts, key=lambda p: (counts[p], len(p)), default=())
-        self.rows = self._rows(patterns, columns) if counts.get(self._pattern) else []
-        read = sum(len(re.findall(r"\d", self._cells[r][c])) for r in self.rows for c in patterns[r])
-        regular = sum(patterns[r] == self._pattern for r in self.rows)
-        self.score = read, regular
+        # For each line, the columns that hold numbers; the commonest such pattern is the table's.
+        self._patterns = [tuple(np.flatnonzero(~np.isnan(row)).tolist()) for row in self._values]
+        counts = collections.Counter(pattern for pattern in self._patterns if len(pattern) >= columns)
+        self._pattern = max(counts, key=lambda pattern: (counts[pattern], len(pattern)), default=())
+        self.rows = self._rows(columns) if counts else []
+        regular = [row for row in self.rows if self._patterns[row] == self._pattern]
+        self.score = sum(sum(map(str.isdigit, self._cells[row][c])) for row in regular for c in self._pattern)
 
     def _split(self, line: str) -> list[str]:
         if self._separator is None:
@@ -133,8 +133,9 @@ class _Reading:
             cell = re.sub(r"[ ']|" + re.escape("," if self.mark == "." else "."), "", cell)
         elif self.mark == "," and "." in cell:
             return np.nan
-        cell = cell.replace(self.mark, ".").removesuffix("°")
-        return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else np.nan
+        cell = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", cell.replace(self.mark, ".").removesuffix("°"))  # (5) and 5-
+        value = float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else np.nan
+        return value if abs(value) < 1e100 else np.nan
 
     def _drop_labels(self) -> None:
         """NIST's tables put the name of an edge in front of its row, which shifts that row's columns."""
@@ -142,19 +143,17 @@ class _Reading:
             if len(cells) > 2 and re.fullmatch(r"K|[LMN][1-7]", cells[0]):
                 del cells[0], values[0]
 
-    def _rows(self, patterns: list[tuple[int, ...]], columns: int) -> list[int]:
-        """From the first to the last regular row of the main run, with any damaged rows in between."""
+    def _rows(self, columns: int) -> list[int]:
+        """From the first to the last row of the table, with its damaged rows, so that none is lost silently."""
+        patterns, main = self._patterns, set(self._pattern)
         words = [self._words(row) for row in range(len(patterns))]
-        regular = [row for row, pattern in enumerate(patterns) if pattern == self._pattern]
-        usual = sorted(words[row] for row in regular)[len(regular) // 2]
+        usual = statistics.median_low(words[row] for row, pattern in enumerate(patterns) if pattern == self._pattern)
 
         def fits(row: int) -> bool:
             has = set(patterns[row])
-            enough = len(has & set(self._pattern)) >= columns and self._pattern[0] in has
+            labels = usual + (has == main and columns > 1)  # such as the name of an absorption edge
             return (
-                enough
-                and words[row] <= usual + (has == set(self._pattern) and columns > 1 and len(self._cells[row]) > 1)
-                and len(has) <= len(self._pattern) + 1
+                len(has & main) >= columns and min(main) in has and len(has) <= len(main) + 1 and words[row] <= labels
             )
 
         runs = [list(run) for good, run in itertools.groupby(range(len(patterns)), fits) if good]
@@ -162,14 +161,29 @@ class _Reading:
             return []
         longest = max(runs, key=len)
         # A short run beyond a line of words is a footer or a title; anything else is part of the table.
-        kept = [run for run in runs if run is longest or len(run) > 2 or self._only_damage(run, longest, words)]
-        rows = list(range(kept[0][0], kept[-1][-1] + 1))
-        header = self._cells[rows[0] - 1] if rows[0] else None
-        return [row for row in rows if self._cells[row] != header]
+        kept = [run for run in runs if len(run) > 2 or self._only_damage(run, longest)]
+        first, last = kept[0][0], kept[-1][-1]
+        width = len(self._cells[longest[0]])
+        while first > 0 and len(self._cells[first - 1]) == width and self._is_damaged_head(first - 1):
+            first -= 1
+        while last + 1 < len(patterns) and len(self._cells[last + 1]) == width and self._is_damaged_tail(last + 1):
+            last += 1
+        header = self._cells[first - 1] if first else None
+        return [row for row in range(first, last + 1) if self._cells[row] != header]
 
-    def _only_damage(self, run: list[int], longest: list[int], words: list[int]) -> bool:
+    def _only_damage(self, run: list[int], longest: list[int]) -> bool:
         between = range(min(run[-1], longest[-1]) + 1, max(run[0], longest[0]))
-        return all(any(value == value for value in self._values[row][: self._pattern[0] + 1]) for row in between)
+        return all(not self._words(row) or self._pattern[0] in self._patterns[row] for row in between)
+
+    def _is_damaged_head(self, row: int) -> bool:
+        """No title: it has no words, or it has a number and stands below the column headings."""
+        below_headings = row > 0 and not self._patterns[row - 1] and len(self._cells[row - 1]) == len(self._cells[row])
+        has_digits = all(re.search(r"\d", self._cells[row][c]) for c in self._pattern)
+        return not self._words(row) or bool(below_headings and self._patterns[row] and has_digits)
+
+    def _is_damaged_tail(self, row: int) -> bool:
+        """No footer: it has no words, and is not a sum under some of the columns."""
+        return not self._words(row) and bool(self._cells[row][self._pattern[0]])
 
     def _words(self, row: int) -> int:
         pairs = zip(self._cells[row], self._values[row], strict=True)
@@ -178,6 +192,8 @@ class _Reading:
     def table(self, lines: list[str]) -> Table:
         width = self._pattern[-1] + 1
         values = np.array([(self._values[row] + [np.nan] * width)[:width] for row in self.rows])
+        if self._separator is None:  # between spaces, a missing cell moves the later ones into the wrong columns
+            values[[len(self._cells[row]) < width for row in self.rows]] = np.nan
         first = self._numbers[self.rows[0]]
         above = [line for line in lines[: first - 1] if line.strip('\t ,;|"#-=')]
         titles = [""] * width

@@ -1,6 +1,5 @@
 """The rays of all channels. Channels that measure the same rays share one projection."""
 
-import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -89,10 +88,13 @@ class Acquisition:
         return [sets[n] for n in self.set_of]
 
     def remembered_paths(self, images: np.ndarray) -> list[np.ndarray]:
-        """`paths`, kept for the next call: solvers ask for a value and a derivative at the same point."""
+        """`paths`, kept for the next call: solvers ask for a value and a derivative at the same point.
+
+        `images` is kept too, so it must be the caller's to give away.
+        """
         last = self._last
         if last is None or not np.array_equal(last[0], images):
-            self._last = last = copy.copy(images), self.paths(images)
+            self._last = last = images, self.paths(images)
         return last[1]
 
     def backproject(self, slopes: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> np.ndarray:

@@ -14,7 +14,8 @@ from .._memory import check_memory
 from .._result import Result
 from .._scan import Scan
 from . import cluster
-from .job import fingerprint, solve
+from .fingerprint import fingerprint
+from .job import solve
 from .options import Options, job_bytes, job_model
 
 Label = tuple[int, int]  # the number of the options, and of the slice

@@ -1,7 +1,6 @@
 """One reconstruction of one slice or volume."""
 
 import dataclasses
-import hashlib
 import signal
 import threading
 import time
@@ -117,20 +116,3 @@ def _deferred_interrupt(wanted: bool) -> Iterator[list[int]]:
         yield received
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def fingerprint(scan: Scan, options: Options) -> str:
-    """A hash of everything on which a job's result depends."""
-    model, digest = scan.model, hashlib.sha256()
-    settings = {name: value for name, value in vars(options).items() if name != "support"}
-    digest.update(repr((settings, model.backend, [material.name for material in model.materials])).encode())
-    arrays = [options.support, model.space.min_pt, model.space.max_pt, *leaves(scan.data), *scan.photons, *scan.mask]
-    for transmission in model._transmissions:
-        arrays += [transmission.mean_attenuation, transmission.air_level]
-    if None in model._acquisition.rays:  # a projector without a geometry is known only by what it does
-        probe = np.random.default_rng(0).random((1, *model.space.shape)).astype(model.space.dtype)
-        arrays += model._acquisition.paths(probe)
-    arrays += [array for rays in model._acquisition.rays if rays is not None for array in rays.arrays()]
-    for array in arrays:
-        digest.update(repr(np.shape(array)).encode() + (b"" if array is None else np.asarray(array).tobytes()))
-    return digest.hexdigest()

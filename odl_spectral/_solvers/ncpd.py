@@ -12,7 +12,7 @@ from .._operators.norms import operator_norm
 from .._tomo.spaces import assign, leaves
 from .metrics import History, PaperMetrics, norm
 
-_BLOW_UP = 1e6  # growth of ‖x‖ beyond its size in the first iterations that counts as divergence
+_BLOW_UP = 1e10  # growth of ‖x‖ beyond its size in the first iterations that counts as divergence
 _FIRST = 10
 
 

@@ -193,7 +193,8 @@ def test_a_saved_scan_loads_again_with_its_views_in_order(tmp_path, beam):
 
 def test_an_automatic_offset_is_the_simulated_one(tmp_path):
     path = write_scan(tmp_path, "bins = 48", 'bins = 48\noffset = "auto"', scan=small_scan(offset=5.0))
-    assert osp.load_scan(path).model.channels[1].geometry.det_params.mid_pt[0] == pytest.approx(5.0, abs=0.35)
+    low, high = (channel.geometry.det_params.mid_pt[0] for channel in osp.load_scan(path).model.channels)
+    assert low == high == pytest.approx(5.0, abs=0.35)
 
 
 @pytest.mark.parametrize(

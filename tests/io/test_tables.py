@@ -168,3 +168,29 @@ def test_nist_tables_agree_with_xraydb_on_both_sides_of_their_edges(name, formul
     assert table.attenuation(energies) == pytest.approx(
         osp.Material("x", formula=formula, density=2).attenuation(energies), rel=0.02
     )
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+@pytest.mark.parametrize(
+    ("row", "damage"),
+    [
+        (0, "nan{s}4{s}2"),
+        (0, "{s}4{s}2"),
+        (0, "#REF!{s}4{s}2"),
+        (0, "ca. 20.5{s}4{s}2"),
+        (0, "20.5{s}#DIV/0!{s}2"),
+        (11, "31.5{s}n/a{s}n/a"),
+        (11, "inf{s}4{s}2"),
+    ],
+)
+def test_a_damaged_first_or_last_row_is_not_taken_for_a_title_or_footer(tmp_path, separator, row, damage):
+    lines = rows(separator, form="{e}{s}{p}{s}{half}").splitlines()
+    lines[row] = damage.format(s=separator)
+    (tmp_path / "s").write_text("\n".join([separator.join(["keV", "N", "half"]), *lines]))
+    with pytest.raises(osp.InputError, match=f"line {row + 2} "):
+        osp.load_spectrum(tmp_path / "s", column=2)
+
+
+def test_spreadsheet_forms_of_negative_angles(tmp_path):
+    (tmp_path / "a").write_text("(45)\n22.5-\n\u22121\n0°\n", encoding="utf-8")
+    assert read_numbers(tmp_path / "a").tolist() == [-45, -22.5, -1, 0]

@@ -230,3 +230,10 @@ def test_a_cone_beam_goes_through_the_same_solvers(method):
     truth = osp.Phantom(["water", "bone"], balls).basis(model.space)
     result = osp.reconstruct(osp.simulate(model, truth), method, true_gamma(model, truth), 200, tolerance=0)
     assert relative_error(result.basis, truth) < {"preconditioned": 2e-3, "ncpd": 0.35}[method]
+
+
+def test_statistical_weights_do_not_let_rays_that_graze_the_object_rule():
+    model, phantom = osp.paper_model("small", coarsen=2), osp.paper_phantom("disc")
+    scan, truth = osp.simulate(model, phantom, photons=2e4), phantom.basis(model.space)
+    plain, weighted = (osp.reconstruct(scan, weights=w, iterations=30, tolerance=0) for w in ("uniform", "statistical"))
+    assert relative_error(weighted.basis, truth) < 1.3 * relative_error(plain.basis, truth)

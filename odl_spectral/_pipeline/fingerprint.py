@@ -1,0 +1,42 @@
+"""What identifies a job, so that a checkpoint is resumed only by the job that wrote it."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+
+from .._io.checkpoint import Fingerprint
+from .._scan import Scan
+from .._tomo.spaces import leaves
+from .options import Options
+
+
+def fingerprint(scan: Scan, options: Options) -> Fingerprint:
+    model, acquisition = scan.model, scan.model._acquisition
+    arrays = [options.support, model.space.min_pt, model.space.max_pt, *leaves(scan.data), *scan.photons, *scan.mask]
+    for transmission in model._transmissions:
+        arrays += [transmission.mean_attenuation, transmission.air_level]
+    arrays += [array for rays in acquisition.rays if rays is not None for array in rays.arrays()]
+    if None in acquisition.rays:  # a projector without a geometry is known only by what it does
+        arrays += acquisition.paths(_probe(model.space.size).reshape(1, *model.space.shape).astype(model.space.dtype))
+    settings = {name: getattr(options, name) for name in ("method", "iterations", "tolerance", "statistical", "cutoff")}
+    settings |= {
+        "constraints": [dataclasses.astuple(constraint) for constraint in options.constraints],
+        "materials": [material.name for material in model.materials],
+        "backend": model.backend,
+        "dtype": str(model.space.dtype),
+        "shapes": [None if array is None else np.shape(array) for array in arrays],
+    }
+    return Fingerprint(json.dumps(settings), np.array([_sketch(array) for array in arrays if array is not None]))
+
+
+def _probe(size: int) -> np.ndarray:
+    """Noise-like values that, unlike a random generator's, will be the same in every release of NumPy."""
+    index = np.arange(size, dtype=np.uint64)
+    return (index * index * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**23 - 1
+
+
+def _sketch(array: Any) -> tuple[float, float]:
+    values = np.ravel(array).astype(float)
+    return float(np.linalg.norm(values)), float(values @ _probe(values.size))

@@ -1,0 +1,20 @@
+import re
+
+import pytest
+from helpers import ROOT
+
+import odl_spectral as osp
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)), variables)
+    assert (variables["x"] - variables["truth"]).norm() < 0.4 * variables["truth"].norm()
+
+
+def test_every_public_name_is_documented_and_nothing_else_is_public():
+    text = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in osp.__all__ if f"`{name}`" not in text or not getattr(osp, name).__doc__] == []
+    assert sorted(name for name in vars(osp) if not name.startswith("_")) == sorted(osp.__all__)
