@@ -45,7 +45,7 @@ spectrum = {{kvp = 45, anode = "Mo", filters = {{Al = 0.5}}}}
 
 solid, known = load("solid_disc")
 began = time.perf_counter()
-fitted = osp.calibrate(solid, [known])
+fitted = osp.calibrate(solid, known)
 print(f"calibrated in {time.perf_counter() - began:.1f} s: {fitted.model.channels[0].calibration}")
 osp.save_calibration(fitted, args.output / "scanner.toml", overwrite=True)
 

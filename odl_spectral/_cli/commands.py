@@ -67,7 +67,7 @@ def calibrate(args: Namespace) -> None:
     check_writable(args.output, args.overwrite)
     scan, known = osp.load_scan(args.scan), ArrayFile(args.known, args.variable).read()
     with context(args.known):
-        fitted = osp.calibrate(scan, known[None] if known.ndim == scan.model.space.ndim else known)
+        fitted = osp.calibrate(scan, known)
     osp.save_calibration(fitted, args.output, overwrite=args.overwrite)
     for n, channel in enumerate(fitted.model.channels):
         terms = (

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError, context, one_of, whole
+from .._errors import InputError, context, one_of, warn, whole
 from .._physics.materials import Material
 from .._physics.spectra import Spectrum
 from .files import PathLike
@@ -13,6 +13,8 @@ from .text import Table, read_table
 
 _KEV = {"eV": 1e-3, "keV": 1.0, "MeV": 1e3}
 _ENERGY_TITLE = re.compile(r"energ|(?<![a-z/*])[km]?ev\b(?!\^)|^e$", re.IGNORECASE)
+_PHOTON_TITLE = re.compile(r"photon|count|fluence|flux|intensit|weight|spectrum", re.IGNORECASE)
+_BESIDE_PHOTONS = re.compile(r"err|uncert|sigma|std|cumul|width|±", re.IGNORECASE)
 _NOT_ENERGY = re.compile(r"/|per |\^|fluence|count|weight|photons", re.IGNORECASE)
 
 
@@ -26,7 +28,7 @@ def load_spectrum(
 ) -> Spectrum:
     """Read photons against energy from a text file.
 
-    The options are needed only where the file leaves doubt, and the error then names the one to give.
+    The options are needed only where the file leaves doubt, and the message then names the one to give.
 
     Parameters
     ----------
@@ -35,18 +37,16 @@ def load_spectrum(
     column
         Which column holds the photons, counting from 1.
     per
-        On an uneven grid, whether a value is the photons per ``"row"`` or per ``"keV"``.
+        On an uneven grid, whether a value is the photons per ``"row"`` (assumed, with a warning) or ``"keV"``.
     decimal
         ``"."`` or ``","``.
     """
     with context(path):
-        table = _table(path, 2, decimal)
-        first, others = _energy_column(table)
-        rows = len(table.values)
+        table, first, others = _energy_table(path, decimal)
         if table.values[-1, others[0]] < 0 <= np.nanmin(table.values[:-1, others[0]], initial=0):
-            rows -= 1  # MC-GPU ends its tables with a negative value
-        photons = table.column(_photon_column(table, others, rows) if column is None else _index(table, column))[:rows]
-        energies = table.column(first)[:rows]
+            table = table.part(np.s_[:-1])  # MC-GPU ends its tables with a negative value
+        energies = table.column(first)
+        photons = table.column(_photon_column(table, energies, others) if column is None else _index(table, column))
         if photons.min() < 0:
             raise InputError(f"line {table.lines[photons.argmin()]} has a negative number of photons")
         if not photons.any():
@@ -54,19 +54,13 @@ def load_spectrum(
         order = _ordered(table, energies)
         energies, photons = energies[order], photons[order]
         energies = energies * _unit(table, first, unit, energies[photons > 0][-1], (5, 800))
-        steps = np.diff(energies)
-        # Rows that are left out, as empty ones often are, leave the grid even.
-        smallest = steps[steps > 0].min(initial=np.inf)
-        uneven = rows > 8 and (
-            np.abs(steps / smallest - np.rint(steps / smallest)).max() > 0.1 or np.mean(steps > 1.5 * smallest) > 0.1
-        )
-        if per is not None and one_of("per", per, ("row", "keV")) == "keV" and rows > 1:
-            photons = photons * np.gradient(energies)
-        elif per is None and uneven:
-            raise InputError(
-                f"the energies are unevenly spaced ({smallest:g} to {steps.max():g} keV apart), so say what the "
-                'values are: per = "row" for photons in each row, or per = "keV" for a density'
+        if per is None and _is_uneven(energies):
+            warn(
+                f"{path}: the energies are unevenly spaced, and each value is taken as the photons of its row; "
+                'say per = "row" if that is right, or per = "keV" if the values are a density'
             )
+        if per is not None and one_of("per", per, ("row", "keV")) == "keV" and energies.size > 1:
+            photons = photons * np.gradient(energies)
         return Spectrum(energies, photons)
 
 
@@ -85,8 +79,7 @@ def load_material(
     that is at least as large as the others at every energy. The options are those of `load_spectrum`.
     """
     with context(path):
-        table = _table(path, 2, decimal)
-        first, others = _energy_column(table)
+        table, first, others = _energy_table(path, decimal)
         if column is None:
             values = table.values[:, others]
             total = [c for c in others if (table.values[:, c] >= 0.999 * np.fmax.reduce(values, axis=1)).all()]
@@ -163,15 +156,42 @@ def _energy_column(table: Table) -> tuple[int, list[int]]:
     return first, varying or others
 
 
-def _photon_column(table: Table, columns: list[int], rows: int) -> int:
-    """The first, if the others are multiples of it or, like SpekPy's characteristic lines, a small part of it."""
-    first = table.values[:rows, columns[0]]
-    for other in np.nan_to_num(table.values[:rows, columns[1:]].T):
-        scaled = other * np.nansum(first) / (other.sum() or 1)
-        is_part = (other <= first * 1.001).all() and np.mean(other > 0) < 0.25
-        if not is_part and np.nanmax(np.abs(scaled - first)) > 0.01 * np.nanmax(first):
-            raise InputError(_which_column(columns, "the photons"))
-    return columns[0]
+def _energy_table(path: PathLike, decimal: str | None) -> tuple[Table, int, list[int]]:
+    """The table, without a title or footer of bare numbers, its energy column and its other columns."""
+    table = _table(path, 2, decimal)
+    first, others = _energy_column(table)
+    energies = table.values[:, first]
+    if len(energies) > 6 and not _is_monotonic(energies):
+        for rows in (np.s_[1:], np.s_[:-1], np.s_[1:-1]):
+            if _is_monotonic(energies[rows]):
+                for line in sorted(set(table.lines) - set(table.lines[rows])):
+                    warn(f"{path}: line {line} is out of order, and is left out as a title or footer")
+                return table.part(rows), first, others
+    return table, first, others
+
+
+def _is_uneven(energies: np.ndarray) -> bool:
+    """A few rows left out, as empty ones often are, or a handful of spectral lines, do not count."""
+    steps = np.diff(energies)
+    return energies.size > 8 and bool(np.mean(np.abs(steps - np.median(steps)) > 0.2 * np.median(steps)) > 0.1)
+
+
+def _photon_column(table: Table, energies: np.ndarray, columns: list[int]) -> int:
+    """The one column whose heading says so, or the first if all others follow from it."""
+    titles = {c: table.titles[c] for c in columns if not _BESIDE_PHOTONS.search(table.titles[c])}
+    named = [c for c, title in titles.items() if _PHOTON_TITLE.search(title)]
+    first, *others = named or list(titles) or columns
+    photons = np.nan_to_num(table.values[:, first])
+    derived = photons, photons * energies, np.sqrt(np.abs(photons)), np.cumsum(photons)
+    for other in np.nan_to_num(table.values[:, others].T):
+        is_part = (other <= photons * 1.001).all() and np.mean(other > 0) < 0.25  # SpekPy's characteristic lines
+        if not (is_part or _counts_rows(other) or any(_is_multiple(other, values) for values in derived)):
+            raise InputError(_which_column([first, *others], "the photons"))
+    return first
+
+
+def _is_multiple(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.abs(a * b.sum() - b * a.sum()).max() <= 0.01 * np.abs(a * b.sum()).max())
 
 
 def _ordered(table: Table, energies: np.ndarray) -> np.ndarray:

@@ -35,12 +35,11 @@ _MISSING = re.compile(r"[+-]?(nan|inf\w*|n/?a|null|none|#.*)|", re.IGNORECASE)
 class Table:
     """The numbers of a text file, ``[row, column]``, with NaN where a cell holds none.
 
-    `titles` has each column's heading (or ""), `preamble` all text above the numbers, `lines` each row's line.
+    `titles` has each column's heading (or ""), and `lines` each row's line in the file.
     """
 
     values: np.ndarray
     titles: list[str]
-    preamble: str
     lines: list[int]
 
     def column(self, index: int) -> np.ndarray:
@@ -48,6 +47,9 @@ class Table:
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
             raise InputError(f"line {self.lines[row]} has no number in column {index + 1}")
         return values
+
+    def part(self, rows: slice) -> "Table":
+        return Table(self.values[rows], self.titles, self.lines[rows])
 
     @property
     def numeric(self) -> list[int]:
@@ -203,4 +205,4 @@ class _Reading:
                 cells.pop()
             if len(cells) >= width and (self._separator is not None or len(cells) == len(self._cells[self.rows[0]])):
                 titles = [f"{title} {cell}".strip() for title, cell in zip(titles, cells, strict=False)]
-        return Table(values, titles, "\n".join(above), [self._numbers[row] for row in self.rows])
+        return Table(values, titles, [self._numbers[row] for row in self.rows])

@@ -89,5 +89,5 @@ def checked_options(
         TOLERANCE if tolerance is None else non_negative("tolerance", tolerance),
         resolve_support(model, support),
         one_of("weights", weights, WEIGHTS) == "statistical",
-        cutoff,
+        cutoff and float(cutoff),
     )

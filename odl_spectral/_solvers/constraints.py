@@ -32,6 +32,7 @@ class Constraint:
     def __post_init__(self) -> None:
         if (self.energy is None) == (self.material is None):
             raise InputError("a constraint needs either an energy or a material")
+        object.__setattr__(self, "nonnegative", bool(self.nonnegative))
         if self.energy is not None:
             object.__setattr__(self, "energy", positive("energy", self.energy))
         if self.gamma is not None and self.gamma != math.inf:

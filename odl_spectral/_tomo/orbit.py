@@ -40,9 +40,9 @@ class Orbit:
         return distinct, np.diff(distinct, append=distinct[0] + period), which
 
     def is_full(self, period: float = TURN) -> bool:
-        """Whether no gap between views stands out from the others, even among random angles."""
-        steps = np.sort(self.gaps(period)[1])
-        return bool(steps.size > 2 and steps[-1] <= min(3.01 * steps[-2], period / 4))
+        """Whether no gap between views is wider than random angles could leave."""
+        steps = self.gaps(period)[1]
+        return bool(steps.max() <= min((np.log(steps.size) + 6) * steps.mean(), period / 4))
 
 
 def orbit_of(rays: Rays | None) -> Orbit:

@@ -87,6 +87,8 @@ def checked_element(name: str, space: odl.ProductSpace, value: Any, parts: str) 
     """`value` as an element of a product space, given as one or as a sequence of arrays or elements."""
     if value in space:
         return value
+    if len(space) == 1 and getattr(value, "shape", None) == space[0].shape:
+        value = [value]
     if not hasattr(value, "__len__") or len(value) != len(space):
         got = len(value) if hasattr(value, "__len__") else type(value).__name__
         raise InputError(f"{name} must hold one array for each of the {len(space)} {parts}, not {got}")

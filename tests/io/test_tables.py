@@ -42,6 +42,8 @@ VARIANTS = {
     "index column": ",keV,N\n" + rows(",", form="{n},{e},{p}"),
     "label column": rows(",", form="bin,{e},{p},ok"),
     "normalised copy": rows(form="{e} {p} {half}"),
+    "uncertainty column": "".join(f"{e} {p} {p**0.5:.3f}\n" for e, p in zip(ENERGIES, PHOTONS, strict=True)),
+    "titled extra columns": "keV,run,photons,error\n" + rows(form="{e},{n}7,{p},{e}"),
     "swapped with titles": "photons;energy\n" + rows(form="{p};{e}"),
     "empty cells and rows": rows(form=",{e},{p},,\n,,,"),
     "descending": "".join(rows().splitlines(True)[::-1]),
@@ -65,12 +67,6 @@ def test_an_ordinary_variant_gives_the_clean_files_spectrum(tmp_path, variant, e
         ("20 1 9\n30 2 5\n40 3 7\n", "column = N", {"column": 3}, [9, 5, 7]),
         ("20\t1,500\n30\t2,250\n", "decimal", {"decimal": ","}, [1.5, 2.25]),
         ("E(eV) N\n20 1\n30 2\n", "unit =", {"unit": "keV"}, [1, 2]),
-        (
-            "".join(f"{e} 1\n" for e in (10, 11, 12, 13, 14, 16, 18, 20, 22)),
-            "per =",
-            {"per": "keV"},
-            [1, 1, 1, 1, 1.5, 2, 2, 2, 2],
-        ),
     ],
 )
 def test_an_ambiguous_file_names_the_key_that_settles_it(tmp_path, text, message, option, photons):
@@ -110,6 +106,7 @@ def test_edge_labels_in_front_of_a_row_do_not_shift_it(tmp_path):
     assert osp.load_material(tmp_path / "t", name="x", density=1).attenuation([20, 80]) == pytest.approx([8, 1])
 
 
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
 @settings(max_examples=300)
 @given(
     variant=st.sampled_from(list(VARIANTS)),
@@ -194,3 +191,21 @@ def test_a_damaged_first_or_last_row_is_not_taken_for_a_title_or_footer(tmp_path
 def test_spreadsheet_forms_of_negative_angles(tmp_path):
     (tmp_path / "a").write_text("(45)\n22.5-\n\u22121\n0°\n", encoding="utf-8")
     assert read_numbers(tmp_path / "a").tolist() == [-45, -22.5, -1, 0]
+
+
+def test_an_uneven_grid_warns_and_names_the_key(tmp_path):
+    (tmp_path / "s").write_text("".join(f"{e} 1\n" for e in (10, 11, 12, 13, 14, 16, 18, 20, 22)))
+    with pytest.warns(osp.SpectralWarning, match='per = "keV"'):
+        assert osp.load_spectrum(tmp_path / "s").photons.tolist() == [1] * 9
+    assert osp.load_spectrum(tmp_path / "s", per="keV").photons.tolist() == [1, 1, 1, 1, 1.5, 2, 2, 2, 2]
+
+
+def test_a_title_and_footer_of_bare_numbers_are_left_out_with_a_warning(tmp_path):
+    (tmp_path / "s").write_text("80 2.5\n" + rows() + "12 14734.5\n")
+    with pytest.warns(osp.SpectralWarning, match="line (1|14) is out of order"):
+        assert osp.load_spectrum(tmp_path / "s").photons == pytest.approx(PHOTONS)
+
+
+def test_one_line_is_a_spectrum(tmp_path):
+    (tmp_path / "s").write_text("60 1")
+    assert osp.load_spectrum(tmp_path / "s").mean_energy == 60
