@@ -76,7 +76,8 @@ def test_short_scans_resemble_the_full_scan(run):
 def test_the_quail_is_in_one_place_in_all_channels(run):
     variables = run("quail", public_data("quail"), "--quick")
     assert variables["result"].converged and max(fit.residual for fit in variables["result"].fit) < 0.07
-    assert all(0.25 <= offset / 0.2 <= 0.5 for offset in osp.estimate_offset(variables["scan"]))
+    with_all_views = osp.load_scan(variables["args"].output / "scan.toml")
+    assert all(0.25 <= offset / 0.2 <= 0.5 for offset in osp.estimate_offset(with_all_views))
     first, *others = (image.data for image in list(variables["images"].values())[2:])
     for image in others:
         shifts = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]

@@ -54,8 +54,15 @@ def sweep(args: Namespace) -> None:
     scan = osp.load_scan(args.scan, args.dtype, backend=args.backend)
     attenuations(scan.model.materials, args.energy)
     with _client(args) as client, context(args.scan):
-        options = _solver_options(args) | {"overwrite": args.overwrite, "progress": not args.quiet}
-        results = osp.sweep(scan, args.gamma, client=client, output=args.output, **options)
+        results = osp.sweep(
+            scan,
+            args.gamma,
+            client=client,
+            output=args.output,
+            overwrite=args.overwrite,
+            progress=not args.quiet,
+            **_solver_options(args),
+        )
     for gamma, result in zip(args.gamma, results, strict=True):
         print(f"gamma {gamma:g}: {_ending(result)}; residual {', '.join(f'{fit.residual:.3g}' for fit in result.fit)}")
     osp.save_contact_sheet(results, args.output / "sweep.png", energy=args.energy, overwrite=args.overwrite)

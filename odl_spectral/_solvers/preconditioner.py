@@ -31,7 +31,7 @@ class Preconditioner:
         parts = []
         for channel, shape in zip(slopes, shapes, strict=True):
             rays = tuple(rng.integers(n, size=max(np.prod(shape) // stride, 1)) for n in shape)
-            parts.append(np.broadcast_to(channel, (len(channel), *shape))[(slice(None), *rays)])
+            parts.append(np.stack([np.broadcast_to(slope, shape)[rays] for slope in channel]))
         sample = np.hstack(parts).astype(float)
         sample = sample[:, sample.any(axis=0)]
         scale = np.ones(sample.shape[1])

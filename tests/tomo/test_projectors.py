@@ -6,6 +6,7 @@ from helpers import FAN, LOW, adjoint_error, ball_chords, design_rays, flat, ran
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from odl.applications import tomo
+from scipy import ndimage
 
 import odl_spectral as osp
 
@@ -99,20 +100,42 @@ def test_the_backend_follows_a_users_shifted_space_and_turned_geometry():
     assert adjoint_error(ours) < 1e-5
 
 
+def cone_rays(angles, heights, **options):
+    """Sources and directions, [view, bin, row, xyz], for detector rows at `heights`."""
+    point, direction = (array[:, :, None] + np.zeros((len(heights), 1)) for array in design_rays(angles, **options))
+    heights = np.broadcast_to(heights[:, None], (*point.shape[:3], 1))
+    return np.concatenate([point, 0 * heights], -1), np.concatenate([direction, heights], -1)
+
+
 @pytest.mark.parametrize("curved", [False, True])
 def test_spheres_project_to_their_chords_in_a_cone_beam(curved):
-    space, options = osp.image_space((96, 90, 80), (1.0, 1.0, 1.1)), FAN | {"bins": 50, "bin_size": 3.0, "offset": 2.0}
-    rays = osp.cone_geometry(SCATTERED, rows=40, row_size=4.0, row_offset=-5.0, curved=curved, **options)
+    space = osp.image_space((192, 180, 160), (0.5, 0.5, 0.55))
+    options = FAN | {"bins": 50, "bin_size": 3.0, "offset": 2.0, "curved": curved}
+    rays = osp.cone_geometry(SCATTERED, rows=40, row_size=4.0, row_offset=-5.0, **options)
     found = transform(space, rays)(ball(space, (6, -4, 7), 33)).data
-    point, direction = (
-        array[:, :, None] + np.zeros((40, 1)) for array in design_rays(SCATTERED, curved=curved, **options)
-    )
-    heights = np.broadcast_to(((np.arange(40) - 19.5) * 4 - 5)[:, None], (*point.shape[:3], 1))
-    exact = ball_chords(
-        np.concatenate([point, 0 * heights], -1), np.concatenate([direction, heights], -1), (6, -4, 7), 33
-    )
+    exact = ball_chords(*cone_rays(SCATTERED, (np.arange(40) - 19.5) * 4 - 5, **options), (6, -4, 7), 33)
     assert found[exact > 50] == pytest.approx(exact[exact > 50], rel=3e-3)
-    assert np.linalg.norm(found - exact) < 0.015 * np.linalg.norm(exact)
+    assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)
+
+
+def joseph_3d(volume, sides, point, direction):
+    """One ray, the slow way. It steps along x or y."""
+    lead = int(abs(direction[1] / sides[1]) > abs(direction[0] / sides[0]))
+    centre = (np.array(volume.shape) - 1) / 2
+    times = ((np.arange(volume.shape[lead]) - centre[lead]) * sides[lead] - point[lead]) / direction[lead]
+    indices = (point + times[:, None] * direction) / sides + centre
+    samples = ndimage.map_coordinates(volume, indices.T, order=1, mode="grid-constant")
+    return samples.sum() * sides[lead] * np.linalg.norm(direction) / abs(direction[lead])
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_cone_beam_equals_a_plain_joseph_projector(curved):
+    space = osp.image_space((11, 14, 9), (2.0, 1.5, 2.5), dtype="float64")
+    options, x = FAN | {"bins": 9, "bin_size": 6.0, "offset": 2.0, "curved": curved}, random_element(space)
+    found = transform(space, osp.cone_geometry(SCATTERED, rows=7, row_size=7.0, row_offset=-5.0, **options))(x)
+    rays = (array.reshape(-1, 3) for array in cone_rays(SCATTERED, (np.arange(7) - 3) * 7.0 - 5, **options))
+    plain = [joseph_3d(x.data, space.cell_sides, *ray) for ray in zip(*rays, strict=True)]
+    assert flat(found) == pytest.approx(plain, abs=1e-5)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-6), ("float64", 1e-13)])
