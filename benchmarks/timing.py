@@ -2,10 +2,13 @@
 
 import resource
 import time
+import warnings
 
 import numba
 import numpy as np
 from odl.applications import tomo
+
+warnings.filterwarnings("ignore", ".*astra_cpu.*too slow", RuntimeWarning)
 
 
 def best_time(function, repeats=5):

@@ -44,11 +44,11 @@ class PlaneProjector:
 
     def _passes(self, count: int) -> list[slice]:
         """Materials traced together. More than 16 values a pixel overflow the registers and the cache."""
-        together = 4 if self._table.copies.shape[1] == 1 else 2
+        together = 4 if self._table.copies.shape[1] <= 2 else 2
         return [slice(k, k + together) for k in range(0, count, together)]
 
     def _forward(self, images: np.ndarray, paths: list[np.ndarray]) -> None:
-        table, count = self._table, len(images)
+        table, count = self._table, _padded(len(images))
         square = np.zeros((table.size, table.size, count), self._dtype)
         for k, image in enumerate(images):
             square[self._window][..., k] = image
@@ -62,7 +62,7 @@ class PlaneProjector:
             threads.run(_gather, len(slots), out.size, sums.reshape(-1, count), slots, lengths, out)
 
     def _transpose(self, paths: Sequence[np.ndarray]) -> np.ndarray:
-        table, count = self._table, len(paths[0])
+        table, count = self._table, _padded(len(paths[0]))
         packed, lanes, pair = self._buffer(count)
         sums = np.zeros((len(table.traces), len(lanes)), self._dtype)
         for values, slots, lengths in zip(paths, table.slots, table.lengths, strict=True):
@@ -71,7 +71,7 @@ class PlaneProjector:
         square = np.zeros((table.size, table.size, count), self._dtype)
         threads.run(_unpack, table.size, packed.size, packed, table.copies, square, simd.lanes_of(count))
         self._spare[count] = packed
-        return np.moveaxis(square[self._window], -1, 0).copy()
+        return np.moveaxis(square[self._window], -1, 0)[: len(paths[0])].copy()
 
     def _buffer(self, count: int) -> tuple[np.ndarray, Lanes, Lanes]:
         """A packed image with any contents. Buffers are reused, because fresh pages are slow to touch."""
@@ -81,6 +81,11 @@ class PlaneProjector:
         if packed is None:
             packed = threads.aligned_zeros(shape, self._dtype)
         return packed, simd.lanes_of(shape[-1]), simd.lanes_of(2 * shape[-1])
+
+
+def _padded(materials: int) -> int:
+    """Three materials are traced faster beside an empty fourth, since that fills whole registers."""
+    return 4 if materials == 3 else materials
 
 
 @inlined

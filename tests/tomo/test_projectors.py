@@ -70,6 +70,19 @@ def test_any_small_scan_equals_a_plain_joseph_projector(shape, sides, beam, angl
     assert A(x).inner(y) == pytest.approx(x.inner(A.adjoint(y)), abs=1e-11)
 
 
+@pytest.mark.parametrize("angles", [turn(8), SCATTERED])
+@pytest.mark.parametrize("count", [3, 5])
+def test_materials_traced_together_equal_each_alone(angles, count):
+    space, rays = osp.image_space((14, 14), 1.0), geometry(angles, **FAN, bins=20, bin_size=1.5)
+    materials = ["water", "bone", "Al", "acrylic", "air"][:count]
+    model = osp.SpectralModel(space, materials, [osp.Channel(rays, LOW)])
+    linear, x = model.derivative(model.domain.zero()), random_element(model.domain)
+    alone = [osp.SpectralModel(space, [material], model.channels) for material in materials]
+    parts = [flat(one.derivative(one.domain.zero())([image])) for one, image in zip(alone, x, strict=True)]
+    assert flat(linear(x)) == pytest.approx(sum(parts), abs=1e-4)
+    assert adjoint_error(linear) < 1e-5
+
+
 @pytest.mark.parametrize("beam", ["parallel", "flat"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_astra_backend_agrees_also_with_an_offset_and_unordered_views(beam, dtype):
