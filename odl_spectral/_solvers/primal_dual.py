@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import DivergenceError, InputError
-from .._operators.images import mix, total_variation
+from .._operators.images import PAPER_ENERGY, attenuations, mix, total_variation
 from .._operators.model import SpectralModel
+from .._operators.norms import dot
 from .constraints import Constraint, coefficients
 from .image_step import ImageStep
 from .linearisation import Linearisation
@@ -22,6 +23,7 @@ _ROUND = 5  # iterations between linearisations
 _RELAXATION = 1.5
 _MARGIN = 1.4  # on the squared norm, which grows as the linearisation moves
 _RHO_RANGE = (0.05, 100.0)
+_DATA_RHO = 8.0  # the most that the data's duals alone can ask for
 _STALL = 0.75  # the approach ends when a check finds more than this share of the last one's misfit
 _RETREATS = 6
 
@@ -88,6 +90,7 @@ class PrimalDual:
         self._rule = StoppingRule(model.materials, constraints, tolerance, self._good)
         self._restart()
         self._checked_duals = [array.copy() for array in (*self._duals, self._project.duals)]
+        self._last_move = np.zeros_like(start[0])  # of the 100 keV image, between the last two checks
 
     @property
     def iteration(self) -> int:
@@ -176,14 +179,17 @@ class PrimalDual:
 
     def _check(self, misfit: float) -> None:
         progress, rule = self._progress, self._rule
-        moved, last_change = self._steps.image_energy(self.images - rule.images), rule.change
+        move, last_change = self.images - rule.images, rule.change
         rule.check(progress.iteration, self.images)
         if progress.exact:
-            self._balance(moved)
+            self._balance(self._steps.image_energy(move))
             if progress.norm > 2 * progress.estimate and not progress.retreats:  # perhaps only a passing tangent
                 progress.norm = progress.estimate = self._steps.squared_norm(self._linear.slopes)
-            if rule.change > last_change:  # where the model fits badly, tangents chase each other
+            # Where the model fits badly, tangents chase each other and the image swings to and fro.
+            seen = mix(attenuations(self._model.materials, PAPER_ENERGY)[None], move)[0]
+            if dot(seen, self._last_move) < 0 and rule.change > 0.7 * last_change:
                 progress.share = max(progress.share / 2, 0.03)
+            self._last_move[...] = seen
         elif rule.met or misfit > _STALL * progress.last_misfit or (any(self._chosen) and last_change < math.inf):
             progress.exact, progress.share = True, 0.3
             rule.met = False
@@ -206,7 +212,9 @@ class PrimalDual:
         *data, image = (
             now - then for now, then in zip((*self._duals, self._project.duals), self._checked_duals, strict=True)
         )
-        dual = self._steps.dual_energy(data) + self._project.dual_energy(image, self._steps.whitening / scale)
+        # The data's duals also drift towards the part of the residual that no image explains, which needs no haste.
+        dual = min(self._steps.dual_energy(data), _DATA_RHO**2 * moved * scale)
+        dual += self._project.dual_energy(image, self._steps.whitening / scale)
         if moved > 0 and dual > 0:
             progress.rho = float(np.clip(math.sqrt(progress.rho * math.sqrt(dual / (moved * scale))), *_RHO_RANGE))
 
@@ -242,6 +250,7 @@ class PrimalDual:
             project.duals,
             project.penalties,
             *(a for part in lists for a in part),
+            self._last_move,
         ]
 
     def state(self) -> dict[str, Any]:
