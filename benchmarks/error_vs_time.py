@@ -97,7 +97,7 @@ def rtk_curve(subsets):
     """RTK shows no iterates while it runs, so each point is a run of its own, the last as long as the budget."""
     points = [rtk(subsets, 5)]
     most = 5 * budget / points[0][0]
-    return points + [rtk(subsets, max(int(most * share), 6)) for share in (0.1, 0.3, 1.0)]
+    return points + [rtk(subsets, max(int(most * share), 6)) for share in (0.1, 0.3, 0.6, 1.0)]
 
 
 curves = {"preconditioned": preconditioned(), "NCPD": ncpd("numba"), "NCPD on ASTRA": ncpd("astra_cpu")}
@@ -106,7 +106,8 @@ curves |= {"RTK one-step": rtk_curve(1), "RTK one-step, 4 subsets": rtk_curve(4)
 figure, axes = plt.subplots(figsize=(7, 4.5), layout="constrained")
 for name, curve in curves.items():
     seconds, errors = np.array(curve).T
-    reached = f"1 % after {seconds[np.argmax(errors < 0.01)]:.2f} s" if (errors < 0.01).any() else "never 1 %"
+    first = np.argmax(errors < 0.01)
+    reached = f"1 % between {seconds[first - 1]:.2f} and {seconds[first]:.2f} s" if first else "never 1 %"
     print(f"{name}: {reached}; least error {np.nanmin(errors):.2g} in {seconds[-1]:.0f} s")
     axes.loglog(seconds, errors, label=name)
 axes.axhline(0.01, color="k", ls=":", lw=0.8)
