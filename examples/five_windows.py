@@ -62,6 +62,8 @@ outside = (np.abs(np.array(means) / mg_per_ml - 1) > 0.1).any(axis=1)
 settled = np.flatnonzero(outside)[-1] + 1
 print(f"within 10 % for good from iteration {settled + 1}, after {seconds[settled]:.1f} s")
 print(f"stopped after {report.iterations} iterations and {seconds[-1]:.1f} s, with", np.round(means[-1], 2), "mg/ml")
+spread = [osp.region_statistics(image, square).std for image, square in zip(x, squares, strict=True)] * scale
+print("standard deviations:", np.round(spread, 2), "mg/ml")
 
 figure, panels = plt.subplots(1, 4, figsize=(15, 3.7), layout="constrained")
 for axes, name, image, factor, true, curve in zip(

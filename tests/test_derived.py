@@ -26,6 +26,17 @@ def test_iodine_has_its_concentration_and_vanishes_without_contrast(result):
     )
 
 
+def test_a_table_on_a_regular_grid_is_known_as_a_contrast_agent_by_its_rise():
+    energies = np.arange(10.0, 151.0)
+    water, iodine = (
+        osp.Material(f"my {name}", table=(energies, osp.Material(name).attenuation(energies)), density=1.0)
+        for name in ("water", "iodine")
+    )
+    images = np.array([np.ones((2, 2)), np.full((2, 2), 0.002)])
+    result = osp.Result(osp.image_space((2, 2), 1.0, dtype="float64"), [water, iodine], "ncpd", images, [], [])
+    assert result.virtual_non_contrast(70, "HU").data == pytest.approx(0, abs=0.01)
+
+
 def test_atomic_number_and_electron_density_have_their_textbook_values(result):
     assert result.effective_atomic_number().data.ravel()[:3] == pytest.approx([0, 7.42, 13.2], abs=0.05)
     assert result.electron_density().data.ravel()[:3] == pytest.approx([0, 1, 1.92 * 0.51478 / 0.55508], abs=2e-3)

@@ -99,3 +99,5 @@ def test_calibration_on_the_solid_disc_flattens_another(run):
 def test_the_five_window_system_reaches_ten_percent_within_100_iterations(run):
     variables = run("five_windows", public_data("mory2018"), "--quick")
     assert variables["settled"] < 100 and variables["means"][-1] == pytest.approx([10, 10, 1000], rel=0.1)
+    bounded = {constraint.material for constraint in variables["report"].constraints}
+    assert bounded == {None, "iodine", "gadolinium"}

@@ -66,7 +66,8 @@ def _default_constraints(model: SpectralModel) -> list[Constraint]:
 
     Two energies on either side of the beam's mean step the same way at nearly every real edge, so bounding
     both costs no more contrast than bounding one. Further materials, contrast agents first, are bounded on
-    their own images. Those may go negative, because clipping noise would bias a concentration.
+    their own images. Those may go negative, because clipping noise would bias a concentration. Among three or
+    more materials every contrast agent gets a bound, since one left to the others is noisier and biased.
     """
     materials = model.materials
     mean = float(np.mean([spectrum.mean_energy for spectrum in model._spectra]))
@@ -81,4 +82,7 @@ def _default_constraints(model: SpectralModel) -> list[Constraint]:
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         if np.linalg.matrix_rank(rows, tol=1e-3) > len(chosen):
             chosen.append(candidate)
+    if len(materials) > 2:
+        agents = [material.name for material in materials if is_contrast_agent(material)]
+        chosen += [candidate for candidate in candidates if candidate.material in agents and candidate not in chosen]
     return chosen
