@@ -37,7 +37,7 @@ def solve(
     model, history = scan.model, History()
     weights = ray_weights(scan, options.statistical)
     if options.method == "two-step":
-        images = two_step(model, list(leaves(scan.data)), weights, options.cutoff)
+        images = two_step(model, list(leaves(scan.data)), weights, options.cutoff) * options.support
         outcome: tuple[int, bool, Any] = 0, True, ()
     else:
         # Idle BLAS threads spin, and would take a core from the kernels.

@@ -60,12 +60,12 @@ def checked_options(
     one_of("method", method, METHODS)
     check_memory(job_bytes(model))
     check_separable(model)
-    if method != "preconditioned" and not (support is None or isinstance(support, str)):
-        raise InputError(f'method "{method}" takes no support; only "preconditioned" does')
+    if method in ("ncpd", "cpd") and not (support is None or isinstance(support, str)):
+        raise InputError(f'method "{method}" takes no support; "preconditioned" and "two-step" do')
     if method == "two-step":
         given = {"gamma": gamma, "constraints": constraints, "iterations": iterations, "tolerance": tolerance}
         for name in (name for name, value in given.items() if value is not None):
-            raise InputError(f'method "two-step" does not iterate, so it takes no {name}; its one option is cutoff')
+            raise InputError(f'method "two-step" does not iterate, so it takes no {name}; cutoff sets its smoothing')
         if cutoff is not None and positive("cutoff", cutoff) > 1:
             raise InputError(f"cutoff is a share of the detector's Nyquist frequency, at most 1, not {cutoff}")
         matching_views(model)

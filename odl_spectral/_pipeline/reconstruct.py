@@ -50,8 +50,8 @@ def reconstruct(
     constraints
         A list of `Constraint`, in place of `gamma`.
     support
-        For ``"preconditioned"``, the pixels that may differ from zero: ``"circle"`` for the scanned circle,
-        a boolean image, or None for all.
+        The pixels that may differ from zero: ``"circle"`` for the scanned circle, a boolean image, or None for
+        all. ``"ncpd"`` and ``"cpd"`` always use all, as in the paper.
     weights
         ``"uniform"`` for plain least squares, or ``"statistical"`` to weight each ray by its counts.
     cutoff

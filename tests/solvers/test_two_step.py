@@ -67,3 +67,10 @@ def test_unshared_rays_name_the_method_that_works(pattern):
 def test_too_short_an_arc_is_refused():
     with pytest.raises(osp.InputError, match="cover 150°.*needs 201°"):
         osp.reconstruct(scan_of(SHORT[:150], SHORT[:150], FAN), "two-step")
+
+
+def test_corners_that_not_every_view_sees_are_empty():
+    model = osp.paper_model("small")
+    result = osp.reconstruct(osp.simulate(model, osp.paper_phantom("disc")), "two-step")
+    assert not result.basis.asarray()[:, :10, :10].any()
+    assert max(fit.residual / fit.signal for fit in result.fit) < 0.015
