@@ -18,6 +18,8 @@ def matching_views(model: SpectralModel) -> list[np.ndarray]:
     """For each channel, its views in the order of the first channel's. Raises unless the method applies."""
     if model.space.ndim == 3:
         raise InputError('method "two-step" has no cone beam; use method="preconditioned"')
+    if len(model.channels) < len(model.materials):
+        raise InputError('method "two-step" needs a channel for each material; use method="preconditioned"')
     orbits = [orbit_of(rays) for rays in model._acquisition.rays]
     first = orbits[0]
     orders = [np.argsort((orbit.angles + 1e-6) % TURN, kind="stable") for orbit in orbits]
