@@ -237,3 +237,16 @@ def test_statistical_weights_do_not_let_rays_that_graze_the_object_rule():
     scan, truth = osp.simulate(model, phantom, photons=2e4), phantom.basis(model.space)
     plain, weighted = (osp.reconstruct(scan, weights=w, iterations=30, tolerance=0) for w in ("uniform", "statistical"))
     assert relative_error(weighted.basis, truth) < 1.3 * relative_error(plain.basis, truth)
+
+
+def test_a_second_detector_narrower_than_the_object_still_gives_a_fit():
+    base, disc = osp.paper_model("small", coarsen=2), osp.paper_phantom("disc")
+    narrow = osp.fan_geometry(
+        base.channels[0].geometry.angles + 1.6, source_to_axis=1000, source_to_detector=1500, bins=76, bin_size=3.12
+    )
+    model = osp.SpectralModel(base.space, base.materials, [base.channels[0], osp.Channel(narrow, HIGH)])
+    result = osp.reconstruct(osp.simulate(model, disc, photons=1e6))
+    assert result.converged and max(fit.residual for fit in result.fit) < 0.06
+    for at in ((0, 0), (0, 95)):
+        water = osp.region_statistics(result.monochromatic(70, "HU"), osp.Ellipse(at, 8, [1]).mask(model.space))
+        assert abs(water.mean) < 15
