@@ -3,7 +3,7 @@
 import os
 
 import distributed
-from timing import timed
+from timing import best_time
 
 import odl_spectral as osp
 
@@ -15,6 +15,5 @@ if __name__ == "__main__":
     for workers in (1, 2):
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with distributed.LocalCluster(n_workers=workers, **options) as cluster, distributed.Client(cluster) as client:
-            osp.reconstruct(scan, iterations=20, tolerance=0, client=client)  # import and compile
-            seconds[workers] = timed(lambda client=client: osp.reconstruct(scan, client=client))[1]
+            seconds[workers] = best_time(lambda client=client: osp.reconstruct(scan, client=client), 3)
     print(f"one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s: {seconds[1] / seconds[2]:.2f}x")
