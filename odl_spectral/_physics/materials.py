@@ -120,8 +120,9 @@ def absorption_edges(material: Material) -> list[float]:
 
 def is_contrast_agent(material: Material) -> bool:
     """Whether the material has an absorption edge at diagnostic energies, as iodine and gadolinium do."""
-    edges = absorption_edges(material)
-    if material.table is not None:  # on a regular grid of energies, an edge shows only as a rise
+    if material.table is None:
+        edges = absorption_edges(material)
+    else:  # on a regular grid of energies, an edge shows only as a rise
         energies, values = np.array(material.table)
         edges = list(energies[1:][values[1:] > 1.02 * values[:-1]])
     return any(25.0 < edge < 150.0 for edge in edges)

@@ -61,6 +61,11 @@ def resolve_constraints(
     return list(constraints)
 
 
+def _round_energy(energy: float) -> int:
+    """The nearest positive multiple of 5 keV."""
+    return max(5 * round(energy / 5), 5)
+
+
 def _default_constraints(model: SpectralModel) -> list[Constraint]:
     """As many independent images as there are materials, since any direction left free fills with noise.
 
@@ -72,7 +77,7 @@ def _default_constraints(model: SpectralModel) -> list[Constraint]:
     materials = model.materials
     mean = float(np.mean([spectrum.mean_energy for spectrum in model._spectra]))
     energies = [mean] if len(materials) == 1 else [0.75 * mean, 1.5 * mean]
-    candidates = [Constraint(energy=max(5 * round(energy / 5), 5)) for energy in energies]
+    candidates = [Constraint(energy=_round_energy(energy)) for energy in energies]
     by_contrast = sorted(materials, key=is_contrast_agent)[::-1]
     candidates += [Constraint(material=material.name, nonnegative=False) for material in by_contrast]
     scale = attenuations(materials, mean)
@@ -88,5 +93,5 @@ def _default_constraints(model: SpectralModel) -> list[Constraint]:
     radii = [rays.scanned_radius for rays in model._acquisition.rays if rays is not None]
     if len(materials) > 1 and radii and min(radii) < 0.95 * max(radii):
         # Where one channel does not reach, the materials drift to a mix that would amplify soft photons.
-        chosen.append(Constraint(energy=max(5 * round(mean / 15), 5), gamma=math.inf))
+        chosen.append(Constraint(energy=_round_energy(mean / 3), gamma=math.inf))
     return chosen

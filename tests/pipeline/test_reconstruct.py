@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import DISC, HIGH, LOW, flat, relative_error, small_model, small_scan, small_stack, write_scan
+from helpers import DISC, HIGH, LOW, flat, relative_error, small_model, small_scan, small_stack, turn, write_scan
 
 import odl_spectral as osp
 from odl_spectral._pipeline import batch
@@ -141,7 +141,7 @@ def test_materials_that_cannot_be_separated_are_named(materials, spectra, messag
 
 def filtered_scan(*tins, angles=None):
     """One channel for each profile of tin across the detector."""
-    angles = np.linspace(0, 2 * np.pi, 120, endpoint=False) if angles is None else angles
+    angles = turn(120) if angles is None else angles
     rays = osp.parallel_geometry(angles, bins=64, bin_size=1.6)
     channels = [osp.Channel(rays, HIGH.filtered("Sn", tin(np.linspace(-1, 1, 64)))) for tin in tins]
     model = osp.SpectralModel(osp.image_space((48, 48), 2.0), ["water", "bone"], channels)
@@ -156,7 +156,7 @@ def test_a_split_filter_separates_two_materials(tins):
 
 def test_one_channel_is_refused_where_a_line_sees_one_spectrum():
     bowtie, split = (lambda u: u**2), (lambda u: 0.6 * (u > 0))
-    for scan in (filtered_scan(bowtie), filtered_scan(split, angles=np.linspace(0, np.pi, 60, endpoint=False))):
+    for scan in (filtered_scan(bowtie), filtered_scan(split, angles=turn(120)[:60])):
         with pytest.raises(osp.InputError, match="fewer channels"):
             osp.reconstruct(scan)
     with pytest.raises(osp.InputError, match="a channel for each material"):

@@ -38,15 +38,13 @@ def test_discs_project_to_their_chords(beam, shape, angles, offset):
 
 
 def joseph(image, sides, point, direction):
-    """One ray, the slow way."""
+    """One ray in two or three dimensions, the slow way. It steps along x or y."""
     lead = int(abs(direction[1] / sides[1]) > abs(direction[0] / sides[0]))
-    rows = np.pad(image.T if lead else image, [(0, 0), (1, 1)])
-    along, across = (
-        (np.arange(n) - (n - 1) / 2) * side for n, side in zip(rows.shape, (sides[lead], sides[1 - lead]), strict=True)
-    )
-    hits = point[1 - lead] + (along - point[lead]) * direction[1 - lead] / direction[lead]
-    length = sides[lead] * np.hypot(*direction) / abs(direction[lead])
-    return length * sum(np.interp(hit, across, row) for hit, row in zip(hits, rows, strict=True))
+    centre = (np.array(image.shape) - 1) / 2
+    times = ((np.arange(image.shape[lead]) - centre[lead]) * sides[lead] - point[lead]) / direction[lead]
+    indices = (point + times[:, None] * direction) / sides + centre
+    samples = ndimage.map_coordinates(image, indices.T, order=1, mode="grid-constant")
+    return samples.sum() * sides[lead] * np.linalg.norm(direction) / abs(direction[lead])
 
 
 @settings(max_examples=30)
@@ -131,23 +129,13 @@ def test_spheres_project_to_their_chords_in_a_cone_beam(curved):
     assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)
 
 
-def joseph_3d(volume, sides, point, direction):
-    """One ray, the slow way. It steps along x or y."""
-    lead = int(abs(direction[1] / sides[1]) > abs(direction[0] / sides[0]))
-    centre = (np.array(volume.shape) - 1) / 2
-    times = ((np.arange(volume.shape[lead]) - centre[lead]) * sides[lead] - point[lead]) / direction[lead]
-    indices = (point + times[:, None] * direction) / sides + centre
-    samples = ndimage.map_coordinates(volume, indices.T, order=1, mode="grid-constant")
-    return samples.sum() * sides[lead] * np.linalg.norm(direction) / abs(direction[lead])
-
-
 @pytest.mark.parametrize("curved", [False, True])
 def test_a_cone_beam_equals_a_plain_joseph_projector(curved):
     space = osp.image_space((11, 14, 9), (2.0, 1.5, 2.5), dtype="float64")
     options, x = FAN | {"bins": 9, "bin_size": 6.0, "offset": 2.0, "curved": curved}, random_element(space)
     found = transform(space, osp.cone_geometry(SCATTERED, rows=7, row_size=7.0, row_offset=-5.0, **options))(x)
     rays = (array.reshape(-1, 3) for array in cone_rays(SCATTERED, (np.arange(7) - 3) * 7.0 - 5, **options))
-    plain = [joseph_3d(x.data, space.cell_sides, *ray) for ray in zip(*rays, strict=True)]
+    plain = [joseph(x.data, space.cell_sides, *ray) for ray in zip(*rays, strict=True)]
     assert flat(found) == pytest.approx(plain, abs=1e-5)
 
 
