@@ -3,13 +3,11 @@
 The names below are the public interface. Everything that starts with an underscore may change.
 """
 
-from ._calibrate import calibrate
-from ._derived import region_statistics
-from ._diagnosis import estimate_offset
 from ._errors import DivergenceError, InputError, SpectralWarning
 from ._functionals.problem import tv_problem
 from ._functionals.terms import LeastSquares, NonNegativity, TVBall
 from ._io.calibration_file import load_calibration, save_calibration
+from ._io.pictures import save_contact_sheet, save_pictures
 from ._io.result_file import load_result, save_result
 from ._io.scan_file import load_scan
 from ._io.scan_writer import save_scan
@@ -18,21 +16,23 @@ from ._io.tiff import save_tiff
 from ._operators.channel import Channel
 from ._operators.images import Gradient, Monochromatic, total_variation
 from ._operators.model import SpectralModel
-from ._phantoms import Ellipse, Phantom, paper_phantom
 from ._physics.calibration import Calibration
 from ._physics.detectors import Detector, ResponseMatrix
 from ._physics.materials import Material
 from ._physics.spectra import Spectrum
 from ._pipeline.reconstruct import reconstruct, sweep
-from ._plotting import save_contact_sheet, save_pictures
-from ._result import Result
-from ._scan import Scan
-from ._setups import paper_model
-from ._simulate import simulate
+from ._results.derived import region_statistics
+from ._results.result import Result
+from ._scanner.calibrate import calibrate
+from ._scanner.diagnosis import estimate_offset
+from ._scanner.scan import Scan
+from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
+from ._simulation.setups import paper_model
+from ._simulation.simulate import simulate
 from ._solvers.constraints import Constraint
-from ._solvers.metrics import History
-from ._solvers.ncpd import ncpd
-from ._solvers.preconditioned import preconditioned
+from ._solvers.fast.preconditioned import preconditioned
+from ._solvers.paper.metrics import History
+from ._solvers.paper.ncpd import ncpd
 from ._tomo.geometry import cone_geometry, fan_geometry, parallel_geometry
 from ._tomo.patterns import scan_angles
 from ._tomo.projectors import NumbaBackend

@@ -8,12 +8,12 @@ import numpy as np
 
 import odl_spectral as osp
 
-from .._diagnosis import width_message
+from .._compute.memory import machine_bytes
 from .._errors import InputError, context, size_text, warn
-from .._memory import machine_bytes
-from .._operators.separation import check_separable, condition_number
+from .._model.separation import check_separable, condition_number
 from .._pipeline.options import job_bytes
-from .._scan import good_rays
+from .._scanner.diagnosis import width_message
+from .._scanner.scan import good_rays
 from .._tomo.orbit import orbit_of
 from .._tomo.spaces import leaves
 

@@ -11,14 +11,14 @@ import numpy as np
 
 import odl_spectral as osp
 
-from .. import _derived
 from .._errors import InputError, context, one_of, positive
 from .._io.arrays import ArrayFile
 from .._io.files import check_writable
+from .._io.pictures import PICTURES
 from .._io.tiff import write_planes
 from .._operators.images import attenuations
 from .._pipeline.cluster import connect
-from .._plotting import PICTURES
+from .._results import derived
 
 
 def demo(args: Namespace) -> None:
@@ -90,18 +90,15 @@ def export(args: Namespace) -> None:
     """Write a result's images as float TIFF files: concentrations, monochromatic images and more."""
     result = osp.load_result(args.result)
     materials = result.materials
-    images: dict[str, tuple[Any, ...]] = {f"{m.name}-mg-ml": (_derived.concentration, m.name) for m in materials}
+    images: dict[str, tuple[Any, ...]] = {f"{m.name}-mg-ml": (derived.concentration, m.name) for m in materials}
     for energy in args.energy:
         attenuations(materials, energy)
         name = f"{energy:g}keV-{'HU' if args.unit == 'HU' else 'per-cm'}"
-        images[name] = _derived.monochromatic, energy, args.unit
-        if agents := _derived.contrast_agents(materials):
-            images[f"non-contrast-{name}"] = _derived.monochromatic, energy, args.unit, agents
+        images[name] = derived.monochromatic, energy, args.unit
+        if agents := derived.contrast_agents(materials):
+            images[f"non-contrast-{name}"] = derived.monochromatic, energy, args.unit, agents
     if all(material.fractions for material in materials):
-        images |= {
-            "electron-density": (_derived.electron_density,),
-            "atomic-number": (_derived.effective_atomic_number,),
-        }
+        images |= {"electron-density": (derived.electron_density,), "atomic-number": (derived.effective_atomic_number,)}
     paths = [args.output / (re.sub(r"[^\w.+-]", "_", name) + ".tif") for name in images]
     for path in paths:
         check_writable(path, args.overwrite)

@@ -10,7 +10,7 @@ from .._errors import InputError, context
 from .._operators.channel import Channel
 from .._physics.calibration import Calibration
 from .._physics.transmission import effective_spectrum
-from .._scan import Scan
+from .._scanner.scan import Scan
 from .files import PathLike, atomic, check_format
 from .section import Section, read_toml
 

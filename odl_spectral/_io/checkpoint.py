@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._result import Result
+from .._results.result import Result
 from .result_file import read_result, reading, write_result, writing
 
 

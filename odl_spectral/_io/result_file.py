@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 import odl
 
-from .._diagnosis import Fit
 from .._errors import InputError, context
 from .._physics.materials import Material, material_to_dict
-from .._result import Result, Run
+from .._results.result import Result, Run
+from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
-from .._solvers.metrics import History
+from .._solvers.paper.metrics import History
 from .._version import __version__
 from .files import PathLike, atomic, check_exists, check_format
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._compute.memory import check_memory, needed_bytes
 from .._errors import InputError, context, finite, one_of, positive, size_text, whole
-from .._memory import check_memory, needed_bytes
 from .._operators.channel import Channel
 from .._operators.model import SpectralModel, checked_materials
-from .._scan import Scan, lazy_scan
+from .._scanner.scan import Scan, lazy_scan
 from .._tomo.geometry import cone_geometry, fan_geometry, parallel_geometry
 from .._tomo.offset import axis_bin
 from .._tomo.orbit import orbit_of

@@ -9,7 +9,7 @@ import tomli_w
 from .._errors import InputError, context
 from .._operators.channel import geometry_of
 from .._physics.materials import Material, material_to_dict
-from .._scan import Scan
+from .._scanner.scan import Scan
 from .._tomo.orbit import TURN
 from .._tomo.rays import rays_of
 from .._tomo.spaces import leaves

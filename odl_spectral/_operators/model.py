@@ -8,11 +8,11 @@ import numpy as np
 import odl
 
 from .._errors import InputError, context, one_of, size_text, suggestion
+from .._model.acquisition import Acquisition, combine
 from .._physics.materials import Material, as_material
 from .._physics.transmission import Transmission, effective_spectrum
 from .._tomo.projectors import BACKENDS, check_image_space
 from .._tomo.spaces import assign, checked_element, inner_weights, leaves, plain_space, stacked
-from .acquisition import Acquisition, combine
 from .channel import Channel
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from .._compute.memory import check_memory
 from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
 from .._io.files import check_writable
 from .._io.result_file import load_result, write_result, writing
-from .._memory import check_memory
-from .._result import Result
-from .._scan import Scan
+from .._results.result import Result
+from .._scanner.scan import Scan
 from . import cluster
 from .fingerprint import fingerprint
 from .job import solve

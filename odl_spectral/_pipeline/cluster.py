@@ -11,8 +11,8 @@ import numba
 
 from .._errors import InputError
 from .._operators.model import SpectralModel
-from .._result import Result
-from .._scan import Scan
+from .._results.result import Result
+from .._scanner.scan import Scan
 from .._tomo.spaces import leaves
 from .job import solve
 from .options import Options

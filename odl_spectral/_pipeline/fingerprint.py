@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._io.checkpoint import Fingerprint
-from .._scan import Scan
+from .._scanner.scan import Scan
 from .._tomo.spaces import leaves
 from .options import Options
 

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
-from .._diagnosis import measure_fit
 from .._errors import DivergenceError
 from .._io.checkpoint import Checkpoint
 from .._operators.images import attenuations, mix, total_variation
-from .._result import Result, Run
-from .._scan import Scan, ray_weights
+from .._results.result import Result, Run
+from .._scanner.diagnosis import measure_fit
+from .._scanner.scan import Scan, ray_weights
 from .._solvers.constraints import resolve_constraints
-from .._solvers.metrics import History
-from .._solvers.paper_run import PaperRun
-from .._solvers.primal_dual import PrimalDual
+from .._solvers.fast.iteration import PrimalDual
+from .._solvers.paper.metrics import History
+from .._solvers.paper.run import PaperRun
 from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
 from .._solvers.two_step import two_step
 from .._tomo.spaces import leaves

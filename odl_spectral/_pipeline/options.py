@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._compute.memory import check_memory, needed_bytes
 from .._errors import InputError, non_negative, one_of, positive, whole
-from .._memory import check_memory, needed_bytes
+from .._model.separation import check_separable
 from .._operators.images import PAPER_ENERGY
 from .._operators.model import SpectralModel
-from .._operators.separation import check_separable
-from .._scan import Scan
+from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint, resolve_constraints
-from .._solvers.preconditioned import resolve_support
+from .._solvers.fast.preconditioned import resolve_support
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import matching_views
 

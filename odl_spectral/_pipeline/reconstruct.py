@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._diagnosis import misfit_message, width_message
 from .._errors import InputError, positive, warn
 from .._io.files import PathLike
-from .._result import Result
-from .._scan import Scan
+from .._results.result import Result
+from .._scanner.diagnosis import misfit_message, width_message
+from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
 from .._solvers.stopping import cap_message
 from .batch import Batch

@@ -9,7 +9,7 @@ import numpy as np
 from .._operators.images import PAPER_ENERGY, attenuations, mix, total_variation
 from .._physics.materials import Material
 from .constraints import Constraint, coefficients
-from .metrics import distance, norm, ratio
+from .paper.metrics import distance, norm, ratio
 
 ITERATIONS = 2000
 TOLERANCE = 5e-4

@@ -8,7 +8,7 @@ from .._errors import InputError
 from .._operators.model import SpectralModel
 from .._tomo.fbp import fbp, ray_shares
 from .._tomo.orbit import TURN, orbit_of
-from .linearisation import equivalent_paths, waterlike
+from .fast.linearisation import equivalent_paths, waterlike
 
 _STEPS = 25
 _BLOCK = 64  # views decomposed together

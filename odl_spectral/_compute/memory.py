@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from ._errors import InputError
+from .._errors import InputError
 
 _LIBRARIES = 400e6  # Python with NumPy, SciPy, ODL and numba loaded
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ._errors import InputError, context
-from ._operators.channel import geometry_of
-from ._scan import Scan, good_rays
-from ._tomo.offset import axis_bin
-from ._tomo.orbit import orbit_of
-from ._tomo.spaces import leaves
+from .._errors import InputError, context
+from .._operators.channel import geometry_of
+from .._tomo.offset import axis_bin
+from .._tomo.orbit import orbit_of
+from .._tomo.spaces import leaves
+from .scan import Scan, good_rays
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._operators.acquisition import Acquisition
-from .._operators.images import mix
-from .metrics import norm
+from ..._model.acquisition import Acquisition
+from ..._operators.images import mix
+from ..paper.metrics import norm
 
 _STRONGEST = 3.0
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DivergenceError, InputError
-from .._operators.images import PAPER_ENERGY, attenuations, mix, total_variation
-from .._operators.model import SpectralModel
-from .._operators.norms import dot
-from .constraints import Constraint, coefficients
+from ..._errors import DivergenceError, InputError
+from ..._operators.images import PAPER_ENERGY, attenuations, mix, total_variation
+from ..._operators.model import SpectralModel
+from ..._operators.norms import dot
+from ..constraints import Constraint, coefficients
+from ..paper.metrics import History, norm, ratio
+from ..stopping import FIRST_CHECK, StoppingRule
 from .image_step import ImageStep
 from .linearisation import Linearisation
-from .metrics import History, norm, ratio
 from .penalty import noise_penalties
 from .preconditioner import Preconditioner
-from .stopping import FIRST_CHECK, StoppingRule
 
 _ROUND = 5  # iterations between linearisations
 _RELAXATION = 1.5

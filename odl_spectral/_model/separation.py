@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._errors import InputError, warn
+from .._operators.model import SpectralModel
 from .._tomo.orbit import orbit_of
 from .._tomo.rays import Rays
-from .model import SpectralModel
 
 _IMPOSSIBLE = 1e4  # condition numbers; water and bone at 80 and 140 kVp have about 10
 _POOR = 300.0

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._compute import threads
-from .._compute.simd import kernel
-from .._functionals.projections import l1_threshold
-from .._operators.images import mix
-from .._operators.norms import dot
-from .constraints import Constraint
+from ..._compute import threads
+from ..._compute.simd import kernel
+from ..._functionals.projections import l1_threshold
+from ..._operators.images import mix
+from ..._operators.norms import dot
+from ..constraints import Constraint
 
 _ASCENTS = 8
 _SIGN_SHARE = 0.15  # of the dual step, for non-negativity; the rest is for total variation

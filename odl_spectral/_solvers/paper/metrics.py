@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._functionals.terms import LeastSquares, TVBall
-from .._operators.images import magnitude
-from .._operators.norms import dot
-from .._tomo.spaces import checked_element, leaves, stacked
+from ..._errors import InputError
+from ..._functionals.terms import LeastSquares, TVBall
+from ..._operators.images import magnitude
+from ..._operators.norms import dot
+from ..._tomo.spaces import checked_element, leaves, stacked
 
 
 class History(Mapping[str, np.ndarray]):

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._functionals.problem import stack_norm, tv_problem
-from .._operators.model import SpectralModel
-from .._tomo.spaces import stacked
-from .constraints import Constraint
+from ..._functionals.problem import stack_norm, tv_problem
+from ..._operators.model import SpectralModel
+from ..._tomo.spaces import stacked
+from ..constraints import Constraint
+from ..stopping import StoppingRule
 from .metrics import History
 from .ncpd import NCPD
-from .stopping import StoppingRule
 
 
 class PaperRun:

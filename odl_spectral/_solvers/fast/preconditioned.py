@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DivergenceError, InputError, non_negative, size_text, warn, whole
-from .._functionals.problem import check_one_problem
-from .._functionals.terms import LeastSquares
-from .._operators.model import SpectralModel
-from .._operators.separation import check_separable
-from .._tomo.spaces import as_array, assign, checked_element, leaves, stacked
-from .constraints import Constraint, resolve_constraints
-from .metrics import History
-from .primal_dual import PrimalDual
-from .stopping import ITERATIONS, TOLERANCE, cap_message
+from ..._errors import DivergenceError, InputError, non_negative, size_text, warn, whole
+from ..._functionals.problem import check_one_problem
+from ..._functionals.terms import LeastSquares
+from ..._model.separation import check_separable
+from ..._operators.model import SpectralModel
+from ..._tomo.spaces import as_array, assign, checked_element, leaves, stacked
+from ..constraints import Constraint, resolve_constraints
+from ..paper.metrics import History
+from ..stopping import ITERATIONS, TOLERANCE, cap_message
+from .iteration import PrimalDual
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import odl
 
-from ._errors import InputError, finite, finite_array, one_of, whole
-from ._operators.model import checked_materials
-from ._physics.materials import Material
-from ._tomo.rays import Rays
+from .._errors import InputError, finite, finite_array, one_of, whole
+from .._operators.model import checked_materials
+from .._physics.materials import Material
+from .._tomo.rays import Rays
 
 _VIEWS_AT_ONCE = 16
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._operators.acquisition import combine
-from .._operators.images import attenuations
-from .._operators.model import SpectralModel
-from .._physics.materials import is_contrast_agent
-from .._physics.transmission import Transmission
+from ..._model.acquisition import combine
+from ..._operators.images import attenuations
+from ..._operators.model import SpectralModel
+from ..._physics.materials import is_contrast_agent
+from ..._physics.transmission import Transmission
 
 # A ray whose beam seems this much softer than in air has paths that no object can have.
 _SOFT, _TOO_SOFT = 1.05, 1.25

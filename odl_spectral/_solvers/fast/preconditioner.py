@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from .._compute import threads
-from .._errors import InputError
-from .._operators.acquisition import Acquisition, combine
-from .._operators.images import mix
-from .._operators.norms import dot, largest_eigenvalue
+from ..._compute import threads
+from ..._errors import InputError
+from ..._model.acquisition import Acquisition, combine
+from ..._operators.images import mix
+from ..._operators.norms import dot, largest_eigenvalue
 
 _TYPICAL = 0.35  # rays steeper than this quantile are scaled down to it
 _SAMPLE = 50_000

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ._errors import one_of, whole
-from ._operators.channel import Channel
-from ._operators.model import SpectralModel
-from ._physics.spectra import Spectrum
-from ._tomo.geometry import fan_geometry
-from ._tomo.patterns import scan_angles
-from ._tomo.spaces import image_space
+from .._errors import one_of, whole
+from .._operators.channel import Channel
+from .._operators.model import SpectralModel
+from .._physics.spectra import Spectrum
+from .._tomo.geometry import fan_geometry
+from .._tomo.patterns import scan_angles
+from .._tomo.spaces import image_space
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import odl
 
-from . import _derived
-from ._diagnosis import Fit
-from ._errors import InputError, size_text, whole
-from ._physics.materials import Material
-from ._solvers.constraints import Constraint
-from ._solvers.metrics import History
-from ._tomo.spaces import plain_space, stacked
+from .._errors import InputError, size_text, whole
+from .._physics.materials import Material
+from .._scanner.diagnosis import Fit
+from .._solvers.constraints import Constraint
+from .._solvers.paper.metrics import History
+from .._tomo.spaces import plain_space, stacked
+from . import derived
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,26 +111,26 @@ class Result:
 
     def monochromatic(self, energy: float, unit: str = "1/cm") -> Any:
         """The image at `energy` keV, in ``"1/cm"`` or ``"HU"``."""
-        return self._derive(_derived.monochromatic, energy, unit)
+        return self._derive(derived.monochromatic, energy, unit)
 
     def concentration(self, material: str) -> Any:
         """A basis material's partial density in mg/ml."""
-        return self._derive(_derived.concentration, material)
+        return self._derive(derived.concentration, material)
 
     def virtual_non_contrast(self, energy: float, unit: str = "1/cm", *, without: Sequence[str] | None = None) -> Any:
         """`monochromatic` without the named materials: by default, those with an edge above 25 keV."""
-        names = _derived.contrast_agents(self.materials) if without is None else without
+        names = derived.contrast_agents(self.materials) if without is None else without
         if not names:
             raise InputError("no basis material is a contrast agent; name the ones to remove with without=[...]")
-        return self._derive(_derived.monochromatic, energy, unit, [names] if isinstance(names, str) else names)
+        return self._derive(derived.monochromatic, energy, unit, [names] if isinstance(names, str) else names)
 
     def electron_density(self) -> Any:
         """Electrons per volume, relative to water."""
-        return self._derive(_derived.electron_density)
+        return self._derive(derived.electron_density)
 
     def effective_atomic_number(self) -> Any:
         """(Σ_i a_i Z_i^2.94)^(1/2.94) over electron fractions a_i; 0 below a tenth of water's electron density."""
-        return self._derive(_derived.effective_atomic_number)
+        return self._derive(derived.effective_atomic_number)
 
     def __repr__(self) -> str:
         names = [material.name for material in self.materials]

@@ -8,10 +8,10 @@ import numpy as np
 import odl
 
 from .._errors import InputError, context, size_text
+from .._operators.channel import Channel, geometry_of
 from .._tomo import projectors
 from .._tomo.rays import SUPPORTED, Rays, check_source_outside, rays_of
 from .._tomo.spaces import plain_space, sinogram_space
-from .channel import Channel, geometry_of
 
 
 class Acquisition:

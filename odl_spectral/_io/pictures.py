@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _derived
-from ._io.files import PathLike, atomic, check_writable
-from ._result import Result
+from .._results import derived
+from .._results.result import Result
+from .files import PathLike, atomic, check_writable
 
 PICTURES = ("basis.png", "monochromatic.png", "convergence.png", "residual.png")
 _PANEL = 4.4  # inches
@@ -39,7 +39,7 @@ def save_contact_sheet(
     columns = min(len(results), 4)
     figure, grid = _figure(-(-len(results) // columns), columns)
     cuts = [next(_cuts(result)) for result in results]
-    images = [_derived.monochromatic(r.materials, cut[1], energy, "HU") for r, cut in zip(results, cuts, strict=True)]
+    images = [derived.monochromatic(r.materials, cut[1], energy, "HU") for r, cut in zip(results, cuts, strict=True)]
     window = _hu_window(images[len(images) // 2])
     for axes in grid.flat[len(results) :]:
         axes.set_visible(False)
@@ -114,7 +114,7 @@ def _basis(result: Result) -> Any:
 def _monochromatic(result: Result, energy: float) -> Any:
     cuts = list(_cuts(result))
     figure, grid = _figure(1, len(cuts))
-    images = [_derived.monochromatic(result.materials, basis, energy, "HU") for _, basis, _ in cuts]
+    images = [derived.monochromatic(result.materials, basis, energy, "HU") for _, basis, _ in cuts]
     for (name, _, extent), image, axes in zip(cuts, images, grid.flat, strict=True):
         shown = _show(axes, image, extent, _hu_window(images[0]), f"{energy:g} keV{name}")
     figure.colorbar(shown, ax=grid, label="HU", shrink=0.8)

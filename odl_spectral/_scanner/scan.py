@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._errors import InputError, size_text, warn, whole
-from ._operators.model import SpectralModel
-from ._tomo.spaces import as_array, checked_element, leaves
+from .._errors import InputError, size_text, warn, whole
+from .._operators.model import SpectralModel
+from .._tomo.spaces import as_array, checked_element, leaves
 
 
 class RowReader(Protocol):

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import InputError, positive, whole
-from ._operators.model import SpectralModel
-from ._phantoms import Phantom, exact_paths
-from ._scan import Scan
-from ._tomo.spaces import checked_element, leaves
+from .._errors import InputError, positive, whole
+from .._operators.model import SpectralModel
+from .._scanner.scan import Scan
+from .._tomo.spaces import checked_element, leaves
+from .phantoms import Phantom, exact_paths
 
 
 def simulate(model: SpectralModel, source: Any, *, photons: float | None = None, seed: int = 0) -> Scan:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import InputError, one_of, size_text
-from ._operators.images import attenuations, mix
-from ._operators.model import material_index
-from ._physics.materials import Material, electrons, is_contrast_agent
-from ._tomo.spaces import as_array
+from .._errors import InputError, one_of, size_text
+from .._operators.images import attenuations, mix
+from .._operators.model import material_index
+from .._physics.materials import Material, electrons, is_contrast_agent
+from .._tomo.spaces import as_array
 
 _MAYNEORD = 2.94  # the exponent of the effective atomic number
 _THINNEST = 0.1  # electron density, relative to water's, below which an atomic number is only noise

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from ._errors import InputError, context, warn
-from ._operators.model import SpectralModel
-from ._physics.calibration import Calibration
-from ._physics.transmission import Transmission
-from ._scan import Scan, good_rays, with_model
-from ._tomo.spaces import checked_element, leaves, stacked
+from .._errors import InputError, context, warn
+from .._operators.model import SpectralModel
+from .._physics.calibration import Calibration
+from .._physics.transmission import Transmission
+from .._tomo.spaces import checked_element, leaves, stacked
+from .scan import Scan, good_rays, with_model
 
 _RAYS = 60_000  # four parameters need no more
 _BOUNDS = [-0.5, -6.0, 0.0, -1.0], [5.0, 6.0, 1.0, 1.0]  # hardening, tilt, scatter, air level

@@ -1,0 +1,1 @@
+"""Results, and the images and numbers that follow from them."""

@@ -1,0 +1,1 @@
+"""Scans, and what their readings say about the scanner: alignment, calibration and diagnosis."""

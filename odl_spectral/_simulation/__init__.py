@@ -1,0 +1,1 @@
+"""Phantoms, the paper's set-ups and simulated scans."""

@@ -1,0 +1,1 @@
+"""The default solver, in parts: data term, priors, step control and iteration."""

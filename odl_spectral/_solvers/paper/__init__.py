@@ -1,0 +1,1 @@
+"""The paper's NCPD and CPD, with their metrics."""
