@@ -14,8 +14,11 @@ from ._io.scan_writer import save_scan
 from ._io.tables import load_material, load_spectrum
 from ._io.tiff import save_tiff
 from ._operators.channel import Channel
+from ._operators.geometry import cone_geometry, fan_geometry, parallel_geometry
 from ._operators.images import Gradient, Monochromatic, total_variation
 from ._operators.model import SpectralModel
+from ._operators.projectors import NumbaBackend
+from ._operators.spaces import image_space
 from ._physics.calibration import Calibration
 from ._physics.detectors import Detector, ResponseMatrix
 from ._physics.materials import Material
@@ -33,10 +36,7 @@ from ._solvers.constraints import Constraint
 from ._solvers.fast.preconditioned import preconditioned
 from ._solvers.paper.metrics import History
 from ._solvers.paper.ncpd import ncpd
-from ._tomo.geometry import cone_geometry, fan_geometry, parallel_geometry
 from ._tomo.patterns import scan_angles
-from ._tomo.projectors import NumbaBackend
-from ._tomo.spaces import image_space
 from ._version import __version__ as __version__
 
 __all__ = [

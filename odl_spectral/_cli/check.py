@@ -11,11 +11,12 @@ import odl_spectral as osp
 from .._compute.memory import machine_bytes
 from .._errors import InputError, context, size_text, warn
 from .._model.separation import check_separable, condition_number
+from .._operators.model import forward_of
+from .._operators.spaces import leaves
 from .._pipeline.options import job_bytes
 from .._scanner.diagnosis import width_message
 from .._scanner.scan import good_rays
 from .._tomo.orbit import orbit_of
-from .._tomo.spaces import leaves
 
 _ITERATIONS = (80, 300)  # what the default solver usually takes
 _OVERHEAD = 1.8  # an iteration's time over that of its projections
@@ -27,7 +28,7 @@ def check(args: Namespace) -> None:
     scan = whole if whole.slices is None else whole.slice(whole.slices // 2)
     model, space = scan.model, whole.model.space
     with context(args.scan):
-        check_separable(model)
+        check_separable(forward_of(model))
     print("materials:", ", ".join(f"{m.name} ({m.density:g} g/cm³)" for m in model.materials))
     stack = f", a stack of {whole.slices} slices" if whole.slices else ""
     print(f"image: {size_text(space.shape)} pixels of {' x '.join(f'{s:g}' for s in space.cell_sides)} mm{stack}")
@@ -37,8 +38,8 @@ def check(args: Namespace) -> None:
     for n in range(len(model.channels)):
         _print_channel(scan, n, offsets[n] if offsets else None)
     if len(model.materials) > 1:
-        print(f"condition number of the materials: {condition_number(model)[0]:.3g}")
-    if message := width_message(scan, model._acquisition.scanned_circle()):
+        print(f"condition number of the materials: {condition_number(forward_of(model))[0]:.3g}")
+    if message := width_message(scan, forward_of(model).acquisition.scanned_circle()):
         warn(message)
     print(f"memory: about {job_bytes(model) / 1e9:.1f} GB of this machine's {machine_bytes() / 1e9:.1f} GB")
     seconds = _OVERHEAD * _projection_seconds(model) * (whole.slices or 1)
@@ -48,14 +49,14 @@ def check(args: Namespace) -> None:
 
 def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> None:
     model = scan.model
-    channel, spectrum, rays = model.channels[n], model._spectra[n], model._acquisition.rays[n]
+    channel, spectrum, rays = model.channels[n], forward_of(model).spectra[n], forward_of(model).acquisition.rays[n]
     assert rays is not None
     orbit, cells, data = orbit_of(rays), channel.geometry.det_partition, list(leaves(scan.data))[n]
     arc = getattr(channel.geometry, "det_curvature_radius", None)
     beam = "parallel" if rays.parallel else "cone" if rays.heights else "fan"
     steps = orbit.gaps()[1]
     cover = "a full turn" if orbit.is_full() else f"{360 - np.degrees(steps.max()):.4g}°"
-    first = model._acquisition.set_of.index(model._acquisition.set_of[n])
+    first = forward_of(model).acquisition.set_of.index(forward_of(model).acquisition.set_of[n])
     shared = f", the rays of channel {first + 1}" if first < n else ""
     print(f"channel {n + 1}: {beam} beam, {len(data)} views over {cover}{shared}")
     size, offset = (value[0] * (arc or 1) for value in (cells.cell_sides, cells.grid.mid_pt))
@@ -77,7 +78,7 @@ def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> No
 
 
 def _projection_seconds(model: osp.SpectralModel) -> float:
-    projector = model._acquisition.projector
+    projector = forward_of(model).acquisition.projector
     images = np.ones((len(model.materials), *model.space.shape), model.space.dtype)
     for _ in range(2):  # the first call may compile
         began = time.perf_counter()

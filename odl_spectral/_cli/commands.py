@@ -16,7 +16,7 @@ from .._io.arrays import ArrayFile
 from .._io.files import check_writable
 from .._io.pictures import PICTURES
 from .._io.tiff import write_planes
-from .._operators.images import attenuations
+from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
 from .._results import derived
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .._errors import DivergenceError, InputError, SpectralWarning, suggestion
+from .._operators.projectors import BACKENDS
 from .._pipeline.options import METHODS, WEIGHTS
-from .._tomo.projectors import BACKENDS
 from .._version import __version__
 from . import check, commands
 

@@ -7,11 +7,13 @@ import numpy as np
 import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
 
+from .._compute.differences import gradient_norm
 from .._errors import InputError, positive
-from .._operators.images import PAPER_ENERGY, Gradient, Monochromatic, attenuations, gradient_norm
-from .._operators.model import SpectralModel
+from .._operators.images import Gradient, Monochromatic
+from .._operators.model import SpectralModel, forward_of
 from .._operators.norms import operator_norm
-from .._tomo.spaces import checked_element, leaves
+from .._operators.spaces import checked_element, leaves
+from .._physics.materials import PAPER_ENERGY, attenuations
 from .terms import LeastSquares, NonNegativity, TVBall
 
 
@@ -104,7 +106,7 @@ def tv_problem(
         data = data - checked_element("correction", model.range, correction, "channels")
     elif linear:
         data = data.copy()
-        for part, transmission in zip(leaves(data), model._transmissions, strict=True):
+        for part, transmission in zip(leaves(data), forward_of(model).transmissions, strict=True):
             part -= transmission.air_level
     misfit, image = LeastSquares(data, weights=weights), Monochromatic(model, energy)
     misfit._measured = measured
@@ -118,20 +120,20 @@ def tv_problem(
 def check_one_problem(model: SpectralModel) -> None:
     if not isinstance(model, SpectralModel):
         raise InputError(f"model must be a SpectralModel, not {type(model).__name__}")
-    if model._acquisition.is_stack:
+    if forward_of(model).acquisition.is_stack:
         raise InputError("this model is a stack of independent slices; use reconstruct, or scan.slice(row)")
 
 
 def _linear_norm(model: SpectralModel) -> float:
-    if "H" not in model._norms:
-        model._norms["H"] = operator_norm(model.derivative(model.domain.zero()))
-    if model._norms["H"] == 0:
+    if "H" not in forward_of(model).norms:
+        forward_of(model).norms["H"] = operator_norm(model.derivative(model.domain.zero()))
+    if forward_of(model).norms["H"] == 0:
         raise InputError("no ray crosses the image; check the detector's offset and the pixel size")
-    return model._norms["H"]
+    return forward_of(model).norms["H"]
 
 
 def stack_norm(model: SpectralModel, stack: odl.Operator, energy: float) -> float:
     """‖K‖ for a stack that `tv_problem` made of this model."""
-    if energy not in model._norms:
-        model._norms[energy] = operator_norm(stack.derivative(model.domain.zero()))
-    return model._norms[energy]
+    if energy not in forward_of(model).norms:
+        forward_of(model).norms[energy] = operator_norm(stack.derivative(model.domain.zero()))
+    return forward_of(model).norms[energy]

@@ -7,9 +7,9 @@ import numpy as np
 import odl
 from odl.functionals import Functional
 
+from .._compute.differences import magnitude
 from .._errors import InputError, non_negative
-from .._operators.images import magnitude
-from .._tomo.spaces import assign, inner_weights, leaves, stacked
+from .._operators.spaces import assign, inner_weights, leaves, stacked
 from .projections import l1_threshold
 
 _ROUNDING = 100  # units in the last place by which a point may miss a set and still count as inside

@@ -8,6 +8,7 @@ import tomli_w
 
 from .._errors import InputError, context
 from .._operators.channel import Channel
+from .._operators.model import forward_of
 from .._physics.calibration import Calibration
 from .._physics.transmission import effective_spectrum
 from .._scanner.scan import Scan
@@ -24,7 +25,7 @@ def save_calibration(scan: Scan, path: PathLike, *, overwrite: bool = False) -> 
         raise InputError("this scan has no calibration; save the one that calibrate returns")
     entries = [
         dataclasses.asdict(channel.calibration or Calibration(energy=spectrum.mean_energy))
-        for channel, spectrum in zip(scan.model.channels, scan.model._spectra, strict=True)
+        for channel, spectrum in zip(scan.model.channels, forward_of(scan.model).spectra, strict=True)
     ]
     tables = [tomli_w.dumps({key: float(value) for key, value in entry.items()}) for entry in entries]
     with atomic(Path(path), overwrite) as temporary:

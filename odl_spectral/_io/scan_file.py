@@ -9,13 +9,13 @@ import numpy as np
 from .._compute.memory import check_memory, needed_bytes
 from .._errors import InputError, context, finite, one_of, positive, size_text, whole
 from .._operators.channel import Channel
-from .._operators.model import SpectralModel, checked_materials
+from .._operators.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
+from .._operators.model import SpectralModel
+from .._operators.spaces import float_type, image_space
+from .._physics.materials import checked_materials
 from .._scanner.scan import Scan, lazy_scan
-from .._tomo.geometry import cone_geometry, fan_geometry, parallel_geometry
 from .._tomo.offset import axis_bin
 from .._tomo.orbit import orbit_of
-from .._tomo.rays import rays_of
-from .._tomo.spaces import float_type, image_space
 from .calibration_file import calibrated
 from .files import PathLike, check_format
 from .readings import ChannelFiles, Field, ScanFiles, companion_field, data_field

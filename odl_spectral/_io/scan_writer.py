@@ -8,11 +8,12 @@ import tomli_w
 
 from .._errors import InputError, context
 from .._operators.channel import geometry_of
+from .._operators.geometry import rays_of
+from .._operators.model import forward_of
+from .._operators.spaces import leaves
 from .._physics.materials import Material, material_to_dict
 from .._scanner.scan import Scan
 from .._tomo.orbit import TURN
-from .._tomo.rays import rays_of
-from .._tomo.spaces import leaves
 from .calibration_file import save_calibration
 from .files import PathLike, atomic, check_writable
 from .scan_file import FORMAT, build_geometry
@@ -79,7 +80,7 @@ def _material(material: Material, index: int, store: Any) -> Any:
 
 def _channel(scan: Scan, n: int, store: Any) -> dict[str, Any]:
     model = scan.model
-    channel, spectrum, rays = model.channels[n], model._spectra[n], model._acquisition.rays[n]
+    channel, spectrum, rays = model.channels[n], forward_of(model).spectra[n], forward_of(model).acquisition.rays[n]
     if rays is None:
         raise InputError("a scan file cannot describe a projector that has no geometry")
     geometry = geometry_of(channel)
@@ -91,7 +92,7 @@ def _channel(scan: Scan, n: int, store: Any) -> dict[str, Any]:
 
     def per_ray(name: str, values: np.ndarray) -> str:
         full = values if values.ndim == 1 and data.ndim == 2 else np.broadcast_to(values, data.shape)
-        return store(name, np.moveaxis(full, model._acquisition.bin_axes[n] if full.ndim > 1 else 0, -1))
+        return store(name, np.moveaxis(full, forward_of(model).acquisition.bin_axes[n] if full.ndim > 1 else 0, -1))
 
     photons = spectrum.weights / (spectrum.energies if channel.detector.response == "integrating" else 1)
     if photons.ndim == 1:

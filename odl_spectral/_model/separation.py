@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._errors import InputError, warn
-from .._operators.model import SpectralModel
 from .._tomo.orbit import orbit_of
 from .._tomo.rays import Rays
+from .forward import ForwardModel
 
 _IMPOSSIBLE = 1e4  # condition numbers; water and bone at 80 and 140 kVp have about 10
 _POOR = 300.0
@@ -13,7 +13,7 @@ _SPLIT = 100.0  # up to this, the two sides of a detector stand in for a missing
 _PLACES = (np.arange(16) + 0.5) / 16  # across the detector
 
 
-def condition_number(model: SpectralModel) -> tuple[float, list[str]]:
+def condition_number(model: ForwardModel) -> tuple[float, list[str]]:
     """How much splitting into materials amplifies noise on a typical line, and the materials most alike."""
     count = len(model.materials)
     rows = _line_attenuations(model)
@@ -26,13 +26,13 @@ def condition_number(model: SpectralModel) -> tuple[float, list[str]]:
     return float(conditions[line]), alike
 
 
-def _line_attenuations(model: SpectralModel) -> np.ndarray:
+def _line_attenuations(model: ForwardModel) -> np.ndarray:
     """``[line, reading, material]``: the mean attenuations under each spectrum that measures a line.
 
     A full turn measures a line from both sides of the detector, so a split filter gives it two spectra.
     """
-    readings, acquisition = [], model._acquisition
-    for transmission, rays, axis in zip(model._transmissions, acquisition.rays, acquisition.bin_axes, strict=True):
+    readings, acquisition = [], model.acquisition
+    for transmission, rays, axis in zip(model.transmissions, acquisition.rays, acquisition.bin_axes, strict=True):
         mu = transmission.mean_attenuation
         if mu.ndim == 3:  # the middle row stands for all
             mu = np.moveaxis(mu, axis, -1)
@@ -53,8 +53,8 @@ def _is_full_turn(rays: Rays) -> bool:
         return False
 
 
-def check_separable(model: SpectralModel) -> None:
-    materials, channels = len(model.materials), len(model.channels)
+def check_separable(model: ForwardModel) -> None:
+    materials, channels = len(model.materials), len(model.spectra)
     condition, alike = condition_number(model)
     if channels < materials and condition > _SPLIT:
         raise InputError(

@@ -1,57 +1,17 @@
 """Linear operators on images: the monochromatic image, and the paper's gradient."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import odl
 
-from .._errors import finite
-from .._physics.materials import Material
-from .._tomo.spaces import as_array, assign, inner_weights, leaves, stacked
+from .._compute.arrays import mix
+from .._compute.differences import gradient, gradient_transpose, magnitude
+from .._physics.materials import PAPER_ENERGY, attenuations
 from .model import SpectralModel
-
-PAPER_ENERGY = 100.0  # keV, the paper's m'
-
-
-def attenuations(materials: Sequence[Material], energy: float) -> np.ndarray:
-    """μ_mk in 1/cm."""
-    return np.array([material.attenuation(finite("energy", energy)) for material in materials])
-
-
-def mix(coefficients: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Σ_k coefficients[..., k] · images[k], in the precision of the images."""
-    flat = images.reshape(len(images), -1)
-    mixed = np.einsum("...k,ki->...i", coefficients.astype(images.dtype), flat)
-    return mixed.reshape(coefficients.shape[:-1] + images.shape[1:])
-
-
-def gradient(image: np.ndarray) -> np.ndarray:
-    """Forward differences ``[axis, *image]``, zero at the far border and not divided by the pixel size."""
-    field = np.zeros((image.ndim, *image.shape), image.dtype)
-    for axis, part in enumerate(field):
-        values = image.swapaxes(0, axis)
-        np.subtract(values[1:], values[:-1], out=part.swapaxes(0, axis)[:-1])
-    return field
-
-
-def gradient_transpose(field: np.ndarray) -> np.ndarray:
-    image = np.zeros_like(field[0])
-    for axis, part in enumerate(field):
-        total, values = image.swapaxes(0, axis), part.swapaxes(0, axis)[:-1]
-        total[1:] += values
-        total[:-1] -= values
-    return image
-
-
-def gradient_norm(shape: Sequence[int]) -> float:
-    """‖∇‖, from the known eigenvalues of the discrete Laplacian."""
-    return float(np.sqrt(sum(2 + 2 * np.cos(np.pi / n) for n in shape)))
-
-
-def magnitude(field: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("a...,a...->...", field, field))
+from .spaces import as_array, assign, inner_weights, leaves, stacked
 
 
 def total_variation(image: Any) -> float:

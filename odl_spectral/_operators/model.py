@@ -4,16 +4,27 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import odl
 
-from .._errors import InputError, context, one_of, size_text, suggestion
-from .._model.acquisition import Acquisition, combine
-from .._physics.materials import Material, as_material
-from .._physics.transmission import Transmission, effective_spectrum
-from .._tomo.projectors import BACKENDS, check_image_space
-from .._tomo.spaces import assign, checked_element, inner_weights, leaves, plain_space, stacked
+from .._errors import InputError, context, one_of, size_text
+from .._model.acquisition import Acquisition
+from .._model.forward import ForwardModel, Tangent
+from .._physics.materials import Material, checked_materials
+from .._physics.transmission import effective_spectrum
+from .._types import Element, PartsLike
 from .channel import Channel
+from .projectors import BACKENDS
+from .ray_sets import acquisition_of
+from .spaces import (
+    assign,
+    check_image_space,
+    checked_element,
+    inner_weights,
+    leaves,
+    plain_space,
+    sinogram_space,
+    stacked,
+)
 
 
 class SpectralModel(odl.Operator):
@@ -48,42 +59,26 @@ class SpectralModel(odl.Operator):
             raise InputError("channels must be a list of one or more Channel objects")
         self.space, self.channels = space, tuple(channels)
         self.backend = one_of("backend", backend, BACKENDS)
-        self._acquisition = Acquisition(space, self.channels, backend)
-        self._spectra, self._transmissions = [], []
-        self._norms: dict[Any, float] = {}  # estimates that all slices and all values of γ share
-        for n, (channel, data) in enumerate(zip(self.channels, self._acquisition.spaces, strict=True)):
+        acquisition, spectra, sinograms = acquisition_of(space, self.channels, backend), [], []
+        for n, (channel, shape) in enumerate(zip(self.channels, acquisition.shapes, strict=True)):
             with context(f"channel {n + 1}"):
-                _check_spectrum_fits(channel.spectrum.photons.shape[:-1], data.shape[1:], self._acquisition)
-                spectrum = effective_spectrum(channel.spectrum, channel.detector, self.materials)
-                self._spectra.append(spectrum)
-                self._transmissions.append(Transmission(spectrum, self.materials, channel.calibration, data.shape[1:]))
-        domain = odl.ProductSpace(space, len(self.materials))
-        super().__init__(domain, odl.ProductSpace(*self._acquisition.spaces), linear=False)
+                _check_spectrum_fits(channel.spectrum.photons.shape[:-1], shape[1:], acquisition)
+                spectra.append(effective_spectrum(channel.spectrum, channel.detector, self.materials))
+            is_own = isinstance(channel.geometry, odl.Operator)
+            sinograms.append(channel.geometry.range if is_own else sinogram_space(shape, space.dtype))
+        self._forward = ForwardModel(acquisition, self.materials, spectra, [c.calibration for c in self.channels])
+        super().__init__(odl.ProductSpace(space, len(self.materials)), odl.ProductSpace(*sinograms), linear=False)
 
-    def _call(self, x: Any, out: Any) -> None:
-        paths = self._acquisition.remembered_paths(stacked(x))
-        assign(out, (model(p) for model, p in zip(self._transmissions, paths, strict=True)))
+    def _call(self, x: Element, out: Element) -> None:
+        assign(out, self._forward(stacked(x)))
 
-    def derivative(self, point: Any) -> odl.Operator:
+    def derivative(self, point: PartsLike) -> odl.Operator:
         """The exact Jacobian at `point`, with its `adjoint`. At zero this is the paper's H."""
         images = stacked(checked_element("point", self.domain, point, "materials"))
-        if not images.any():
-            return Jacobian(self, self._slopes_at_zero)
-        pairs = zip(self._transmissions, self._acquisition.remembered_paths(images), strict=True)
-        return Jacobian(self, [model.linearise(paths)[1] for model, paths in pairs])
-
-    @functools.cached_property
-    def _slopes_at_zero(self) -> list[np.ndarray]:
-        """The paper's μ_sjk for each channel, with axes that broadcast against ``[material, *rays]``."""
-        slopes = []
-        for model, data in zip(self._transmissions, self.range, strict=True):
-            mu = model.mean_attenuation.astype(self.space.dtype)
-            slopes.append(np.expand_dims(mu, tuple(range(1, data.ndim + 2 - mu.ndim))))
-        return slopes
+        return _Jacobian(self, self._forward.tangent(images))
 
     @functools.cached_property
     def _plane(self) -> "SpectralModel":
-        """The model of one slice of a stack. All slices share it, and with it the ray table."""
         return SpectralModel(plain_space(self.space, 2), self.materials, self.channels, backend=self.backend)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,55 +89,43 @@ class SpectralModel(odl.Operator):
         return f"SpectralModel({size_text(self.space.shape)} images of {names}, {len(self.channels)} channels)"
 
 
-class Jacobian(odl.Operator):
-    """b ↦ Σ_k slopes_sk · A_s b_k for each channel s."""
+def forward_of(model: SpectralModel) -> ForwardModel:
+    """The model on arrays. This is a function because every attribute of a `SpectralModel` is public for good."""
+    return model._forward  # noqa: SLF001
 
-    def __init__(self, model: SpectralModel, slopes: list[np.ndarray]) -> None:
-        self._model, self._slopes = model, slopes
+
+def job_model(model: SpectralModel) -> SpectralModel:
+    """The model itself, or for a stack that of one slice. All slices share it, and with it the ray table."""
+    return model._plane if forward_of(model).acquisition.is_stack else model  # noqa: SLF001
+
+
+class _Jacobian(odl.Operator):
+    def __init__(self, model: SpectralModel, tangent: Tangent) -> None:
+        self._tangent = tangent
         super().__init__(model.domain, model.range, linear=True)
 
-    def _call(self, x: Any, out: Any) -> None:
-        paths = self._model._acquisition.remembered_paths(stacked(x))
-        assign(out, map(combine, self._slopes, paths))
+    def _call(self, x: Element, out: Element) -> None:
+        assign(out, self._tangent(stacked(x)))
 
     @functools.cached_property
     def adjoint(self) -> odl.Operator:
-        return _JacobianAdjoint(self)
+        return _JacobianAdjoint(self, self._tangent)
 
 
 class _JacobianAdjoint(odl.Operator):
-    def __init__(self, jacobian: Jacobian) -> None:
-        self._jacobian = jacobian
+    def __init__(self, jacobian: _Jacobian, tangent: Tangent) -> None:
+        self._jacobian, self._tangent = jacobian, tangent
         self._image_weights = inner_weights(jacobian.domain[0])
         self._data_weights = [inner_weights(space) for space in jacobian.range]
         super().__init__(jacobian.range, jacobian.domain, linear=True)
 
     def _call(self, y: Any, out: Any) -> None:
         values = [part * weights for part, weights in zip(leaves(y), self._data_weights, strict=True)]
-        images = self._jacobian._model._acquisition.backproject(self._jacobian._slopes, values)
-        assign(out, images / self._image_weights)
+        assign(out, self._tangent.transpose(values) / self._image_weights)
 
     @property
     def adjoint(self) -> odl.Operator:
         return self._jacobian
-
-
-def checked_materials(materials: Sequence[Material | str]) -> tuple[Material, ...]:
-    if not isinstance(materials, list | tuple) or not materials:
-        raise InputError(f"materials must be a list such as ['water', 'bone'], not {materials!r}")
-    checked = tuple(as_material(material) for material in materials)
-    names = [material.name for material in checked]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"materials names '{name}' twice")
-    return checked
-
-
-def material_index(materials: Sequence[Material], name: str) -> int:
-    names = [material.name for material in materials]
-    if name not in names:
-        raise InputError(f"{name!r} is not one of the basis materials; {suggestion(name, names)}")
-    return names.index(name)
 
 
 def _check_spectrum_fits(given: tuple[int, ...], detector: tuple[int, ...], acquisition: Acquisition) -> None:

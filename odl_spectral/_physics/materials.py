@@ -3,19 +3,20 @@
 import functools
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, context, finite_array, non_negative, positive, suggestion
+from .._errors import InputError, context, finite, finite_array, non_negative, positive, suggestion
 
 with warnings.catch_warnings():  # importing xraydb would override the program's warning filters
     import xraydb
 
 ENERGY_RANGE = (0.1, 800.0)  # keV, that of the Elam tables in xraydb
+PAPER_ENERGY = 100.0  # keV, the paper's m'
 _LAST_ELEMENT = 98
 _DATABASE = threading.RLock()  # xraydb shares one SQLite connection
 
@@ -222,3 +223,26 @@ def _checked_table(energies: ArrayLike, values: ArrayLike) -> tuple[tuple[float,
         raise InputError("a table's energies and attenuation must be positive")
     order = np.lexsort((y, x))  # at an edge the lower value belongs to the lower side
     return tuple(x[order].tolist()), tuple(y[order].tolist())
+
+
+def attenuations(materials: Sequence[Material], energy: float) -> np.ndarray:
+    """μ_mk in 1/cm."""
+    return np.array([material.attenuation(finite("energy", energy)) for material in materials])
+
+
+def checked_materials(materials: Sequence[Material | str]) -> tuple[Material, ...]:
+    if not isinstance(materials, list | tuple) or not materials:
+        raise InputError(f"materials must be a list such as ['water', 'bone'], not {materials!r}")
+    checked = tuple(as_material(material) for material in materials)
+    names = [material.name for material in checked]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"materials names '{name}' twice")
+    return checked
+
+
+def material_index(materials: Sequence[Material], name: str) -> int:
+    names = [material.name for material in materials]
+    if name not in names:
+        raise InputError(f"{name!r} is not one of the basis materials; {suggestion(name, names)}")
+    return names.index(name)

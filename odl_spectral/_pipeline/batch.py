@@ -11,12 +11,13 @@ from .._compute.memory import check_memory
 from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
 from .._io.files import check_writable
 from .._io.result_file import load_result, write_result, writing
+from .._operators.model import job_model
 from .._results.result import Result
 from .._scanner.scan import Scan
 from . import cluster
 from .fingerprint import fingerprint
 from .job import solve
-from .options import Options, job_bytes, job_model
+from .options import Options, job_bytes
 
 Label = tuple[int, int]  # the number of the options, and of the slice
 
@@ -33,7 +34,7 @@ class Batch:
             check_writable(output, overwrite)
         if outputs is None:
             image_bytes = scan.model.domain.size * np.dtype(scan.model.space.dtype).itemsize
-            check_memory(job_bytes(job_model(scan)) + image_bytes * (len(options) + 1))
+            check_memory(job_bytes(job_model(scan.model)) + image_bytes * (len(options) + 1))
 
     def run(self, client: Any, progress: bool) -> list[Result]:
         total = len(self._options) * len(self._rows)
@@ -50,7 +51,7 @@ class Batch:
                     (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
                 )
             else:
-                ended = cluster.solve_on(client, job_model(self._scan), jobs)
+                ended = cluster.solve_on(client, job_model(self._scan.model), jobs)
             for label, result in ended:
                 if label[1] != len(self._rows) // 2:
                     result._residuals = []  # a stack keeps those of its middle slice

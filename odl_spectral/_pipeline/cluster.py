@@ -11,9 +11,9 @@ import numba
 
 from .._errors import InputError
 from .._operators.model import SpectralModel
+from .._operators.spaces import leaves
 from .._results.result import Result
 from .._scanner.scan import Scan
-from .._tomo.spaces import leaves
 from .job import solve
 from .options import Options
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._io.checkpoint import Fingerprint
+from .._operators.model import forward_of
+from .._operators.spaces import leaves
 from .._scanner.scan import Scan
-from .._tomo.spaces import leaves
 from .options import Options
 
 
 def fingerprint(scan: Scan, options: Options) -> Fingerprint:
-    model, acquisition = scan.model, scan.model._acquisition
+    model, acquisition = scan.model, forward_of(scan.model).acquisition
     arrays = [options.support, model.space.min_pt, model.space.max_pt, *leaves(scan.data), *scan.photons, *scan.mask]
-    for transmission in model._transmissions:
+    for transmission in forward_of(model).transmissions:
         arrays += [transmission.mean_attenuation, transmission.air_level]
     arrays += [array for rays in acquisition.rays if rays is not None for array in rays.arrays()]
     if None in acquisition.rays:  # a projector without a geometry is known only by what it does

@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
+from .._compute.arrays import mix
 from .._errors import DivergenceError
 from .._io.checkpoint import Checkpoint
-from .._operators.images import attenuations, mix, total_variation
+from .._operators.images import total_variation
+from .._operators.model import forward_of
+from .._operators.spaces import leaves
+from .._physics.materials import attenuations
 from .._results.result import Result, Run
 from .._scanner.diagnosis import measure_fit
 from .._scanner.scan import Scan, ray_weights
@@ -23,7 +27,6 @@ from .._solvers.paper.metrics import History
 from .._solvers.paper.run import PaperRun
 from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
 from .._solvers.two_step import two_step
-from .._tomo.spaces import leaves
 from .options import Options
 
 CHECKPOINT_SECONDS = 10.0
@@ -37,7 +40,7 @@ def solve(
     model, history = scan.model, History()
     weights = ray_weights(scan, options.statistical)
     if options.method == "two-step":
-        images = two_step(model, list(leaves(scan.data)), weights, options.cutoff) * options.support
+        images = two_step(forward_of(model), list(leaves(scan.data)), weights, options.cutoff) * options.support
         outcome: tuple[int, bool, Any] = 0, True, ()
     else:
         # Idle BLAS threads spin, and would take a core from the kernels.
@@ -69,7 +72,7 @@ def _solver(scan: Scan, weights: list[np.ndarray] | None, options: Options, hist
         return default(options.constraints, options.tolerance, history)
     (constraint,) = options.constraints
     if constraint.gamma is None:
-        pilot = default(resolve_constraints(model, None, None), TOLERANCE, None)
+        pilot = default(resolve_constraints(forward_of(model), None, None), TOLERANCE, None)
         _iterate(pilot, ITERATIONS, History(), None, None)
         image = mix(attenuations(model.materials, constraint.energy or 0), pilot.images)
         constraint = dataclasses.replace(constraint, gamma=max(total_variation(image), 1e-30))

@@ -10,8 +10,8 @@ import numpy as np
 from .._compute.memory import check_memory, needed_bytes
 from .._errors import InputError, non_negative, one_of, positive, whole
 from .._model.separation import check_separable
-from .._operators.images import PAPER_ENERGY
-from .._operators.model import SpectralModel
+from .._operators.model import SpectralModel, forward_of, job_model
+from .._physics.materials import PAPER_ENERGY
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint, resolve_constraints
 from .._solvers.fast.preconditioned import resolve_support
@@ -33,11 +33,6 @@ class Options:
     cutoff: float | None
 
 
-def job_model(scan: Scan) -> SpectralModel:
-    """The model of one job: the scan's own, or that of one slice of a stack."""
-    return scan.model if scan.slices is None else scan.model._plane
-
-
 def job_bytes(model: SpectralModel) -> float:
     shapes = [space.shape for space in model.range]
     return needed_bytes(model.space.shape, shapes, len(model.materials), model.space.dtype)
@@ -56,10 +51,10 @@ def checked_options(
 ) -> Options:
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, from load_scan or Scan(model, data), not {type(scan).__name__}")
-    model = job_model(scan)
+    model = job_model(scan.model)
     one_of("method", method, METHODS)
     check_memory(job_bytes(model))
-    check_separable(model)
+    check_separable(forward_of(model))
     if method in ("ncpd", "cpd") and not (support is None or isinstance(support, str)):
         raise InputError(f'method "{method}" takes no support; "preconditioned" and "two-step" do')
     if method == "two-step":
@@ -68,14 +63,14 @@ def checked_options(
             raise InputError(f'method "two-step" does not iterate, so it takes no {name}; cutoff sets its smoothing')
         if cutoff is not None and positive("cutoff", cutoff) > 1:
             raise InputError(f"cutoff is a share of the detector's Nyquist frequency, at most 1, not {cutoff}")
-        matching_views(model)
+        matching_views(forward_of(model))
         resolved = []
     elif cutoff is not None:
         raise InputError('cutoff applies only to method "two-step"')
     elif method != "preconditioned" and gamma is None and constraints is None:
         resolved = [Constraint(energy=PAPER_ENERGY)]
     else:
-        resolved = resolve_constraints(model, gamma, constraints)
+        resolved = resolve_constraints(forward_of(model), gamma, constraints)
     is_papers = len(resolved) == 1 and resolved[0].energy and resolved[0].nonnegative and resolved[0].gamma != math.inf
     if method in ("ncpd", "cpd") and not is_papers:
         raise InputError(

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._compute.arrays import mix
 from .._errors import InputError, one_of, size_text
-from .._operators.images import attenuations, mix
-from .._operators.model import material_index
-from .._physics.materials import Material, electrons, is_contrast_agent
-from .._tomo.spaces import as_array
+from .._operators.spaces import as_array
+from .._physics.materials import Material, attenuations, electrons, is_contrast_agent, material_index
 
 _MAYNEORD = 2.94  # the exponent of the effective atomic number
 _THINNEST = 0.1  # electron density, relative to water's, below which an atomic number is only noise

@@ -9,11 +9,11 @@ import numpy as np
 import odl
 
 from .._errors import InputError, size_text, whole
+from .._operators.spaces import plain_space, stacked
 from .._physics.materials import Material
 from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
 from .._solvers.paper.metrics import History
-from .._tomo.spaces import plain_space, stacked
 from . import derived
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from .._errors import InputError, context, warn
-from .._operators.model import SpectralModel
+from .._operators.model import SpectralModel, forward_of
+from .._operators.spaces import checked_element, leaves, stacked
 from .._physics.calibration import Calibration
 from .._physics.transmission import Transmission
-from .._tomo.spaces import checked_element, leaves, stacked
 from .scan import Scan, good_rays, with_model
 
 _RAYS = 60_000  # four parameters need no more
@@ -30,7 +30,7 @@ def calibrate(scan: Scan, known_basis: Any) -> Scan:
     if not np.isfinite(basis).all() or not basis.any():
         raise InputError("known_basis must be finite, and not zero everywhere")
     channels = []
-    for n, (paths, data) in enumerate(zip(model._acquisition.paths(basis), leaves(scan.data), strict=True)):
+    for n, (paths, data) in enumerate(zip(forward_of(model).acquisition.paths(basis), leaves(scan.data), strict=True)):
         views = np.s_[:: max(1, data.size // _RAYS)]
         good = good_rays(scan, n)[views]
         with context(f"channel {n + 1}"):
@@ -40,7 +40,7 @@ def calibrate(scan: Scan, known_basis: Any) -> Scan:
 
 
 def _fit(model: SpectralModel, n: int, paths: np.ndarray, data: np.ndarray, good: np.ndarray) -> Calibration:
-    spectrum, count = model._spectra[n], np.count_nonzero(good)
+    spectrum, count = forward_of(model).spectra[n], np.count_nonzero(good)
     if count < 20 or not paths[:, good].any():
         raise InputError("too few good rays cross known_basis")
 

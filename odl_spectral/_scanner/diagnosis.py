@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from .._compute.arrays import rms
 from .._errors import InputError, context
 from .._operators.channel import geometry_of
+from .._operators.model import forward_of
+from .._operators.spaces import leaves
 from .._tomo.offset import axis_bin
 from .._tomo.orbit import orbit_of
-from .._tomo.spaces import leaves
 from .scan import Scan, good_rays
 
 
@@ -31,21 +33,17 @@ class Fit:
 def measure_fit(scan: Scan, images: np.ndarray) -> tuple[list[Fit], list[np.ndarray]]:
     """Each channel's fit, and its residual model - data as ``[view, bin]`` (of the middle row)."""
     model, fits, maps = scan.model, [], []
-    for n, (paths, data) in enumerate(zip(model._acquisition.paths(images), leaves(scan.data), strict=True)):
+    for n, (paths, data) in enumerate(zip(forward_of(model).acquisition.paths(images), leaves(scan.data), strict=True)):
         good = good_rays(scan, n)
-        residual = (model._transmissions[n](paths) - data) * good
+        residual = (forward_of(model).transmissions[n](paths) - data) * good
         residual, good, data = (
-            np.atleast_2d(np.moveaxis(a, model._acquisition.bin_axes[n], -1)) for a in (residual, good, data)
+            np.atleast_2d(np.moveaxis(a, forward_of(model).acquisition.bin_axes[n], -1)) for a in (residual, good, data)
         )
         rough = np.diff(residual, 2)[good[..., 2:] & good[..., 1:-1] & good[..., :-2]]
         smooth = ndimage.uniform_filter1d(residual, max(residual.shape[-1] // 16, 5))
-        fits.append(Fit(_rms(residual[good]), _rms(rough) / 6**0.5, _rms(smooth[good]), _rms(data[good])))
+        fits.append(Fit(rms(residual[good]), rms(rough) / 6**0.5, rms(smooth[good]), rms(data[good])))
         maps.append(_middle_row(residual).astype(np.float32))
     return fits, maps
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values), dtype=float))) if values.size else 0.0
 
 
 def _middle_row(data: np.ndarray) -> np.ndarray:
@@ -68,10 +66,10 @@ def misfit_message(fits: list[Fit] | tuple[Fit, ...]) -> str | None:
 
 def width_message(scan: Scan, support: np.ndarray) -> str | None:
     """Whether rays that miss the image, or the outermost bins, still see a thick object."""
-    model, acquisition = scan.model, scan.model._acquisition
+    model, acquisition = scan.model, forward_of(scan.model).acquisition
     chords = acquisition.paths(np.ones((len(model.materials), *model.space.shape), model.space.dtype))
     for n, data in enumerate(leaves(scan.data)):
-        shadow = data > model._transmissions[n].air_level + max(0.15 * float(np.quantile(data, 0.99)), 0.05)
+        shadow = data > forward_of(model).transmissions[n].air_level + max(0.15 * float(np.quantile(data, 0.99)), 0.05)
         missing = chords[n][0] == 0
         if np.count_nonzero(shadow & missing) > max(0.02 * np.count_nonzero(missing), 10):
             extent = " x ".join(f"{side:g}" for side in model.space.domain.extent)
@@ -101,7 +99,7 @@ def estimate_offset(scan: Scan) -> list[float]:
     It is the value to give as `offset`, whatever offset the scan's model has now.
     """
     scan = scan if scan.slices is None else scan.slice(scan.slices // 2)
-    acquisition, offsets = scan.model._acquisition, []
+    acquisition, offsets = forward_of(scan.model).acquisition, []
     for n, (channel, data) in enumerate(zip(scan.model.channels, leaves(scan.data), strict=True)):
         with context(f"channel {n + 1}"):
             orbit, geometry = orbit_of(acquisition.rays[n]), geometry_of(channel)

@@ -7,9 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._compute.arrays import broadcasts
 from .._errors import InputError, size_text, warn, whole
-from .._operators.model import SpectralModel
-from .._tomo.spaces import as_array, checked_element, leaves
+from .._operators.model import SpectralModel, forward_of, job_model
+from .._operators.spaces import as_array, checked_element, leaves
 
 
 class RowReader(Protocol):
@@ -73,7 +74,7 @@ class Scan:
     @property
     def slices(self) -> int | None:
         """The number of slices of a stack, and None for any other scan."""
-        return self.model.space.shape[2] if self.model._acquisition.is_stack else None
+        return self.model.space.shape[2] if forward_of(self.model).acquisition.is_stack else None
 
     def slice(self, row: int) -> "Scan":
         """The 2-D scan of one row of a stack."""
@@ -91,7 +92,7 @@ class Scan:
                 for values in (arrays, self.photons, self.mask)
             )
         data, photons, mask = parts
-        return Scan(self.model._plane, data, photons=photons, mask=mask)
+        return Scan(job_model(self.model), data, photons=photons, mask=mask)
 
     def __repr__(self) -> str:
         return f"Scan({self.model!r})"
@@ -179,7 +180,3 @@ def _per_channel(name: str, model: SpectralModel, values: Any, dtype: type) -> l
                 f"{name} of channel {n + 1} is {size_text(array.shape)}, but its data are {size_text(space.shape)}"
             )
     return arrays
-
-
-def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))

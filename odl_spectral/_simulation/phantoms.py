@@ -10,8 +10,7 @@ import numpy as np
 import odl
 
 from .._errors import InputError, finite, finite_array, one_of, whole
-from .._operators.model import checked_materials
-from .._physics.materials import Material
+from .._physics.materials import Material, checked_materials
 from .._tomo.rays import Rays
 
 _VIEWS_AT_ONCE = 16

@@ -6,11 +6,11 @@ from typing import Any
 
 from .._errors import one_of, whole
 from .._operators.channel import Channel
+from .._operators.geometry import fan_geometry
 from .._operators.model import SpectralModel
+from .._operators.spaces import image_space
 from .._physics.spectra import Spectrum
-from .._tomo.geometry import fan_geometry
 from .._tomo.patterns import scan_angles
-from .._tomo.spaces import image_space
 
 
 @dataclass(frozen=True)

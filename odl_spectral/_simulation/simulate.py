@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, positive, whole
-from .._operators.model import SpectralModel
+from .._operators.model import SpectralModel, forward_of
+from .._operators.spaces import checked_element, leaves
 from .._scanner.scan import Scan
-from .._tomo.spaces import checked_element, leaves
 from .phantoms import Phantom, exact_paths
 
 
@@ -33,13 +33,13 @@ def simulate(model: SpectralModel, source: Any, *, photons: float | None = None,
     if photons is None:
         return Scan(model, data)
     rng = np.random.default_rng(whole("seed", seed, least=0))
-    air = [positive("photons", photons) * spectrum.efficiency for spectrum in model._spectra]
+    air = [positive("photons", photons) * spectrum.efficiency for spectrum in forward_of(model).spectra]
     counts = [rng.poisson(n * np.exp(-g.astype(float))) for n, g in zip(air, data, strict=True)]
     return Scan(model, [np.log(n / np.maximum(c, 0.5)) for n, c in zip(air, counts, strict=True)], photons=air)
 
 
 def _exact_data(model: SpectralModel, phantom: Phantom) -> list[np.ndarray]:
-    acquisition = model._acquisition
+    acquisition = forward_of(model).acquisition
     own = SpectralModel(model.space, phantom.materials, model.channels)
     heights = model.space.grid.coord_vectors[2] if acquisition.is_stack else None
     paths: dict[int, np.ndarray] = {}
@@ -49,7 +49,7 @@ def _exact_data(model: SpectralModel, phantom: Phantom) -> list[np.ndarray]:
             raise InputError(f"exact chords need a geometry, but the projector of channel {n + 1} has none")
         if ray_set not in paths:
             paths[ray_set] = exact_paths(phantom, rays, heights).swapaxes(
-                acquisition.bin_axes[n] % len(acquisition.spaces[n].shape) + 1, -1
+                acquisition.bin_axes[n] % len(acquisition.shapes[n]) + 1, -1
             )
-        data.append(own._transmissions[n](paths[ray_set]))
+        data.append(forward_of(own).transmissions[n](paths[ray_set]))
     return data

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputError, positive
-from .._operators.images import PAPER_ENERGY, attenuations
-from .._operators.model import SpectralModel, material_index
-from .._physics.materials import Material, is_contrast_agent
+from .._model.forward import ForwardModel
+from .._physics.materials import PAPER_ENERGY, Material, attenuations, is_contrast_agent, material_index
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +46,7 @@ def coefficients(materials: Sequence[Material], constraint: Constraint) -> np.nd
 
 
 def resolve_constraints(
-    model: SpectralModel, gamma: float | None, constraints: Sequence[Constraint] | None
+    model: ForwardModel, gamma: float | None, constraints: Sequence[Constraint] | None
 ) -> list[Constraint]:
     """The constraints that a caller means by `gamma` or `constraints`."""
     if constraints is None:
@@ -66,7 +65,7 @@ def _round_energy(energy: float) -> int:
     return max(5 * round(energy / 5), 5)
 
 
-def _default_constraints(model: SpectralModel) -> list[Constraint]:
+def _default_constraints(model: ForwardModel) -> list[Constraint]:
     """As many independent images as there are materials, since any direction left free fills with noise.
 
     Two energies on either side of the beam's mean step the same way at nearly every real edge, so bounding
@@ -75,7 +74,7 @@ def _default_constraints(model: SpectralModel) -> list[Constraint]:
     more materials every contrast agent gets a bound, since one left to the others is noisier and biased.
     """
     materials = model.materials
-    mean = float(np.mean([spectrum.mean_energy for spectrum in model._spectra]))
+    mean = float(np.mean([spectrum.mean_energy for spectrum in model.spectra]))
     energies = [mean] if len(materials) == 1 else [0.75 * mean, 1.5 * mean]
     candidates = [Constraint(energy=_round_energy(energy)) for energy in energies]
     by_contrast = sorted(materials, key=is_contrast_agent)[::-1]
@@ -90,7 +89,7 @@ def _default_constraints(model: SpectralModel) -> list[Constraint]:
     if len(materials) > 2:
         agents = [material.name for material in materials if is_contrast_agent(material)]
         chosen += [candidate for candidate in candidates if candidate.material in agents and candidate not in chosen]
-    radii = [rays.scanned_radius for rays in model._acquisition.rays if rays is not None]
+    radii = [rays.scanned_radius for rays in model.acquisition.rays if rays is not None]
     if len(materials) > 1 and radii and min(radii) < 0.95 * max(radii):
         # Where one channel does not reach, the materials drift to a mix that would amplify soft photons.
         chosen.append(Constraint(energy=_round_energy(mean / 3), gamma=math.inf))

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._operators.images import PAPER_ENERGY, attenuations, mix, total_variation
-from .._physics.materials import Material
+from .._compute.arrays import distance, mix, norm, ratio
+from .._operators.images import total_variation
+from .._physics.materials import PAPER_ENERGY, Material, attenuations
 from .constraints import Constraint, coefficients
-from .paper.metrics import distance, norm, ratio
 
 ITERATIONS = 2000
 TOLERANCE = 5e-4

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import InputError
-from .._operators.model import SpectralModel
+from .._model.forward import ForwardModel
 from .._tomo.fbp import fbp, ray_shares
 from .._tomo.orbit import TURN, orbit_of
 from .fast.linearisation import equivalent_paths, waterlike
@@ -14,13 +14,13 @@ _STEPS = 25
 _BLOCK = 64  # views decomposed together
 
 
-def matching_views(model: SpectralModel) -> list[np.ndarray]:
+def matching_views(model: ForwardModel) -> list[np.ndarray]:
     """For each channel, its views in the order of the first channel's. Raises unless the method applies."""
-    if model.space.ndim == 3:
+    if model.grid.ndim == 3:
         raise InputError('method "two-step" has no cone beam; use method="preconditioned"')
-    if len(model.channels) < len(model.materials):
+    if len(model.spectra) < len(model.materials):
         raise InputError('method "two-step" needs a channel for each material; use method="preconditioned"')
-    orbits = [orbit_of(rays) for rays in model._acquisition.rays]
+    orbits = [orbit_of(rays) for rays in model.acquisition.rays]
     first = orbits[0]
     orders = [np.argsort((orbit.angles + 1e-6) % TURN, kind="stable") for orbit in orbits]
     for n, (orbit, order) in enumerate(zip(orbits, orders, strict=True)):
@@ -39,7 +39,7 @@ def matching_views(model: SpectralModel) -> list[np.ndarray]:
 
 
 def two_step(
-    model: SpectralModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None, cutoff: float | None
+    model: ForwardModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None, cutoff: float | None
 ) -> np.ndarray:
     """Basis images ``[material, x, y]``."""
     views = matching_views(model)
@@ -48,14 +48,14 @@ def two_step(
     blocks = [np.s_[:, first : first + _BLOCK] for first in range(0, values.shape[1], _BLOCK)]
     paths = np.concatenate([_decompose(model, values[block], trust[block]) for block in blocks], axis=1)
     _fill_gaps(paths, np.count_nonzero(trust, axis=0) >= len(paths))
-    rays = model._acquisition.rays[0]
+    rays = model.acquisition.rays[0]
     assert rays is not None
-    return fbp(paths, rays, model.space, cutoff)
+    return fbp(paths, rays, model.grid, cutoff)
 
 
-def _decompose(model: SpectralModel, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _decompose(model: ForwardModel, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Fit each ray's paths by Levenberg-Marquardt, from its water-equivalent path."""
-    count, transmissions = len(model.materials), model._transmissions
+    count, transmissions = len(model.materials), model.transmissions
     shape = data.shape[1:]
 
     def evaluate(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._compute import simd, threads
 from .._compute.simd import Lanes, inlined, kernel
+from .grid import Grid
 from .joseph import interpolation
 from .ray_table import ONE, steps_inside
 from .rays import Rays, index_lines
@@ -27,9 +28,9 @@ _WIDE = simd.lanes_of(16)
 class ConeProjector:
     """Line integrals in mm of volumes ``[material, x, y, z]`` along several sets of rays."""
 
-    def __init__(self, ray_sets: Sequence[Rays], space: Any) -> None:
-        self._shape, self._dtype = space.shape, space.dtype
-        self._sets = [_tables(rays, space) for rays in ray_sets]
+    def __init__(self, ray_sets: Sequence[Rays], grid: Grid) -> None:
+        self._shape, self._dtype = grid.shape, grid.dtype
+        self._sets = [_tables(rays, grid) for rays in ray_sets]
         self._data_shapes = [rays.shape for rays in ray_sets]
 
     def forward(self, images: np.ndarray) -> list[np.ndarray]:
@@ -57,8 +58,8 @@ class ConeProjector:
         return packed, voxels, (simd.lanes_of(count), simd.lanes_of(2 * count))
 
 
-def _tables(rays: Rays, space: Any) -> tuple[Any, ...]:
-    point, direction = index_lines(rays, space)
+def _tables(rays: Rays, grid: Grid) -> tuple[Any, ...]:
+    point, direction = index_lines(rays, grid)
     columns = np.empty(point.shape[1:], _COLUMN)
     columns["lead"] = np.abs(direction[1]) > np.abs(direction[0])
     columns["reach"] = np.hypot(*rays.lines()[1])
@@ -67,16 +68,16 @@ def _tables(rays: Rays, space: Any) -> tuple[Any, ...]:
         (along, across), (speed, drift) = (a[[lead, 1 - lead]][:, chosen] for a in (point, direction))
         start = np.rint((across - along * drift / speed + 1) * ONE).astype(np.int64)
         slope = np.rint(drift / speed * ONE).astype(np.int64)
-        first, last = steps_inside(start, slope, space.shape[1 - lead] + 1, space.shape[lead])
+        first, last = steps_inside(start, slope, grid.shape[1 - lead] + 1, grid.shape[lead])
         values = {"start": start, "slope": slope, "first": first, "last": last}
         for name, value in (values | {"t": -along / speed, "dt": 1 / speed}).items():
             columns[name][chosen] = value
     source, detector, rows = rays.heights
-    side = float(space.cell_sides[2])
+    side = float(grid.cell_sides[2])
     # Per view, in voxels: the source's height in the padded volume, and the first row's height above it.
-    heights = np.stack([source - space.grid.min_pt[2] + side, detector + rows[0] - source], axis=1) / side
+    heights = np.stack([source - grid.first[2] + side, detector + rows[0] - source], axis=1) / side
     pitch = (rows[-1] - rows[0]) / max(len(rows) - 1, 1) / side
-    return columns, heights, (float(pitch), side, float(space.shape[2] + 1))
+    return columns, heights, (float(pitch), side, float(grid.shape[2] + 1))
 
 
 @inlined

@@ -12,11 +12,12 @@ from scipy.interpolate import CubicSpline
 from .._compute import threads
 from .._compute.simd import kernel
 from .._errors import InputError
+from .grid import Grid
 from .orbit import TURN, Orbit, orbit_of
 from .rays import Rays
 
 
-def fbp(sinograms: np.ndarray, rays: Rays, space: Any, cutoff: float | None) -> np.ndarray:
+def fbp(sinograms: np.ndarray, rays: Rays, grid: Grid, cutoff: float | None) -> np.ndarray:
     """Images ``[material, x, y]`` from line integrals ``[material, view, bin]`` in mm.
 
     The Hann window reaches zero at `cutoff` times the detector's Nyquist frequency. The default is that
@@ -36,13 +37,13 @@ def fbp(sinograms: np.ndarray, rays: Rays, space: Any, cutoff: float | None) -> 
     before, after = (max(0, int(np.ceil(side * (even[0] + even[-1]) / step))) + 2 for side in (1, -1))
     weighted = np.pad(weighted, [(0, 0), (0, 0), (before, after)])
     if cutoff is None:
-        cutoff = min(1.0, step / float(space.cell_sides.min()))
+        cutoff = min(1.0, step / float(grid.cell_sides.min()))
     filtered = np.ascontiguousarray(_ramp_filter(weighted, step, cutoff).transpose(1, 2, 0))
-    x, y = (axis - centre for axis, centre in zip(space.grid.coord_vectors, rays.axis, strict=True))
+    x, y = (axis - centre for axis, centre in zip(grid.axes, rays.axis, strict=True))
     images = np.zeros((x.size, y.size, len(sinograms)))
     detector = even[0] - before * step, step, 1 / (orbit.radius or np.inf)
     threads.run(_backproject, x.size, images.size * len(filtered), filtered, orbit.angles, x, y, *detector, images)
-    return np.moveaxis(images, -1, 0).astype(space.dtype)
+    return np.moveaxis(images, -1, 0).astype(grid.dtype)
 
 
 def ray_shares(orbit: Orbit) -> np.ndarray:

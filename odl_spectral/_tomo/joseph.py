@@ -11,6 +11,7 @@ import numpy as np
 
 from .._compute import simd, threads
 from .._compute.simd import Lanes, inlined, kernel
+from .grid import Grid
 from .ray_table import ONE, ray_table
 from .rays import Rays
 
@@ -21,10 +22,10 @@ _SLAB = 128  # rows that a thread backprojects at a time
 class PlaneProjector:
     """Line integrals in mm of images ``[material, x, y]`` along several sets of rays."""
 
-    def __init__(self, ray_sets: Sequence[Rays], space: Any) -> None:
-        self._table = table = ray_table(ray_sets, space)
-        self._dtype = space.dtype
-        (x, y), (nx, ny) = table.corner, space.shape[:2]
+    def __init__(self, ray_sets: Sequence[Rays], grid: Grid) -> None:
+        self._table = table = ray_table(ray_sets, grid)
+        self._dtype = grid.dtype
+        (x, y), (nx, ny) = table.corner, grid.shape[:2]
         self._window = np.s_[x : x + nx, y : y + ny]
         self._steps = np.cumsum(table.traces[:, 4] - table.traces[:, 3] + 8)
         self._spare: dict[int, np.ndarray] = {}

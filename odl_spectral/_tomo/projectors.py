@@ -1,20 +1,15 @@
-"""One interface, on arrays, for the built-in projectors and for any linear ODL operator."""
+"""One interface, on arrays, for all projectors."""
 
-import copy
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
-import odl
-from odl.applications import tomo
 
 from .._errors import InputError, size_text
 from .cone import ConeProjector
+from .grid import Grid
 from .joseph import PlaneProjector
-from .rays import Rays, check_source_outside, rays_of
-from .spaces import float_type, inner_weights, plain_space
-
-BACKENDS = ("numba", "astra_cpu", "astra_cuda")
+from .rays import Rays, check_source_outside
 
 
 class Projector(Protocol):
@@ -25,104 +20,12 @@ class Projector(Protocol):
     def transpose(self, paths: Sequence[np.ndarray]) -> np.ndarray: ...
 
 
-def check_image_space(space: Any) -> None:
-    if not isinstance(space, odl.DiscretizedSpace) or not space.is_uniform or space.ndim not in (2, 3):
-        raise InputError(f"images need a 2-D or 3-D space from odl.uniform_discr or image_space, not {space!r}")
-    float_type(space.dtype)
-
-
-def built_in_projector(ray_sets: Sequence[Rays], space: Any) -> Projector:
+def built_in_projector(ray_sets: Sequence[Rays], grid: Grid) -> Projector:
     for rays in ray_sets:
-        if len(rays.shape) != space.ndim:
-            raise InputError(f"a {len(rays.shape)}-D geometry does not fit {size_text(space.shape)} images")
-        check_source_outside(rays, space)
-    return (PlaneProjector if space.ndim == 2 else ConeProjector)(ray_sets, space)
-
-
-class NumbaBackend:
-    """The tuned projector as a back end: ``RayTransform(space, geometry, impl=NumbaBackend)``.
-
-    It takes parallel, fan and cone beams, flat or curved, in float32 or float64. Backprojection is the exact
-    adjoint in the inner products of the two spaces.
-    """
-
-    def __init__(self, geometry: Any, vol_space: Any, proj_space: Any) -> None:
-        check_image_space(vol_space)
-        self._projector = built_in_projector([rays_of(geometry)], vol_space)
-        self._spaces = vol_space, proj_space
-
-    def call_forward(self, x: Any, out: Any = None) -> Any:
-        return _deliver(self._spaces[1], _swap_rows(self._projector.forward(x.data[None])[0][0]), out)
-
-    def call_backward(self, y: Any, out: Any = None) -> Any:
-        images, data = self._spaces
-        transposed = self._projector.transpose([_swap_rows(y.data * inner_weights(data))[None]])[0]
-        return _deliver(images, transposed / inner_weights(images), out)
-
-
-def _swap_rows(sinogram: np.ndarray) -> np.ndarray:
-    """Between ODL's ``[view, bin, row]`` and our ``[view, row, bin]``."""
-    return sinogram.swapaxes(1, -1)
-
-
-def _deliver(space: Any, array: np.ndarray, out: Any) -> Any:
-    if out is None:
-        return space.element(np.ascontiguousarray(array, space.dtype))
-    out.data[...] = array
-    return out
-
-
-class OperatorProjector:
-    """A linear ODL operator, applied to one material after another."""
-
-    def __init__(self, operator: odl.Operator, dtype: Any, swap_rows: bool = False) -> None:
-        self._operator, self._dtype, self._swap_rows = operator, dtype, swap_rows
-        spaces = operator.domain, operator.range
-        if isinstance(operator, tomo.RayTransform) and operator.impl != NumbaBackend.__name__:
-            # ODL's own back ends scale by these constants, and ignore partial cells at the borders.
-            self._weights: list[Any] = [float(space.weighting.const) for space in spaces]
-        else:
-            self._weights = [inner_weights(space) for space in spaces]
-
-    def forward(self, images: np.ndarray) -> list[np.ndarray]:
-        operator = self._operator
-        paths = [operator(_deliver(operator.domain, image, None)).data for image in images]
-        return [np.array([_swap_rows(p) if self._swap_rows else p for p in paths], self._dtype)]
-
-    def transpose(self, paths: Sequence[np.ndarray]) -> np.ndarray:
-        adjoint, (image_weights, data_weights) = self._operator.adjoint, self._weights
-        sinograms = ((_swap_rows(p) if self._swap_rows else p) / data_weights for p in paths[0])
-        images = [adjoint(_deliver(adjoint.domain, p, None)).data * image_weights for p in sinograms]
-        return np.array(images, self._dtype)
-
-
-def astra_projector(geometry: Any, space: Any, backend: str) -> Projector:
-    """ASTRA through ODL's `RayTransform`. It computes in float32, whatever the precision of `space`."""
-    if backend not in tomo.operators.ray_trafo.RAY_TRAFO_IMPLS:
-        raise InputError(f"backend '{backend}' is not available: ASTRA finds no CUDA device; use 'numba'")
-    if getattr(geometry, "det_curvature_radius", None) is not None:
-        raise InputError(f"backend '{backend}' has no curved detectors; use 'numba'")
-    if backend == "astra_cpu" and geometry.ndim == 3:
-        raise InputError("backend 'astra_cpu' has no cone beam; use 'numba'")
-    if backend == "astra_cpu" and isinstance(geometry, tomo.Parallel2dGeometry):
-        geometry = _with_parallel_vectors(geometry)
-    transform = tomo.RayTransform(plain_space(space, dtype="float32"), geometry, impl=backend)
-    return OperatorProjector(transform, space.dtype, swap_rows=True)
-
-
-def _with_parallel_vectors(geometry: Any) -> Any:
-    """ODL hands ASTRA only the angles of a parallel beam and so drops its offset. Hand it vectors instead."""
-    import astra
-
-    point, direction = rays_of(geometry).lines()
-    step = geometry.det_axis(geometry.angles).reshape(-1, 2).T * geometry.det_partition.cell_sides[0]
-    # ASTRA's axes are ours turned by a quarter.
-    columns = [part for x, y in (direction[..., 0], point.mean(axis=2), step) for part in (y, -x)]
-    geometry = copy.deepcopy(geometry)
-    geometry.implementation_cache["astra_cpu"] = astra.create_proj_geom(
-        "parallel_vec", geometry.detector.size, np.stack(columns, axis=1)
-    )
-    return geometry
+        if len(rays.shape) != grid.ndim:
+            raise InputError(f"a {len(rays.shape)}-D geometry does not fit {size_text(grid.shape)} images")
+        check_source_outside(rays, grid)
+    return (PlaneProjector if grid.ndim == 2 else ConeProjector)(ray_sets, grid)
 
 
 class SliceProjector:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._compute.simd import kernel
+from .grid import Grid
 from .rays import Rays, index_lines
 
 ONE = 1 << 32  # a pixel, in the fixed-point positions of the table
@@ -51,19 +52,19 @@ class RayTable:
     lengths: list[np.ndarray]
 
 
-def ray_table(ray_sets: Sequence[Rays], space: Any) -> RayTable:
-    size = max(space.shape[:2])
-    corner = ((size - space.shape[0]) // 2, (size - space.shape[1]) // 2)
+def ray_table(ray_sets: Sequence[Rays], grid: Grid) -> RayTable:
+    size = max(grid.shape[:2])
+    corner = ((size - grid.shape[0]) // 2, (size - grid.shape[1]) // 2)
     counts = [int(np.prod(rays.shape)) for rays in ray_sets]
     keys = np.empty((2, sum(counts)), np.int64)
-    symmetry, lengths = np.empty(sum(counts), np.int8), np.empty(sum(counts), space.dtype)
+    symmetry, lengths = np.empty(sum(counts), np.int8), np.empty(sum(counts), grid.dtype)
     done = 0
     for rays in ray_sets:
         for view in range(0, rays.shape[0], _VIEWS_AT_ONCE):
-            point, direction = index_lines(rays, space, slice(view, view + _VIEWS_AT_ONCE))
+            point, direction = index_lines(rays, grid, slice(view, view + _VIEWS_AT_ONCE))
             point = (point + np.reshape(corner, (2, 1, 1)) - (size - 1) / 2).reshape(2, -1)
             direction = np.ascontiguousarray(direction).reshape(2, -1)
-            _standardise(point, direction, space.cell_sides, size, done, keys, symmetry, lengths)
+            _standardise(point, direction, grid.cell_sides, size, done, keys, symmetry, lengths)
             done += point.shape[1]
 
     # Sorting by a hash brings equal keys together; a collision would only cost a trace.

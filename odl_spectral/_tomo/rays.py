@@ -1,14 +1,11 @@
-"""The rays of any ODL fan, parallel or cone-beam geometry, as arrays."""
+"""The rays of a fan, parallel or cone beam, as arrays."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from odl.applications import tomo
 
 from .._errors import InputError
-
-SUPPORTED = (tomo.Parallel2dGeometry, tomo.FanBeamGeometry, tomo.ConeBeamGeometry)
+from .grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,48 +70,18 @@ class Rays:
         return float(distances[-1] + np.abs(np.diff(self.distances()[:2])).sum() / 2)
 
 
-def rays_of(geometry: Any) -> Rays:
-    if not isinstance(geometry, SUPPORTED):
-        raise InputError(
-            f"the built-in projector takes {', '.join(kind.__name__ for kind in SUPPORTED)}, "
-            f"not {type(geometry).__name__}; give the channel a RayTransform instead"
-        )
-    angles, detector = geometry.angles, geometry.detector
-    rotation = geometry.rotation_matrix(angles).reshape(angles.size, geometry.ndim, geometry.ndim)
-    reference = geometry.det_refpoint(angles).reshape(angles.size, -1)
-    parallel = isinstance(geometry, tomo.Parallel2dGeometry)
-    if parallel:
-        source = -rotation @ detector.surface_normal(detector.grid.coord_vectors[0][0])
-    else:
-        source = geometry.src_position(angles).reshape(angles.size, -1)
-    heights: tuple[np.ndarray, ...] = ()
-    if geometry.ndim == 2:
-        cells = detector.surface(detector.grid.coord_vectors[0]).reshape(-1, 2)
-    else:
-        surface = detector.surface(np.meshgrid(*detector.grid.coord_vectors, indexing="ij"))
-        cells, rows = surface[:, 0, :2], surface[0, :, 2]
-        upright = np.allclose(surface[..., :2], cells[:, None]) and np.allclose(surface[..., 2], rows)
-        if not (upright and np.allclose(rotation[:, 2, 2], 1) and detector.partition.is_uniform_byaxis[1]):
-            raise InputError(
-                "the built-in cone-beam projector needs rotation about z, and a flat or cylindrical detector "
-                "whose second axis is evenly spaced along z"
-            )
-        heights = source[:, 2], reference[:, 2], rows
-    axis = geometry.translation[:2]
-    return Rays(parallel, source[:, :2], reference[:, :2], rotation[:, :2, :2], cells, axis, heights)
-
-
-def index_lines(rays: Rays, space: Any, views: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-    """`Rays.lines` in pixel indices of `space`."""
+def index_lines(rays: Rays, grid: Grid, views: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    """`Rays.lines` in pixel indices of `grid`."""
     point, direction = rays.lines(views)
-    first, side = space.grid.min_pt[:2, None, None], space.cell_sides[:2, None, None]
+    first, side = grid.first[:2, None, None], grid.cell_sides[:2, None, None]
     return (point - first) / side, direction / side
 
 
-def check_source_outside(rays: Rays, space: Any) -> None:
-    inside = ((rays.source > space.min_pt[:2]) & (rays.source < space.max_pt[:2])).all(axis=1)
+def check_source_outside(rays: Rays, grid: Grid) -> None:
+    low = (grid.first - grid.cell_sides / 2)[:2]
+    inside = ((rays.source > low) & (rays.source < low + grid.extent[:2])).all(axis=1)
     if not rays.parallel and inside.any():
-        width, height = space.domain.extent[:2]
+        width, height = grid.extent[:2]
         raise InputError(
             f"source_to_axis = {np.hypot(*(rays.source[0] - rays.axis)):g} mm puts the source inside the "
             f"image, which is {width:g} x {height:g} mm (shape x pixel_size)"

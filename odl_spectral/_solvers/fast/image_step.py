@@ -11,10 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._compute import threads
+from ..._compute.arrays import dot, mix
 from ..._compute.simd import kernel
 from ..._functionals.projections import l1_threshold
-from ..._operators.images import mix
-from ..._operators.norms import dot
 from ..constraints import Constraint
 
 _ASCENTS = 8

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._compute.arrays import dot, mix, norm, ratio
 from ..._errors import DivergenceError, InputError
-from ..._operators.images import PAPER_ENERGY, attenuations, mix, total_variation
-from ..._operators.model import SpectralModel
-from ..._operators.norms import dot
+from ..._operators.images import total_variation
+from ..._operators.model import SpectralModel, forward_of
+from ..._physics.materials import PAPER_ENERGY, attenuations
 from ..constraints import Constraint, coefficients
-from ..paper.metrics import History, norm, ratio
+from ..paper.metrics import History
 from ..stopping import FIRST_CHECK, StoppingRule
 from .image_step import ImageStep
 from .linearisation import Linearisation
@@ -75,12 +76,12 @@ class PrimalDual:
             raise InputError("the start holds values that are not finite")
         if weights is not None and not all(weight.any() for weight in weights):
             raise InputError("the weights of a channel are all zero")
-        self._model, self._acquisition, self._constraints = model, model._acquisition, constraints
+        self._model, self._acquisition, self._constraints = model, forward_of(model).acquisition, constraints
         self._support, self._history = support, history
         rows = [coefficients(model.materials, constraint) for constraint in constraints]
         self._rows = np.reshape(rows, (len(rows), len(start)))
         self._chosen = [constraint.gamma is None for constraint in constraints]
-        self._linear = Linearisation(model, data, weights)
+        self._linear = Linearisation(forward_of(model), data, weights)
         self._size = norm(data if self._linear.roots is None else map(np.multiply, data, self._linear.roots))
         self._steps = Preconditioner(self._acquisition, self._linear.slopes, support)
         estimate = _shared_norm(model, support) if weights is None else self._steps.squared_norm(self._linear.slopes)
@@ -272,7 +273,9 @@ def _shared_norm(model: SpectralModel, support: np.ndarray) -> float:
     one estimate. Weights do change it, and get an estimate of their own.
     """
     key = hashlib.sha256(support.tobytes()).digest()
-    if key not in model._norms:
-        slopes = model._slopes_at_zero
-        model._norms[key] = Preconditioner(model._acquisition, slopes, support).squared_norm(slopes)
-    return model._norms[key]
+    if key not in forward_of(model).norms:
+        slopes = forward_of(model).slopes_at_zero
+        forward_of(model).norms[key] = Preconditioner(forward_of(model).acquisition, slopes, support).squared_norm(
+            slopes
+        )
+    return forward_of(model).norms[key]

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._model.acquisition import combine
-from ..._operators.images import attenuations
-from ..._operators.model import SpectralModel
-from ..._physics.materials import is_contrast_agent
+from ..._compute.arrays import combine
+from ..._model.forward import ForwardModel
+from ..._physics.materials import attenuations, is_contrast_agent
 from ..._physics.transmission import Transmission
 
 # A ray whose beam seems this much softer than in air has paths that no object can have.
 _SOFT, _TOO_SOFT = 1.05, 1.25
 
 
-def waterlike(model: SpectralModel) -> int:
+def waterlike(model: ForwardModel) -> int:
     """The material whose attenuation changes least with energy."""
     steepness = attenuations(model.materials, 30.0) / attenuations(model.materials, 100.0)
     return int(np.lexsort((steepness, [is_contrast_agent(material) for material in model.materials]))[0])
@@ -41,8 +40,8 @@ class Linearisation:
     there would be useless. Such rays fade back to the start's tangent.
     """
 
-    def __init__(self, model: SpectralModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None) -> None:
-        self._transmissions, self._data, self.water = model._transmissions, data, waterlike(model)
+    def __init__(self, model: ForwardModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None) -> None:
+        self._transmissions, self._data, self.water = model.transmissions, data, waterlike(model)
         self.roots = None if weights is None else [np.sqrt(weight) for weight in weights]
         self._safe = []
         for transmission, values in zip(self._transmissions, data, strict=True):

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._compute.arrays import mix, norm
 from ..._model.acquisition import Acquisition
-from ..._operators.images import mix
-from ..paper.metrics import norm
 
 _STRONGEST = 3.0
 

@@ -10,8 +10,8 @@ from ..._errors import DivergenceError, InputError, non_negative, size_text, war
 from ..._functionals.problem import check_one_problem
 from ..._functionals.terms import LeastSquares
 from ..._model.separation import check_separable
-from ..._operators.model import SpectralModel
-from ..._tomo.spaces import as_array, assign, checked_element, leaves, stacked
+from ..._operators.model import SpectralModel, forward_of
+from ..._operators.spaces import as_array, assign, checked_element, leaves, stacked
 from ..constraints import Constraint, resolve_constraints
 from ..paper.metrics import History
 from ..stopping import ITERATIONS, TOLERANCE, cap_message
@@ -74,14 +74,14 @@ def preconditioned(
         weights = checked_element("weights", model.range, weights, "channels")
     term = LeastSquares(checked_element("data", model.range, data, "channels"), weights=weights)
     whole("niter", niter, least=0)
-    check_separable(model)
+    check_separable(forward_of(model))
     start = stacked(x)
     solver = PrimalDual(
         start,
         model,
         list(leaves(term.data)),
         None if weights is None else list(leaves(weights)),
-        resolve_constraints(model, gamma, constraints),
+        resolve_constraints(forward_of(model), gamma, constraints),
         resolve_support(model, support),
         non_negative("tolerance", tolerance),
         history,
@@ -101,13 +101,13 @@ def preconditioned(
 
 
 def resolve_support(model: SpectralModel, support: Any) -> np.ndarray:
-    shape = model.space.shape[: 2 if model._acquisition.is_stack else None]
+    shape = model.space.shape[: 2 if forward_of(model).acquisition.is_stack else None]
     if support is None:
         return np.ones(shape, bool)
     if isinstance(support, str):
         if support != "circle":
             raise InputError(f"support must be 'circle', a boolean image or None, not {support!r}")
-        return model._acquisition.scanned_circle()
+        return forward_of(model).acquisition.scanned_circle()
     mask = as_array(support)
     if mask.shape != shape:
         raise InputError(f"support is {size_text(mask.shape)}, but images are {size_text(shape)}")

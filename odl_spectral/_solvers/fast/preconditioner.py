@@ -6,10 +6,10 @@ import numpy as np
 import scipy.fft
 
 from ..._compute import threads
+from ..._compute.arrays import combine, dot, mix
+from ..._compute.lanczos import largest_eigenvalue
 from ..._errors import InputError
-from ..._model.acquisition import Acquisition, combine
-from ..._operators.images import mix
-from ..._operators.norms import dot, largest_eigenvalue
+from ..._model.acquisition import Acquisition
 
 _TYPICAL = 0.35  # rays steeper than this quantile are scaled down to it
 _SAMPLE = 50_000
@@ -26,7 +26,7 @@ class Preconditioner:
 
     def __init__(self, acquisition: Acquisition, slopes: Sequence[np.ndarray], support: np.ndarray) -> None:
         self._acquisition, self._support = acquisition, support
-        shapes = [space.shape for space in acquisition.spaces]
+        shapes = acquisition.shapes
         rng, stride = np.random.default_rng(0), max(1, sum(map(np.prod, shapes)) // _SAMPLE)
         parts = []
         for channel, shape in zip(slopes, shapes, strict=True):

@@ -1,16 +1,15 @@
 """The paper's convergence metrics."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from ..._compute.arrays import distance, dot, norm, ratio
+from ..._compute.differences import magnitude
 from ..._errors import InputError
 from ..._functionals.terms import LeastSquares, TVBall
-from ..._operators.images import magnitude
-from ..._operators.norms import dot
-from ..._tomo.spaces import checked_element, leaves, stacked
+from ..._operators.spaces import checked_element, leaves, stacked
 
 
 class History(Mapping[str, np.ndarray]):
@@ -50,19 +49,6 @@ class History(Mapping[str, np.ndarray]):
             return {}
         self.truth = checked_element("truth", space, self.truth, "materials")
         return {"D_b": ratio(distance(images, leaves(self.truth)), norm(leaves(self.truth)))}
-
-
-def norm(arrays: Iterable[np.ndarray]) -> float:
-    return math.sqrt(sum(dot(array, array) for array in arrays))
-
-
-def distance(first: Iterable[np.ndarray], second: Iterable[np.ndarray]) -> float:
-    return norm(a - b for a, b in zip(first, second, strict=True))
-
-
-def ratio(value: float, scale: float) -> float:
-    """value / scale. Where the paper would divide by zero, no change counts as 0 and any change as 1."""
-    return value / scale if scale else float(value != 0)
 
 
 class PaperMetrics:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import odl
 
+from ..._compute.arrays import norm
 from ..._errors import DivergenceError, InputError, non_negative, positive, whole
 from ..._operators.norms import operator_norm
-from ..._tomo.spaces import assign, leaves
-from .metrics import History, PaperMetrics, norm
+from ..._operators.spaces import assign, leaves
+from .metrics import History, PaperMetrics
 
 _BLOW_UP = 1e10  # growth of ‖x‖ beyond its size in the first iterations that counts as divergence
 _FIRST = 10

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._functionals.problem import stack_norm, tv_problem
 from ..._operators.model import SpectralModel
-from ..._tomo.spaces import stacked
+from ..._operators.spaces import stacked
 from ..constraints import Constraint
 from ..stopping import StoppingRule
 from .metrics import History

@@ -4,12 +4,17 @@ ODL needs increasing angles. To keep views in the user's order, repeats included
 wherever an angle does not increase.
 """
 
+from typing import Any
+
 import numpy as np
 import odl
 from numpy.typing import ArrayLike
 from odl.applications import tomo
 
 from .._errors import InputError, finite, finite_array, positive, whole
+from .._tomo.rays import Rays
+
+SUPPORTED = (tomo.Parallel2dGeometry, tomo.FanBeamGeometry, tomo.ConeBeamGeometry)
 
 
 def parallel_geometry(angles: ArrayLike, *, bins: int, bin_size: float, offset: float = 0.0) -> tomo.Parallel2dGeometry:
@@ -94,3 +99,34 @@ def _radii(source_to_axis: float, source_to_detector: float) -> tuple[float, flo
             "which puts the detector between the source and the axis"
         )
     return near, far - near
+
+
+def rays_of(geometry: Any) -> Rays:
+    if not isinstance(geometry, SUPPORTED):
+        raise InputError(
+            f"the built-in projector takes {', '.join(kind.__name__ for kind in SUPPORTED)}, "
+            f"not {type(geometry).__name__}; give the channel a RayTransform instead"
+        )
+    angles, detector = geometry.angles, geometry.detector
+    rotation = geometry.rotation_matrix(angles).reshape(angles.size, geometry.ndim, geometry.ndim)
+    reference = geometry.det_refpoint(angles).reshape(angles.size, -1)
+    parallel = isinstance(geometry, tomo.Parallel2dGeometry)
+    if parallel:
+        source = -rotation @ detector.surface_normal(detector.grid.coord_vectors[0][0])
+    else:
+        source = geometry.src_position(angles).reshape(angles.size, -1)
+    heights: tuple[np.ndarray, ...] = ()
+    if geometry.ndim == 2:
+        cells = detector.surface(detector.grid.coord_vectors[0]).reshape(-1, 2)
+    else:
+        surface = detector.surface(np.meshgrid(*detector.grid.coord_vectors, indexing="ij"))
+        cells, rows = surface[:, 0, :2], surface[0, :, 2]
+        upright = np.allclose(surface[..., :2], cells[:, None]) and np.allclose(surface[..., 2], rows)
+        if not (upright and np.allclose(rotation[:, 2, 2], 1) and detector.partition.is_uniform_byaxis[1]):
+            raise InputError(
+                "the built-in cone-beam projector needs rotation about z, and a flat or cylindrical detector "
+                "whose second axis is evenly spaced along z"
+            )
+        heights = source[:, 2], reference[:, 2], rows
+    axis = geometry.translation[:2]
+    return Rays(parallel, source[:, :2], reference[:, :2], rotation[:, :2, :2], cells, axis, heights)

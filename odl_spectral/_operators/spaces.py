@@ -7,6 +7,8 @@ import numpy as np
 import odl
 
 from .._errors import InputError, positive, size_text, whole
+from .._tomo.grid import Grid
+from .._types import ImageSpace
 
 
 def float_type(dtype: Any) -> str:
@@ -107,3 +109,13 @@ def checked_element(name: str, space: odl.ProductSpace, value: Any, parts: str) 
 def as_array(value: Any) -> np.ndarray:
     """An array, also from an ODL element, which refuses `np.asarray`."""
     return np.asarray(value.data if hasattr(value, "space") else value)
+
+
+def check_image_space(space: Any) -> None:
+    if not isinstance(space, odl.DiscretizedSpace) or not space.is_uniform or space.ndim not in (2, 3):
+        raise InputError(f"images need a 2-D or 3-D space from odl.uniform_discr or image_space, not {space!r}")
+    float_type(space.dtype)
+
+
+def grid_of(space: ImageSpace) -> Grid:
+    return Grid(space.grid.coord_vectors, space.cell_sides, np.dtype(space.dtype))

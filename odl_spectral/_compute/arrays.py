@@ -1,0 +1,47 @@
+"""Sums over images and sinograms."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Σ a b. Rows are summed in their own precision and then added in float64, with no BLAS threads."""
+    return float(np.einsum("...i,...i->...", a, b).sum(dtype=float))
+
+
+def norm(arrays: Iterable[np.ndarray]) -> float:
+    return math.sqrt(sum(dot(array, array) for array in arrays))
+
+
+def distance(first: Iterable[np.ndarray], second: Iterable[np.ndarray]) -> float:
+    return norm(a - b for a, b in zip(first, second, strict=True))
+
+
+def ratio(value: float, scale: float) -> float:
+    """value / scale. Where the paper would divide by zero, no change counts as 0 and any change as 1."""
+    return value / scale if scale else float(value != 0)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values), dtype=float))) if values.size else 0.0
+
+
+def mix(coefficients: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """Σ_k coefficients[..., k] · images[k], in the precision of the images."""
+    flat = images.reshape(len(images), -1)
+    mixed = np.einsum("...k,ki->...i", coefficients.astype(images.dtype), flat)
+    return mixed.reshape(coefficients.shape[:-1] + images.shape[1:])
+
+
+def combine(slopes: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Σ_k slopes_k · paths_k."""
+    total = slopes[0] * paths[0]
+    for slope, path in zip(slopes[1:], paths[1:], strict=True):
+        total += slope * path
+    return total
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
