@@ -34,7 +34,7 @@ from ._simulation.setups import paper_model
 from ._simulation.simulate import simulate
 from ._solvers.constraints import Constraint
 from ._solvers.fast.preconditioned import preconditioned
-from ._solvers.paper.metrics import History
+from ._solvers.history import History
 from ._solvers.paper.ncpd import ncpd
 from ._tomo.patterns import scan_angles
 from ._version import __version__ as __version__

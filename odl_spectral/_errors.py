@@ -1,15 +1,14 @@
 """The package's exceptions and warning, and the checks that raise them."""
 
 import difflib
+import inspect
 import itertools
 import math
-import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class SpectralWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the line of the caller's own code."""
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     inside = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith(__package__), frames)
     warnings.warn(message, SpectralWarning, stacklevel=1 + len(list(inside)))
 
@@ -50,38 +49,38 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return "choose from " + ", ".join(list(names.values())[:16]) + (", ..." if len(names) > 16 else "")
 
 
-def one_of(name: str, value: Any, options: Iterable[str]) -> str:
+def one_of(name: str, value: object, options: Iterable[str]) -> str:
     options = list(options)
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} cannot be {value!r}; {suggestion(value, options)}")
     return value
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if finite(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    if (number := finite(name, value)) <= 0:
         raise InputError(f"{name} must be positive, not {value}")
-    return float(value)
+    return number
 
 
-def non_negative(name: str, value: Any) -> float:
-    if finite(name, value) < 0:
+def non_negative(name: str, value: object) -> float:
+    if (number := finite(name, value)) < 0:
         raise InputError(f"{name} must not be negative, but is {value}")
-    return float(value)
+    return number
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
-def finite_array(name: str, values: Any) -> np.ndarray:
+def finite_array(name: str, values: object) -> np.ndarray:
     """A read-only float64 copy of `values`, which must be finite and not empty."""
     try:
         array = np.array(values, dtype=float)

@@ -19,6 +19,7 @@ from .._io.tiff import write_planes
 from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
 from .._results import derived
+from .._results.result import record_of
 
 
 def demo(args: Namespace) -> None:
@@ -105,7 +106,10 @@ def export(args: Namespace) -> None:
     cuts = [np.s_[..., z] for z in range(result.space.shape[2])] if result.space.ndim == 3 else [...]
     for path, (quantity, *options) in zip(paths, images.values(), strict=True):
         write_planes(
-            (quantity(materials, result._images[cut], *options) for cut in cuts), result.space, path, args.overwrite
+            (quantity(materials, record_of(result).images[cut], *options) for cut in cuts),
+            result.space,
+            path,
+            args.overwrite,
         )
         print(f"wrote {path}")
 

@@ -1,7 +1,6 @@
 """The paper's problem, in the form that ODL's primal-dual solvers take."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import odl
@@ -14,6 +13,7 @@ from .._operators.model import SpectralModel, forward_of
 from .._operators.norms import operator_norm
 from .._operators.spaces import checked_element, leaves
 from .._physics.materials import PAPER_ENERGY, attenuations
+from .._types import Element, PartsLike
 from .terms import LeastSquares, NonNegativity, TVBall
 
 
@@ -29,7 +29,7 @@ class Stack(odl.Operator):
         parts = odl.ProductSpace(first.range, self._gradient.range, image.range)
         super().__init__(first.domain, parts, linear=first.is_linear)
 
-    def _call(self, x: Any, out: Any) -> None:
+    def _call(self, x: Element, out: Element) -> None:
         data, field, image = out.parts
         self._first(x, out=data)
         self._image(x, out=image)
@@ -38,30 +38,30 @@ class Stack(odl.Operator):
             part *= self.alpha
         image.data[...] *= self.beta
 
-    def derivative(self, point: Any) -> "Stack":
+    def derivative(self, point: Element) -> "Stack":
         return self if self.is_linear else Stack(self._first.derivative(point), self._image, self.alpha, self.beta)
 
     @functools.cached_property
     def adjoint(self) -> odl.Operator:
         if not self.is_linear:
             raise odl.OpNotImplementedError("the stack is not linear; use the adjoint of its derivative")
-        return _StackAdjoint(self)
+        return _StackAdjoint(self, self._first.adjoint, self._image.adjoint, self._gradient.adjoint)
 
     def __getitem__(self, index: int) -> odl.Operator:
         return (self._first, self.alpha * (self._gradient @ self._image), self.beta * self._image)[index]
 
 
 class _StackAdjoint(odl.Operator):
-    def __init__(self, stack: Stack) -> None:
-        self._stack = stack
+    def __init__(self, stack: Stack, first: odl.Operator, image: odl.Operator, gradient: odl.Operator) -> None:
+        self._stack, self._first, self._image, self._gradient = stack, first, image, gradient
         super().__init__(stack.range, stack.domain, linear=True)
 
-    def _call(self, y: Any, out: Any) -> None:
+    def _call(self, y: Element, out: Element) -> None:
         stack, (p, q, r) = self._stack, y.parts
-        image = stack._gradient.adjoint(q)
+        image = self._gradient(q)
         image.data[...] = stack.alpha * image.data + stack.beta * r.data
-        stack._first.adjoint(p, out=out)
-        for total, part in zip(leaves(out), leaves(stack._image.adjoint(image)), strict=True):
+        self._first(p, out=out)
+        for total, part in zip(leaves(out), leaves(self._image(image)), strict=True):
             total += part
 
     @property
@@ -69,15 +69,23 @@ class _StackAdjoint(odl.Operator):
         return self._stack
 
 
+class _CorrectedLeastSquares(LeastSquares):
+    """It keeps the data as `measured`, before any correction, because those scale the paper's metrics."""
+
+    def __init__(self, data: Element, measured: Element, weights: Element | None) -> None:
+        super().__init__(data, weights=weights)
+        self.measured = measured
+
+
 def tv_problem(
     model: SpectralModel,
-    data: Any,
+    data: PartsLike,
     gamma: float,
     *,
     energy: float = PAPER_ENERGY,
-    weights: Any = None,
+    weights: PartsLike | None = None,
     linear: bool = False,
-    correction: Any = None,
+    correction: PartsLike | None = None,
 ) -> tuple[Functional, Functional, odl.Operator]:
     """f, g and K such that minimising f(b) + g(K b) is the paper's problem.
 
@@ -97,19 +105,18 @@ def tv_problem(
     """
     check_one_problem(model)
     gamma = positive("gamma", gamma)
-    data = measured = checked_element("data", model.range, data, "channels")
+    measured = corrected = checked_element("data", model.range, data, "channels")
     if weights is not None:
         weights = checked_element("weights", model.range, weights, "channels")
     if correction is not None:
         if not linear:
             raise InputError("correction is the constant of the linear model, so it needs linear=True")
-        data = data - checked_element("correction", model.range, correction, "channels")
+        corrected = measured - checked_element("correction", model.range, correction, "channels")
     elif linear:
-        data = data.copy()
-        for part, transmission in zip(leaves(data), forward_of(model).transmissions, strict=True):
+        corrected = measured.copy()
+        for part, transmission in zip(leaves(corrected), forward_of(model).transmissions, strict=True):
             part -= transmission.air_level
-    misfit, image = LeastSquares(data, weights=weights), Monochromatic(model, energy)
-    misfit._measured = measured
+    misfit, image = _CorrectedLeastSquares(corrected, measured, weights), Monochromatic(model, energy)
     beta = _linear_norm(model) / float(np.linalg.norm(attenuations(model.materials, energy)))
     alpha = beta / gradient_norm(model.space.shape)
     stack = Stack(model.derivative(model.domain.zero()) if linear else model, image, alpha, beta)

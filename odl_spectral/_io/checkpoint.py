@@ -3,13 +3,13 @@
 import contextlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from .._results.result import Result
-from .result_file import read_result, reading, write_result, writing
+from .._results.record import Record
+from .._types import State
+from .result_file import read_record, reading, write_record, writing
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +44,25 @@ class Checkpoint:
                     )
                 self.finished = "result" in file
 
-    def load_state(self) -> dict[str, Any] | None:
+    def load_state(self) -> State | None:
         if not self._path.exists():
             return None
         with reading(self._path, "checkpoint") as file:
             return {name: dataset[()] for name, dataset in file["state"].items()}
 
-    def save_state(self, state: dict[str, Any]) -> None:
+    def save_state(self, state: State) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
             file.update(vars(self._fingerprint))
             file.create_group("state", track_order=True).update(state)
 
-    def load_result(self) -> Result:
+    def load_result(self) -> Record:
         with reading(self._path, "checkpoint") as file:
-            return read_result(file["result"], file["result/basis"][...])
+            return read_record(file["result"], file["result/basis"][...])
 
-    def save_result(self, result: Result) -> None:
+    def save_result(self, result: Record) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
             file.update(vars(self._fingerprint))
-            write_result(file.create_group("result"), result.space, [result], None)
+            write_record(file.create_group("result"), result.space, [result], None)
         self.finished = True
 
 

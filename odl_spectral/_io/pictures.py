@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from .._results import derived
-from .._results.result import Result
+from .._results.result import Result, record_of
 from .files import PathLike, atomic, check_writable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
 PICTURES = ("basis.png", "monochromatic.png", "convergence.png", "residual.png")
 _PANEL = 4.4  # inches
@@ -44,21 +49,21 @@ def save_contact_sheet(
     for axes in grid.flat[len(results) :]:
         axes.set_visible(False)
     for result, (_, _, extent), image, axes in zip(results, cuts, images, grid.flat, strict=False):
-        run = result._runs[len(result._runs) // 2]
+        run = record_of(result).runs[len(record_of(result).runs) // 2]
         bounds = ", ".join(f"{constraint.gamma:.4g}" for constraint in run.constraints)
         shown = _show(axes, image, extent, window, f"γ = {bounds}" + ("" if result.converged else " (not converged)"))
     figure.colorbar(shown, ax=grid, label=f"HU at {energy:g} keV", shrink=0.8)
     _save(figure, Path(path), overwrite)
 
 
-def _figure(rows: int, columns: int, height: float = _PANEL) -> tuple[Any, np.ndarray]:
+def _figure(rows: int, columns: int, height: float = _PANEL) -> tuple["Figure", np.ndarray]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(_PANEL * columns + 1, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def _save(figure: Any, path: Path, overwrite: bool) -> None:
+def _save(figure: "Figure", path: Path, overwrite: bool) -> None:
     with atomic(path, overwrite) as temporary:
         figure.savefig(temporary, dpi=130)
 
@@ -71,16 +76,23 @@ def _cuts(result: Result) -> Iterator[tuple[str, np.ndarray, list[float]]]:
         kept = [axis for axis in range(space.ndim) if axis != across]
         name = "" if across is None else f", {'xyz'[kept[0]]}-{'xyz'[kept[1]]} plane"
         extent = [float(end[axis]) for axis in kept for end in (space.min_pt, space.max_pt)]
-        yield name, result._images[(slice(None), *index)], extent
+        yield name, record_of(result).images[(slice(None), *index)], extent
 
 
-def _show(axes: Any, image: np.ndarray, extent: list[float], window: Sequence[float], title: str) -> Any:
+def _show(axes: "Axes", image: np.ndarray, extent: list[float], window: Sequence[float], title: str) -> "AxesImage":
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-    width, height = extent[1] - extent[0], extent[3] - extent[2]
-    aspect = "equal" if 0.2 < height / width < 5 else "auto"  # a thin stack would be a line
+    left, right, bottom, top = extent
+    width, height = right - left, top - bottom
+    aspect: Literal["equal", "auto"] = "equal" if 0.2 < height / width < 5 else "auto"  # a thin stack would be a line
     shown = axes.imshow(
-        image.T, origin="lower", extent=extent, cmap="gray", vmin=window[0], vmax=window[1], aspect=aspect
+        image.T,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        cmap="gray",
+        vmin=window[0],
+        vmax=window[1],
+        aspect=aspect,
     )
     axes.set(title=title, xticks=[], yticks=[])
     decade = 10 ** np.floor(np.log10(width / 4))
@@ -100,7 +112,7 @@ def _hu_window(image: np.ndarray) -> tuple[float, float]:
     return round(level - half, -1), round(level + half, -1)
 
 
-def _basis(result: Result) -> Any:
+def _basis(result: Result) -> "Figure | None":
     cuts = list(_cuts(result))
     figure, grid = _figure(len(cuts), len(result.materials))
     for k, (material, column) in enumerate(zip(result.materials, grid.T, strict=True)):
@@ -111,7 +123,7 @@ def _basis(result: Result) -> Any:
     return figure
 
 
-def _monochromatic(result: Result, energy: float) -> Any:
+def _monochromatic(result: Result, energy: float) -> "Figure | None":
     cuts = list(_cuts(result))
     figure, grid = _figure(1, len(cuts))
     images = [derived.monochromatic(result.materials, basis, energy, "HU") for _, basis, _ in cuts]
@@ -121,7 +133,7 @@ def _monochromatic(result: Result, energy: float) -> Any:
     return figure
 
 
-def _convergence(result: Result) -> Any:
+def _convergence(result: Result) -> "Figure | None":
     history = result.history
     names = [name for name in history if name != "iteration"]
     if not names:
@@ -152,11 +164,13 @@ _MEANINGS = {
 }
 
 
-def _residuals(result: Result) -> Any:
-    if not result._residuals:
+def _residuals(result: Result) -> "Figure | None":
+    if not record_of(result).residuals:
         return None
-    figure, grid = _figure(2, len(result._residuals), height=3.2)
-    for n, (residual, fit, (above, below)) in enumerate(zip(result._residuals, result.fit, grid.T, strict=True)):
+    figure, grid = _figure(2, len(record_of(result).residuals), height=3.2)
+    for n, (residual, fit, (above, below)) in enumerate(
+        zip(record_of(result).residuals, result.fit, grid.T, strict=True)
+    ):
         limit = 3 * fit.residual or 1.0
         shown = above.imshow(residual, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         above.set(title=f"channel {n + 1}: model - data", xlabel="bin", ylabel="view")

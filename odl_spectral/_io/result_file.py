@@ -13,10 +13,12 @@ import odl
 
 from .._errors import InputError, context
 from .._physics.materials import Material, material_to_dict
-from .._results.result import Result, Run
+from .._results.record import Images, Record, Run
+from .._results.result import Result, record_of
 from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
-from .._solvers.paper.metrics import History
+from .._solvers.history import History, restored
+from .._types import ImageSpace
 from .._version import __version__
 from .files import PathLike, atomic, check_exists, check_format
 
@@ -48,12 +50,14 @@ def reading(path: Path, kind: str) -> Iterator[h5py.File]:
 
 def save_result(result: Result, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a result as HDF5, which `load_result` reads."""
+    record = record_of(result)
     with writing(Path(path), "result", overwrite) as file:
-        parts = map(result.slice, range(result.slices)) if result.slices else [result]
-        write_result(file, result.space, parts, result.slices)
+        write_record(
+            file, record.space, map(record.slice, range(record.slices)) if record.slices else [record], record.slices
+        )
 
 
-def write_result(group: h5py.Group, space: Any, parts: Iterable[Result], slices: int | None) -> None:
+def write_record(group: h5py.Group, space: ImageSpace, parts: Iterable[Record], slices: int | None) -> None:
     """Write one result, or the slices of a stack one at a time."""
     for n, part in enumerate(parts):
         if n == 0:
@@ -64,24 +68,24 @@ def write_result(group: h5py.Group, space: Any, parts: Iterable[Result], slices:
             group["materials"] = json.dumps([material_to_dict(material) for material in part.materials])
             chunks = (1, *space.shape[:2], *[1] * (space.ndim - 2))
             basis = group.create_dataset("basis", (len(part.materials), *space.shape), space.dtype, chunks=chunks)
-        basis[np.s_[..., n] if slices else ...] = part._images
-        run, record = part._runs[0], group.create_group(f"runs/{n}")
+        basis[np.s_[..., n] if slices else ...] = part.images
+        run, record = part.runs[0], group.create_group(f"runs/{n}")
         record.attrs.update(iterations=run.iterations, converged=run.converged)
         record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
         record["fit"] = [dataclasses.astuple(fit) for fit in run.fit]
         record.create_group("history", track_order=True).update(run.history)
         if n == (slices or 0) // 2:
-            group.create_group("residuals").update({str(s): values for s, values in enumerate(part._residuals)})
+            group.create_group("residuals").update({str(s): values for s, values in enumerate(part.residuals)})
 
 
 def load_result(path: PathLike) -> Result:
     """Read a result. The images of a stack stay on disk until they are needed."""
     path = Path(path)
     with reading(path, "result") as file:
-        return read_result(file, _Stored(path.absolute()) if file.attrs["stack"] else file["basis"][...])
+        return Result(read_record(file, _Stored(path.absolute()) if file.attrs["stack"] else file["basis"][...]))
 
 
-def read_result(group: h5py.Group, images: Any) -> Result:
+def read_record(group: h5py.Group, images: Images) -> Record:
     attrs, basis = group.attrs, group["basis"]
     grid = odl.uniform_grid(attrs["first_pixel"], attrs["last_pixel"], basis.shape[1:])
     partition = odl.RectPartition(odl.IntervalProd(attrs["min_pt"], attrs["max_pt"]), grid)
@@ -92,16 +96,16 @@ def read_result(group: h5py.Group, images: Any) -> Result:
             int(record.attrs["iterations"]),
             bool(record.attrs["converged"]),
             tuple(Constraint(**entry) for entry in json.loads(record["constraints"][()])),
-            History()._restore(record["history"]),
+            restored(History(), record["history"]),
             tuple(Fit(*values) for values in record["fit"][...].tolist()),
         )
         for record in _numbered(group["runs"])
     ]
     residuals = [dataset[...] for dataset in _numbered(group["residuals"])]
-    return Result(space, materials, attrs["method"], images, runs, residuals, bool(attrs["stack"]))
+    return Record(space, tuple(materials), attrs["method"], images, tuple(runs), residuals, bool(attrs["stack"]))
 
 
-def _numbered(group: h5py.Group) -> Iterator[Any]:
+def _numbered(group: h5py.Group) -> Iterator[h5py.HLObject]:
     return (group[str(n)] for n in range(len(group)))
 
 

@@ -13,7 +13,7 @@ from .._operators.geometry import cone_geometry, fan_geometry, parallel_geometry
 from .._operators.model import SpectralModel
 from .._operators.spaces import float_type, image_space
 from .._physics.materials import checked_materials
-from .._scanner.scan import Scan, lazy_scan
+from .._scanner.scan import LazyScan, Scan
 from .._tomo.offset import axis_bin
 from .._tomo.orbit import orbit_of
 from .calibration_file import calibrated
@@ -67,7 +67,7 @@ def load_scan(path: PathLike, dtype: Any = "float32", *, backend: str = "numba")
         files = ScanFiles(tuple(plan.files for plan in plans))
         if is_stack:
             files(space.shape[2] // 2)  # mistakes in the data show now
-            return lazy_scan(model, files)
+            return LazyScan(model, files)
         data, photons, mask = files(None)
         return Scan(model, data, photons=photons, mask=mask)
 

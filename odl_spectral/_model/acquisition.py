@@ -66,10 +66,12 @@ class Acquisition:
             self._last = last = images, self.paths(images)
         return last[1]
 
-    def backproject(self, slopes: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> np.ndarray:
-        """Σ_s A_sᵀ (slopes_s · values_s), where `slopes` has a leading material axis."""
+    def backproject(
+        self, slopes: Sequence[np.ndarray], values: Sequence[np.ndarray], set_of: Sequence[int]
+    ) -> np.ndarray:
+        """Σ_s A_sᵀ (slopes_s · values_s), where `slopes` has a leading material axis and A_s is set `set_of[s]`."""
         sets: dict[int, np.ndarray] = {}
-        for n, slope, value in zip(self.set_of, slopes, values, strict=True):
+        for n, slope, value in zip(set_of, slopes, values, strict=True):
             if n not in sets:
                 sets[n] = slope * value
             else:

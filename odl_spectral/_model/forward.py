@@ -80,4 +80,4 @@ class Tangent:
         return list(map(combine, self.slopes, self.acquisition.remembered_paths(images)))
 
     def transpose(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        return self.acquisition.backproject(self.slopes, values)
+        return self.acquisition.backproject(self.slopes, values, self.acquisition.set_of)

@@ -1,8 +1,8 @@
 """Running every slice under every set of options, and gathering the results."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -10,16 +10,16 @@ from tqdm.auto import tqdm
 from .._compute.memory import check_memory
 from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
 from .._io.files import check_writable
-from .._io.result_file import load_result, write_result, writing
+from .._io.result_file import load_result, write_record, writing
 from .._operators.model import job_model
-from .._results.result import Result
+from .._results.record import Record
+from .._results.result import Result, record_of
 from .._scanner.scan import Scan
+from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint
-from .job import solve
+from .job import Label, solve
 from .options import Options, job_bytes
-
-Label = tuple[int, int]  # the number of the options, and of the slice
 
 
 class Batch:
@@ -28,7 +28,7 @@ class Batch:
     def __init__(self, scan: Scan, options: Sequence[Options], outputs: Sequence[Path] | None, overwrite: bool) -> None:
         self._scan, self._options, self._outputs, self._overwrite = scan, options, outputs, overwrite
         self._rows = range(scan.slices or 1)
-        self._results: dict[Label, Result] = {}
+        self._results: dict[Label, Record] = {}
         self._checkpoints: dict[Label, Checkpoint] = {}
         for output in outputs or ():
             check_writable(output, overwrite)
@@ -36,7 +36,7 @@ class Batch:
             image_bytes = scan.model.domain.size * np.dtype(scan.model.space.dtype).itemsize
             check_memory(job_bytes(job_model(scan.model)) + image_bytes * (len(options) + 1))
 
-    def run(self, client: Any, progress: bool) -> list[Result]:
+    def run(self, client: Client | None, progress: bool) -> list[Result]:
         total = len(self._options) * len(self._rows)
         counts_jobs = total > 1 or client is not None or self._options[0].method == "two-step"
         # The stopping rule usually ends a run long before its cap, so the cap is no total to count towards.
@@ -47,14 +47,14 @@ class Batch:
             jobs = self._missing(bar if counts_jobs else None)
             if client is None:
                 tick = None if counts_jobs else lambda iteration: bar.update(iteration - bar.n)
-                ended: Any = (
+                ended: Iterator[tuple[Label, Record]] = (
                     (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
                 )
             else:
                 ended = cluster.solve_on(client, job_model(self._scan.model), jobs)
             for label, result in ended:
                 if label[1] != len(self._rows) // 2:
-                    result._residuals = []  # a stack keeps those of its middle slice
+                    result.residuals = []  # a stack keeps those of its middle slice
                 if self._outputs is None:
                     self._results[label] = result
                 else:
@@ -65,7 +65,7 @@ class Batch:
             remove_checkpoints(checkpoint_folder(output))
         return results
 
-    def _missing(self, bar: Any) -> Iterator[tuple[Label, Scan, Options]]:
+    def _missing(self, bar: tqdm | None) -> Iterator[tuple[Label, Scan, Options]]:
         for row in self._rows:
             scan = self._scan if self._scan.slices is None else self._scan.slice(row)
             for n, options in enumerate(self._options):
@@ -82,11 +82,11 @@ class Batch:
         model, slices = self._scan.model, self._scan.slices
         if self._outputs is not None:
             with writing(self._outputs[n], "result", self._overwrite) as file:
-                write_result(file, model.space, (self._checkpoints[n, row].load_result() for row in self._rows), slices)
-            result = load_result(self._outputs[n])
-            result.space = model.space
-            return result
+                write_record(file, model.space, (self._checkpoints[n, row].load_result() for row in self._rows), slices)
+            return Result(dataclasses.replace(record_of(load_result(self._outputs[n])), space=model.space))
         parts = [self._results.pop((n, row)) for row in self._rows]
-        images = np.stack([part._images for part in parts], axis=-1) if slices else parts[0]._images
-        runs, residuals = [part._runs[0] for part in parts], parts[len(parts) // 2]._residuals
-        return Result(model.space, model.materials, parts[0].method, images, runs, residuals, slices is not None)
+        images = np.stack([part.images[...] for part in parts], axis=-1) if slices else parts[0].images
+        runs, residuals = [part.runs[0] for part in parts], parts[len(parts) // 2].residuals
+        return Result(
+            Record(model.space, model.materials, parts[0].method, images, tuple(runs), residuals, slices is not None)
+        )

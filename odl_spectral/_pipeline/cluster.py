@@ -5,22 +5,22 @@ import functools
 import itertools
 import pickle
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numba
 
 from .._errors import InputError
 from .._operators.model import SpectralModel
 from .._operators.spaces import leaves
-from .._results.result import Result
+from .._results.record import Record
 from .._scanner.scan import Scan
-from .job import solve
+from .._types import Client
+from .job import Label, solve
 from .options import Options
 
 _CONNECT_SECONDS = 4
 
 
-def connect(address: str) -> Any:
+def connect(address: str) -> Client:
     try:
         import distributed
     except ImportError:
@@ -31,7 +31,7 @@ def connect(address: str) -> Any:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def check_client(client: Any) -> None:
+def check_client(client: Client) -> None:
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
     if client.status != "running":
@@ -43,8 +43,8 @@ def check_client(client: Any) -> None:
 
 
 def solve_on(
-    client: Any, model: SpectralModel, jobs: Iterable[tuple[Any, Scan, Options]]
-) -> Iterator[tuple[Any, Result]]:
+    client: Client, model: SpectralModel, jobs: Iterable[tuple[Label, Scan, Options]]
+) -> Iterator[tuple[Label, Record]]:
     """Yield each job's label and result as it ends. Only a few jobs are in flight, so memory stays level."""
     import distributed
 
@@ -93,7 +93,7 @@ def _model(packed: bytes) -> SpectralModel:
     return pickle.loads(packed)
 
 
-def _work(packed: bytes, readings: bytes, slots: dict[str, int]) -> Result:
+def _work(packed: bytes, readings: bytes, slots: dict[str, int]) -> Record:
     numba.set_num_threads(kernel_threads(slots))
     data, photons, mask, options = pickle.loads(readings)
     return solve(Scan(_model(packed), data, photons=photons, mask=mask), options)

@@ -18,24 +18,27 @@ from .._operators.images import total_variation
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
 from .._physics.materials import attenuations
-from .._results.result import Result, Run
+from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
 from .._scanner.scan import Scan, ray_weights
-from .._solvers.constraints import resolve_constraints
+from .._solvers.constraints import reached_bounds, resolve_constraints
+from .._solvers.fast.data_term import WeightedLeastSquares
 from .._solvers.fast.iteration import PrimalDual
-from .._solvers.paper.metrics import History
+from .._solvers.fast.priors.bounds import Bounds
+from .._solvers.history import History, restored
 from .._solvers.paper.run import PaperRun
-from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
+from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE, StoppingRule
 from .._solvers.two_step import two_step
 from .options import Options
 
+Label = tuple[int, int]  # of a job: the number of its options, and of its slice
 CHECKPOINT_SECONDS = 10.0
 _SAVING_SHARE = 0.05  # of the time, at most, goes into writing checkpoints
 
 
 def solve(
     scan: Scan, options: Options, checkpoint: Checkpoint | None = None, tick: Callable[[int], Any] | None = None
-) -> Result:
+) -> Record:
     """`tick` is called with the number of each finished iteration."""
     model, history = scan.model, History()
     weights = ray_weights(scan, options.statistical)
@@ -47,7 +50,16 @@ def solve(
         with threadpoolctl.threadpool_limits(1, "blas"):
             solver = _solver(scan, weights, options, history)
             _iterate(solver, options.iterations, history, checkpoint, tick)
-        images, outcome = solver.images, (solver.iteration, solver.converged, solver.bounds())
+        images, outcome = (
+            solver.images,
+            (
+                solver.iteration,
+                solver.converged,
+                solver.bounds()
+                if isinstance(solver, PaperRun)
+                else reached_bounds(model.materials, options.constraints, solver.images),
+            ),
+        )
         del solver
     fit, residuals = measure_fit(scan, images)
     is_wild = outcome[0] >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
@@ -56,17 +68,22 @@ def solve(
             f'method "{options.method}" diverged: its images fit the data worse than empty ones would. '
             "The model is far from fitting; check the spectra, the units and the kind of data"
         )
-    return Result(model.space, model.materials, options.method, images, [Run(*outcome, history, tuple(fit))], residuals)
+    return Record(
+        model.space, model.materials, options.method, images, (Run(*outcome, history, tuple(fit)),), residuals
+    )
 
 
 def _solver(scan: Scan, weights: list[np.ndarray] | None, options: Options, history: History) -> Any:
     model = scan.model
 
     def default(constraints: Any, tolerance: float, history: History | None) -> PrimalDual:
-        start = np.zeros((len(model.materials), *model.space.shape), model.space.dtype)
-        return PrimalDual(
-            start, model, list(leaves(scan.data)), weights, list(constraints), options.support, tolerance, history
+        forward = forward_of(model)
+        term, prior = (
+            WeightedLeastSquares(forward, list(leaves(scan.data)), weights),
+            Bounds(forward, constraints, options.support),
         )
+        rule = StoppingRule(model.materials, constraints, tolerance, forward.zeros())
+        return PrimalDual(forward, forward.zeros(), term, prior, rule, history)
 
     if options.method == "preconditioned":
         return default(options.constraints, options.tolerance, history)
@@ -84,7 +101,9 @@ def _iterate(
 ) -> None:
     if checkpoint is not None and (state := checkpoint.load_state()) is not None:
         solver.restore(state)
-        history._restore({name.removeprefix("history "): v for name, v in state.items() if name.startswith("history ")})
+        restored(
+            history, {name.removeprefix("history "): v for name, v in state.items() if name.startswith("history ")}
+        )
     due = time.monotonic() + CHECKPOINT_SECONDS
     with _deferred_interrupt(checkpoint is not None) as interrupted:
         while solver.iteration < cap and not solver.converged:

@@ -1,31 +1,20 @@
 """The outcome of a reconstruction."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
 
 import numpy as np
 import odl
 
 from .._errors import InputError, size_text, whole
-from .._operators.spaces import plain_space, stacked
-from .._physics.materials import Material
+from .._operators.spaces import stacked
 from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
-from .._solvers.paper.metrics import History
+from .._solvers.history import History
+from .._types import Element
 from . import derived
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """How the solver ended on one slice or volume."""
-
-    iterations: int
-    converged: bool
-    constraints: tuple[Constraint, ...]
-    history: History
-    fit: tuple[Fit, ...]
+from .record import Record, Run
 
 
 class Result:
@@ -40,38 +29,28 @@ class Result:
         As in the reconstruction.
     """
 
-    def __init__(
-        self,
-        space: Any,
-        materials: Sequence[Material],
-        method: str,
-        images: Any,
-        runs: Sequence[Run],
-        residuals: Sequence[np.ndarray],
-        is_stack: bool = False,
-    ) -> None:
-        self.space, self.materials, self.method = space, tuple(materials), method
-        # `images` is an array [material, *image], or anything that can be indexed like one.
-        self._images, self._runs, self._residuals, self._is_stack = images, tuple(runs), residuals, is_stack
+    def __init__(self, record: Record) -> None:
+        self.space, self.materials, self.method = record.space, record.materials, record.method
+        self._record = record
 
     @functools.cached_property
-    def basis(self) -> Any:
+    def basis(self) -> Element:
         """One image per material, an element of the model's domain. A stack on disk is read whole."""
-        self._images = np.ascontiguousarray(self._images[...])
-        return odl.ProductSpace(self.space, len(self.materials)).element(self._images, copy=False)
+        self._record.images = np.ascontiguousarray(self._record.images[...])
+        return odl.ProductSpace(self.space, len(self.materials)).element(self._record.images, copy=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "basis"}
 
     @property
     def iterations(self) -> int:
         """How many were run; for a stack, on the slice that took most."""
-        return max(run.iterations for run in self._runs)
+        return max(run.iterations for run in self._record.runs)
 
     @property
     def converged(self) -> bool:
         """Whether the stopping rule was met, on every slice. The two-step method always ends with true."""
-        return all(run.converged for run in self._runs)
+        return all(run.converged for run in self._record.runs)
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
@@ -85,50 +64,50 @@ class Result:
     @property
     def fit(self) -> tuple[Fit, ...]:
         """For each channel the RMS of the `residual`, of its `noise` and `smooth` parts, and of the `signal`."""
-        squares = np.square([[astuple(fit) for fit in run.fit] for run in self._runs])
+        squares = np.square([[astuple(fit) for fit in run.fit] for run in self._record.runs])
         return tuple(Fit(*values) for values in np.sqrt(squares.mean(axis=0)).tolist())
 
     @property
     def slices(self) -> int | None:
         """The number of slices of a stack, and None for any other result."""
-        return len(self._runs) if self._is_stack else None
+        return self._record.slices
 
     def slice(self, row: int) -> "Result":
         """The result of one slice of a stack."""
         if whole("row", row, least=0) >= (self.slices or 0):
             raise InputError(f"there is no slice {row} in a result with {self.slices or 'no'} slices")
-        residuals = self._residuals if row == len(self._runs) // 2 else []
-        images = np.array(self._images[..., row])
-        return Result(plain_space(self.space, 2), self.materials, self.method, images, [self._runs[row]], residuals)
+        return Result(self._record.slice(row))
 
     def _only_run(self, name: str) -> Run:
-        if self._is_stack:
+        if self._record.is_stack:
             raise InputError(f"each slice of a stack has its own {name}; use result.slice(row).{name}")
-        return self._runs[0]
+        return self._record.runs[0]
 
-    def _derive(self, quantity: Any, *args: Any) -> Any:
+    def _derive(self, quantity: Callable[..., np.ndarray], *args: object) -> Element:
         return self.space.element(quantity(self.materials, stacked(self.basis), *args))
 
-    def monochromatic(self, energy: float, unit: str = "1/cm") -> Any:
+    def monochromatic(self, energy: float, unit: str = "1/cm") -> Element:
         """The image at `energy` keV, in ``"1/cm"`` or ``"HU"``."""
         return self._derive(derived.monochromatic, energy, unit)
 
-    def concentration(self, material: str) -> Any:
+    def concentration(self, material: str) -> Element:
         """A basis material's partial density in mg/ml."""
         return self._derive(derived.concentration, material)
 
-    def virtual_non_contrast(self, energy: float, unit: str = "1/cm", *, without: Sequence[str] | None = None) -> Any:
+    def virtual_non_contrast(
+        self, energy: float, unit: str = "1/cm", *, without: Sequence[str] | None = None
+    ) -> Element:
         """`monochromatic` without the named materials: by default, those with an edge above 25 keV."""
         names = derived.contrast_agents(self.materials) if without is None else without
         if not names:
             raise InputError("no basis material is a contrast agent; name the ones to remove with without=[...]")
         return self._derive(derived.monochromatic, energy, unit, [names] if isinstance(names, str) else names)
 
-    def electron_density(self) -> Any:
+    def electron_density(self) -> Element:
         """Electrons per volume, relative to water."""
         return self._derive(derived.electron_density)
 
-    def effective_atomic_number(self) -> Any:
+    def effective_atomic_number(self) -> Element:
         """(Σ_i a_i Z_i^2.94)^(1/2.94) over electron fractions a_i; 0 below a tenth of water's electron density."""
         return self._derive(derived.effective_atomic_number)
 
@@ -138,3 +117,9 @@ class Result:
             f"Result({size_text(self.space.shape)} images of {names}, method={self.method!r}, "
             f"iterations={self.iterations}, converged={self.converged})"
         )
+
+
+def record_of(result: Result) -> Record:
+    if not isinstance(result, Result):
+        raise InputError(f"result must come from reconstruct or load_result, not be a {type(result).__name__}")
+    return result._record  # noqa: SLF001

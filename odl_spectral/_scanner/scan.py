@@ -98,10 +98,11 @@ class Scan:
         return f"Scan({self.model!r})"
 
 
-def lazy_scan(model: SpectralModel, reader: RowReader) -> Scan:
-    scan = Scan.__new__(Scan)
-    scan.model, scan._reader = model, reader
-    return scan
+class LazyScan(Scan):
+    """A stack that stays on disk."""
+
+    def __init__(self, model: SpectralModel, reader: RowReader) -> None:
+        self.model, self._reader = model, reader
 
 
 def with_model(scan: Scan, model: SpectralModel) -> Scan:

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 import odl
@@ -12,6 +11,7 @@ import odl
 from .._errors import InputError, finite, finite_array, one_of, whole
 from .._physics.materials import Material, checked_materials
 from .._tomo.rays import Rays
+from .._types import Element
 
 _VIEWS_AT_ONCE = 16
 
@@ -44,25 +44,28 @@ class Ellipse:
     def mask(self, space: odl.DiscretizedSpace, *, margin: float = 0.0) -> np.ndarray:
         """The pixels whose centres lie inside, when every radius is `margin` mm smaller."""
         inner = Ellipse(self.center, [r - margin for r in self.radii], self.values, angle=self.angle)
-        return np.broadcast_to(inner._contains(space.meshgrid), space.shape).copy()
+        return np.broadcast_to(_contains(inner, space.meshgrid), space.shape).copy()
 
-    def _to_unit_ball(self, vector: Sequence[Any], is_point: bool) -> list[Any]:
-        x, y, z = (*vector, 0.0)[:3]
-        if is_point:
-            x, y, z = (value - middle for value, middle in zip((x, y, z), (*self.center, 0.0), strict=False))
-        cos, sin = math.cos(self.angle), math.sin(self.angle)
-        turned = (cos * x + sin * y, cos * y - sin * x, z)
-        return [value / radius for value, radius in zip(turned, self.radii, strict=False)]
 
-    def _contains(self, point: Sequence[Any]) -> Any:
-        return sum(value**2 for value in self._to_unit_ball(point, True)) <= 1
+def _to_unit_ball(ellipse: Ellipse, vector: Sequence[np.ndarray], is_point: bool) -> list[np.ndarray]:
+    x, y, z = (*vector, np.zeros(()))[:3]
+    if is_point:
+        x, y, z = (value - middle for value, middle in zip((x, y, z), (*ellipse.center, 0.0), strict=False))
+    cos, sin = math.cos(ellipse.angle), math.sin(ellipse.angle)
+    turned = (cos * x + sin * y, cos * y - sin * x, z)
+    return [value / radius for value, radius in zip(turned, ellipse.radii, strict=False)]
 
-    def _chord(self, point: Sequence[Any], unit: Sequence[Any]) -> np.ndarray:
-        start, step = self._to_unit_ball(point, True), self._to_unit_ball(unit, False)
-        speed = sum(d * d for d in step)
-        along = sum(p * d for p, d in zip(start, step, strict=True)) / speed
-        miss = sum((p - along * d) ** 2 for p, d in zip(start, step, strict=True))
-        return 2 * np.sqrt(np.maximum(1 - miss, 0) / speed)
+
+def _contains(ellipse: Ellipse, point: Sequence[np.ndarray]) -> np.ndarray:
+    return np.less_equal(sum(value**2 for value in _to_unit_ball(ellipse, point, True)), 1)
+
+
+def _chord(ellipse: Ellipse, point: Sequence[np.ndarray], unit: Sequence[np.ndarray]) -> np.ndarray:
+    start, step = _to_unit_ball(ellipse, point, True), _to_unit_ball(ellipse, unit, False)
+    speed = sum(d * d for d in step)
+    along = sum(p * d for p, d in zip(start, step, strict=True)) / speed
+    miss = sum((p - along * d) ** 2 for p, d in zip(start, step, strict=True))
+    return 2 * np.sqrt(np.maximum(1 - miss, 0) / speed)
 
 
 @dataclass(frozen=True, init=False)
@@ -79,7 +82,7 @@ class Phantom:
             if len(ellipse.values) != len(materials):
                 raise InputError(f"ellipse {n} has {len(ellipse.values)} values for {len(materials)} materials")
 
-    def basis(self, space: odl.DiscretizedSpace, *, samples: int = 4) -> Any:
+    def basis(self, space: odl.DiscretizedSpace, *, samples: int = 4) -> Element:
         """One image per material, each pixel the mean of `samples` points along every axis."""
         images = np.zeros((len(self.materials), *space.shape))
         shifts = (np.arange(whole("samples", samples)) + 0.5) / samples - 0.5
@@ -92,8 +95,8 @@ class Phantom:
             box += [np.ones(n, bool) for n in space.shape[len(box) :]]
             grid = np.ix_(*(axis[near] for axis, near in zip(space.grid.coord_vectors, box, strict=True)))
             covered = sum(
-                ellipse._contains(
-                    [axis + s * side for axis, s, side in zip(grid, shift, space.cell_sides, strict=True)]
+                _contains(
+                    ellipse, [axis + s * side for axis, s, side in zip(grid, shift, space.cell_sides, strict=True)]
                 )
                 for shift in itertools.product(shifts, repeat=space.ndim)
             )
@@ -117,7 +120,7 @@ def exact_paths(phantom: Phantom, rays: Rays, heights: np.ndarray | None = None)
         unit = [d / length for d in direction]
         paths = np.zeros((len(phantom.materials), *np.broadcast_shapes(length.shape, point[2].shape)))
         for ellipse in phantom.ellipses:
-            paths += np.multiply.outer(ellipse.values, ellipse._chord(point, unit))
+            paths += np.multiply.outer(ellipse.values, _chord(ellipse, point, unit))
         parts.append(paths if rays.heights or heights is not None else paths[:, :, 0])
     return np.concatenate(parts, axis=1)
 
@@ -155,7 +158,7 @@ def _on_ring(radius: float, turns: float) -> tuple[float, float]:
     return radius * math.cos(2 * math.pi * turns), radius * math.sin(2 * math.pi * turns)
 
 
-def _as_water_and_bone(material: Material) -> Any:
+def _as_water_and_bone(material: Material) -> np.ndarray:
     energies = np.arange(40.0, 141.0)
     target = material.attenuation(energies)
     basis = np.stack([Material(name).attenuation(energies) / target for name in ("water", "bone")], axis=1)

@@ -1,13 +1,16 @@
 """Constraints on monochromatic and basis images."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._compute.arrays import mix
 from .._errors import InputError, positive
 from .._model.forward import ForwardModel
+from .._operators.images import total_variation
 from .._physics.materials import PAPER_ENERGY, Material, attenuations, is_contrast_agent, material_index
 
 
@@ -94,3 +97,14 @@ def _default_constraints(model: ForwardModel) -> list[Constraint]:
         # Where one channel does not reach, the materials drift to a mix that would amplify soft photons.
         chosen.append(Constraint(energy=_round_energy(mean / 3), gamma=math.inf))
     return chosen
+
+
+def reached_bounds(
+    materials: Sequence[Material], constraints: Sequence[Constraint], images: np.ndarray
+) -> tuple[Constraint, ...]:
+    """The constraints, each open bound being the total variation at which its image arrived."""
+    tiny = float(np.finfo(np.float32).tiny)
+    return tuple(
+        dataclasses.replace(c, gamma=c.gamma or max(total_variation(mix(coefficients(materials, c), images)), tiny))
+        for c in constraints
+    )

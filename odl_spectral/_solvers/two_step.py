@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import InputError
+from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
 from .._tomo.fbp import fbp, ray_shares
 from .._tomo.orbit import TURN, orbit_of
-from .fast.linearisation import equivalent_paths, waterlike
 
 _STEPS = 25
 _BLOCK = 64  # views decomposed together

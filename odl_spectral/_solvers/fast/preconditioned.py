@@ -1,8 +1,7 @@
 """The default solver, called as an ODL solver is."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,10 +11,13 @@ from ..._functionals.terms import LeastSquares
 from ..._model.separation import check_separable
 from ..._operators.model import SpectralModel, forward_of
 from ..._operators.spaces import as_array, assign, checked_element, leaves, stacked
-from ..constraints import Constraint, resolve_constraints
-from ..paper.metrics import History
-from ..stopping import ITERATIONS, TOLERANCE, cap_message
+from ..._types import Callback, Element, PartsLike, Support
+from ..constraints import Constraint, reached_bounds, resolve_constraints
+from ..history import History, check_truth
+from ..stopping import ITERATIONS, TOLERANCE, StoppingRule, cap_message
+from .data_term import WeightedLeastSquares
 from .iteration import PrimalDual
+from .priors.bounds import Bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,17 +30,17 @@ class Report:
 
 
 def preconditioned(
-    x: Any,
+    x: Element,
     model: SpectralModel,
-    data: Any,
+    data: PartsLike,
     niter: int = ITERATIONS,
     *,
     gamma: float | None = None,
     constraints: Sequence[Constraint] | None = None,
-    support: Any = "circle",
-    weights: Any = None,
+    support: Support = "circle",
+    weights: PartsLike | None = None,
     tolerance: float = TOLERANCE,
-    callback: Callable[[Any], Any] | None = None,
+    callback: Callback | None = None,
     history: History | None = None,
 ) -> Report:
     """Minimise ½‖√w (model(x) - data)‖² under constraints, starting from `x` and updating it in place.
@@ -76,16 +78,16 @@ def preconditioned(
     whole("niter", niter, least=0)
     check_separable(forward_of(model))
     start = stacked(x)
-    solver = PrimalDual(
-        start,
-        model,
-        list(leaves(term.data)),
-        None if weights is None else list(leaves(weights)),
-        resolve_constraints(forward_of(model), gamma, constraints),
-        resolve_support(model, support),
-        non_negative("tolerance", tolerance),
-        history,
+    if not np.isfinite(start).all():
+        raise InputError("the start holds values that are not finite")
+    forward, bounds = forward_of(model), resolve_constraints(forward_of(model), gamma, constraints)
+    data_term = WeightedLeastSquares(
+        forward, list(leaves(term.data)), None if weights is None else list(leaves(weights))
     )
+    prior = Bounds(forward, bounds, resolve_support(model, support))
+    rule = StoppingRule(model.materials, bounds, non_negative("tolerance", tolerance), start * prior.support)
+    check_truth(history, model.domain)
+    solver = PrimalDual(forward, start, data_term, prior, rule, history)
     try:
         while solver.iteration < niter and not solver.converged:
             solver.step()
@@ -97,10 +99,10 @@ def preconditioned(
         raise
     if tolerance > 0 and not solver.converged:
         warn(cap_message(niter))
-    return Report(solver.iteration, solver.converged, solver.bounds())
+    return Report(solver.iteration, solver.converged, reached_bounds(model.materials, bounds, solver.images))
 
 
-def resolve_support(model: SpectralModel, support: Any) -> np.ndarray:
+def resolve_support(model: SpectralModel, support: Support) -> np.ndarray:
     shape = model.space.shape[: 2 if forward_of(model).acquisition.is_stack else None]
     if support is None:
         return np.ones(shape, bool)

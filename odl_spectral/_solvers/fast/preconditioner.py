@@ -1,5 +1,6 @@
 """Step sizes under which the linearised model is nearly an isometry."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,10 +10,13 @@ from ..._compute import threads
 from ..._compute.arrays import combine, dot, mix
 from ..._compute.lanczos import largest_eigenvalue
 from ..._errors import InputError
-from ..._model.acquisition import Acquisition
+from .data_term import LinearMap
 
 _TYPICAL = 0.35  # rays steeper than this quantile are scaled down to it
-_SAMPLE = 50_000
+_SAMPLE = 50_000  # rays, from which T is estimated
+_NORM_ACCURACY = 0.15  # the step control's margin covers the rest
+_SMOOTH_START = 0.3  # added to the noise from which the norm is estimated, since its peak is often a smooth image
+_RIDGE = 1e-6  # keeps T finite where the rays cannot tell two materials apart
 
 
 class Preconditioner:
@@ -24,14 +28,14 @@ class Preconditioner:
         T, ``[material, material]``: the inverse of the mean outer product of the rays' slopes.
     """
 
-    def __init__(self, acquisition: Acquisition, slopes: Sequence[np.ndarray], support: np.ndarray) -> None:
-        self._acquisition, self._support = acquisition, support
-        shapes = acquisition.shapes
-        rng, stride = np.random.default_rng(0), max(1, sum(map(np.prod, shapes)) // _SAMPLE)
+    def __init__(self, linear: LinearMap, support: np.ndarray) -> None:
+        self._linear, self._support, slopes = linear, support, linear.slopes
+        shapes = [rays.shape for rays in linear.sets]
+        rng, stride = np.random.default_rng(0), max(1, sum(map(math.prod, shapes)) // _SAMPLE)
         parts = []
-        for channel, shape in zip(slopes, shapes, strict=True):
-            rays = tuple(rng.integers(n, size=max(np.prod(shape) // stride, 1)) for n in shape)
-            parts.append(np.stack([np.broadcast_to(slope, shape)[rays] for slope in channel]))
+        for row, shape in zip(slopes, shapes, strict=True):
+            rays = tuple(rng.integers(n, size=max(math.prod(shape) // stride, 1)) for n in shape)
+            parts.append(np.stack([np.broadcast_to(slope, shape)[rays] for slope in row]))
         sample = np.hstack(parts).astype(float)
         sample = sample[:, sample.any(axis=0)]
         scale = np.ones(sample.shape[1])
@@ -41,29 +45,28 @@ class Preconditioner:
             steepness = self._steepness(sample)
             self._typical = float(np.quantile(steepness, _TYPICAL))
             scale = self._typical / np.maximum(steepness, self._typical)
-        self.rescale(slopes)
-        pairs = zip(shapes, acquisition.bin_axes, strict=True)
-        self.ramps = [_ramp(shape, axis, support.shape).astype(slopes[0].dtype) for shape, axis in pairs]
+        self.rescale()
+        self.ramps = [_ramp(rays.shape, rays.bin_axis, support.shape).astype(slopes[0].dtype) for rays in linear.sets]
 
     def _steepness(self, slopes: np.ndarray) -> np.ndarray:
         whitened = mix(self._root.T, np.ascontiguousarray(slopes))
         return np.sqrt(combine(whitened, whitened))
 
-    def rescale(self, slopes: Sequence[np.ndarray]) -> None:
+    def rescale(self) -> None:
         """Set D: at most 1, and less on rays that are steeper than most, such as those in air."""
-        self._scales = [self._typical / np.maximum(self._steepness(s), self._typical) for s in slopes]
+        self._scales = [self._typical / np.maximum(self._steepness(s), self._typical) for s in self._linear.slopes]
 
-    def squared_norm(self, slopes: Sequence[np.ndarray]) -> float:
+    def squared_norm(self) -> float:
         """‖F^½ D B T^½‖², roughly."""
-        acquisition = self._acquisition
+        linear = self._linear
 
         def normal(images: np.ndarray) -> np.ndarray:
-            values = map(combine, slopes, acquisition.paths(mix(self._root, images) * self._support))
+            values = linear.along(linear.paths(mix(self._root, images) * self._support))
             filtered = [self.filter(n, value, self.ramps[n]) for n, value in enumerate(values)]
-            return mix(self._root.T, acquisition.backproject(slopes, filtered)) * self._support
+            return mix(self._root.T, linear.transpose(filtered)) * self._support
 
-        start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + 0.3
-        estimate = largest_eigenvalue(normal, start.astype(slopes[0].dtype), 0.15)
+        start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + _SMOOTH_START
+        estimate = largest_eigenvalue(normal, start.astype(linear.slopes[0].dtype), _NORM_ACCURACY)
         if not estimate > 0:
             raise InputError(
                 "no ray crosses the image; check the detector's offset, the pixel size and the support, "
@@ -71,13 +74,13 @@ class Preconditioner:
             )
         return estimate
 
-    def filter(self, channel: int, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    def filter(self, row: int, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """D · (`gains` in the DCT basis along the bins) · D."""
-        return self._in_frequency(channel, values, self._scales[channel], gains)
+        return self._in_frequency(row, values, self._scales[row], gains)
 
-    def _in_frequency(self, channel: int, values: np.ndarray, scale: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    def _in_frequency(self, row: int, values: np.ndarray, scale: np.ndarray, gains: np.ndarray) -> np.ndarray:
         workers = threads.thread_count(values.size * 4)
-        options = {"axis": self._acquisition.bin_axes[channel], "overwrite_x": True, "workers": workers}
+        options = {"axis": self._linear.sets[row].bin_axis, "overwrite_x": True, "workers": workers}
         spectrum = scipy.fft.dct(values * scale, **options)
         spectrum *= gains
         filtered = scipy.fft.idct(spectrum, **options)
@@ -102,7 +105,7 @@ class Preconditioner:
 
 def _inverse(moments: np.ndarray) -> np.ndarray:
     sizes = np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
-    return np.linalg.inv(moments / sizes + 1e-6 * np.eye(len(moments))) / sizes
+    return np.linalg.inv(moments / sizes + _RIDGE * np.eye(len(moments))) / sizes
 
 
 def _ramp(shape: tuple[int, ...], axis: int, image_shape: tuple[int, ...]) -> np.ndarray:

@@ -1,80 +1,53 @@
 """The paper's convergence metrics."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from odl.functionals import Functional
 
 from ..._compute.arrays import distance, dot, norm, ratio
 from ..._compute.differences import magnitude
 from ..._errors import InputError
 from ..._functionals.terms import LeastSquares, TVBall
-from ..._operators.spaces import checked_element, leaves, stacked
-
-
-class History(Mapping[str, np.ndarray]):
-    """Convergence metrics by name, as arrays that run along ``history["iteration"]``.
-
-    Give one to a solver to have it filled. `ncpd` records the paper's ``dD_g``, ``D_TV``, ``dD_b``, ``cPD``,
-    ``T``, ``S`` and ``D_g``, and with a known `truth` also ``D_b``. `preconditioned` records ``D_g``, ``D_TV``,
-    ``D_b`` and ``change``, which its stopping rule looks at.
-    """
-
-    def __init__(self, truth: Any = None) -> None:
-        self.truth = truth
-        self._columns: dict[str, list[float]] = {}
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return np.array(self._columns[name])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    def _record(self, **values: float) -> None:
-        for name, value in values.items():
-            self._columns.setdefault(name, []).append(value)
-
-    def _last(self, name: str) -> float:
-        return self._columns[name][-1]
-
-    def _restore(self, columns: Mapping[str, Any]) -> "History":
-        self._columns = {name: np.asarray(values).tolist() for name, values in columns.items()}
-        return self
-
-    def _truth_error(self, space: Any, images: Iterable[np.ndarray]) -> dict[str, float]:
-        if self.truth is None:
-            return {}
-        self.truth = checked_element("truth", space, self.truth, "materials")
-        return {"D_b": ratio(distance(images, leaves(self.truth)), norm(leaves(self.truth)))}
+from ..._operators.spaces import leaves, stacked
+from ..._types import Element
+from ..history import History, record_metrics
 
 
 class PaperMetrics:
     """Records the eight metrics of NCPD and CPD. All norms are plain, as in the paper."""
 
-    def __init__(self, history: History, g: Any) -> None:
-        terms: Any = getattr(g, "functionals", ())
+    def __init__(self, history: History, g: Functional) -> None:
+        terms: Sequence[Functional] = getattr(g, "functionals", ())
         if len(terms) < 2 or not isinstance(terms[0], LeastSquares) or not isinstance(terms[1], TVBall):
             raise InputError("history records the paper's metrics, so it needs the g and K of tv_problem")
         self._history, self._radius = history, terms[1].radius
         self._data = list(leaves(terms[0].data))
         self._roots = None if terms[0].weights is None else [np.sqrt(w) for w in leaves(terms[0].weights)]
-        self._size = norm(self._weighted(list(leaves(terms[0]._measured))))
+        self._size = norm(self._weighted(list(leaves(getattr(terms[0], "measured", terms[0].data)))))
         #: The last data term, and cPD, T and S at the first iteration, by which later ones are divided.
         self.memory = np.full(4, np.nan)
 
     def _weighted(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
         return arrays if self._roots is None else [a * root for a, root in zip(arrays, self._roots, strict=True)]
 
-    def _residual(self, value: Any) -> list[np.ndarray]:
+    def _residual(self, value: Element) -> list[np.ndarray]:
         return [d - u for d, u in zip(self._data, leaves(value.parts[0]), strict=True)]
 
-    def start(self, value: Any) -> None:
+    def start(self, value: Element) -> None:
         self.memory[0] = norm(self._weighted(self._residual(value))) ** 2 / 2
 
-    def record(self, iteration: int, x: Any, old_x: Any, y: Any, value: Any, linear: Any, T: float, S: float) -> None:
+    def record(
+        self,
+        iteration: int,
+        x: Element,
+        old_x: Element,
+        y: Element,
+        value: Element,
+        linear: Element,
+        T: float,
+        S: float,
+    ) -> None:
         """`value` is K(x) with the nonlinear model, and `linear` the same with H."""
         residual = self._residual(value)
         misfit = norm(self._weighted(residual)) ** 2 / 2
@@ -89,7 +62,9 @@ class PaperMetrics:
         if np.isnan(self.memory[1]):
             self.memory[1:] = gap, T, S
         variation = float(magnitude(stacked(value.parts[1])).sum(dtype=float))
-        self._history._record(
+        record_metrics(
+            self._history,
+            leaves(x),
             iteration=iteration,
             dD_g=ratio(abs(misfit - self.memory[0]), self._size),
             D_TV=ratio(abs(variation - self._radius), self._radius),
@@ -98,6 +73,5 @@ class PaperMetrics:
             T=ratio(T, self.memory[2]),
             S=ratio(S, self.memory[3]),
             D_g=ratio(misfit, self._size),
-            **self._history._truth_error(x.space, leaves(x)),
         )
         self.memory[0] = misfit

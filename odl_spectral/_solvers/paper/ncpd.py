@@ -1,38 +1,39 @@
 """The non-convex primal-dual algorithm of Chen, Zhang, Xia, Sidky and Pan (2021)."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import odl
+from odl.functionals import Functional
 
 from ..._compute.arrays import norm
 from ..._errors import DivergenceError, InputError, non_negative, positive, whole
 from ..._operators.norms import operator_norm
 from ..._operators.spaces import assign, leaves
-from .metrics import History, PaperMetrics
+from ..._types import Callback, Element, State
+from ..history import History, check_truth
+from .metrics import PaperMetrics
 
 _BLOW_UP = 1e10  # growth of ‖x‖ beyond its size in the first iterations that counts as divergence
 _FIRST = 10
 
 
 def ncpd(
-    x: Any,
-    f: Any,
-    g: Any,
+    x: Element,
+    f: Functional,
+    g: Functional,
     L: odl.Operator,
     niter: int,
     tau: float | None = None,
     sigma: float | None = None,
-    callback: Callable[[Any], Any] | None = None,
+    callback: Callback | None = None,
     *,
     history: History | None = None,
     theta: float = 1.0,
     gamma_primal: float | None = None,
     gamma_dual: float | None = None,
-    x_relax: Any = None,
-    y: Any = None,
+    x_relax: Element | None = None,
+    y: Element | None = None,
 ) -> None:
     """Minimise f(x) + g(L(x)), updating `x` in place. A drop-in for `odl.solvers.pdhg`.
 
@@ -117,21 +118,22 @@ class NCPD:
 
     def __init__(
         self,
-        x: Any,
-        f: Any,
-        g: Any,
+        x: Element,
+        f: Functional,
+        g: Functional,
         L: odl.Operator,
         tau: float,
         sigma: float,
         *,
         history: History | None = None,
-        x_relax: Any = None,
-        y: Any = None,
+        x_relax: Element | None = None,
+        y: Element | None = None,
     ) -> None:
         self.x, self.iteration = x, 0
         self._f, self._g, self._L, self._L0 = f, g, L, L.derivative(L.domain.zero())
         self._adjoint = self._L0.adjoint
         self._x_relax, self._y = x_relax, L.range.zero() if y is None else y
+        check_truth(history, L.domain)
         self._metrics = None if history is None else PaperMetrics(history, g)
         self._old_x, self._descent = x.copy(), L.domain.zero()
         self._old_y, self._linear = L.range.zero(), L.range.zero()
@@ -212,12 +214,12 @@ class NCPD:
         elements = (part for element in (self.x, self._y, self._ahead) for part in leaves(element))
         return [*elements, *([self._metrics.memory] if self._metrics else [])]
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return {"iteration": self.iteration, "size": self._size} | {
             f"array{n}": array for n, array in enumerate(self._arrays())
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
         self.iteration, self._size = int(state["iteration"]), float(state["size"])
         for n, array in enumerate(self._arrays()):
             array[...] = state[f"array{n}"]

@@ -1,15 +1,14 @@
 """The paper's NCPD and CPD on a scan, with the interface of the default solver's iteration."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._functionals.problem import stack_norm, tv_problem
 from ..._operators.model import SpectralModel
 from ..._operators.spaces import stacked
+from ..._types import Element, State
 from ..constraints import Constraint
+from ..history import History
 from ..stopping import StoppingRule
-from .metrics import History
 from .ncpd import NCPD
 
 
@@ -19,7 +18,7 @@ class PaperRun:
     def __init__(
         self,
         model: SpectralModel,
-        data: Any,
+        data: Element,
         weights: list[np.ndarray] | None,
         constraint: Constraint,
         linear: bool,
@@ -53,9 +52,9 @@ class PaperRun:
     def bounds(self) -> tuple[Constraint, ...]:
         return (self._constraint,)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return self._solver.state() | self._rule.state()
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
         self._solver.restore(state)
         self._rule.restore(state)

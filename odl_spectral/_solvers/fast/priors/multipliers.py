@@ -10,15 +10,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._compute.arrays import mix, norm
-from ..._model.acquisition import Acquisition
+from ...._compute.arrays import mix, norm
+from ..data_term import DataTerm
 
-_STRONGEST = 3.0
+_STRONGEST = 3.0  # the most by which streaks raise a multiplier; more would erase small inserts
 
 
-def noise_penalties(
-    acquisition: Acquisition,
-    slopes: Sequence[np.ndarray],
+def noise_multipliers(
+    term: DataTerm,
     residuals: Sequence[np.ndarray],
     rows: np.ndarray,
     whitening: np.ndarray,
@@ -28,23 +27,23 @@ def noise_penalties(
     """A multiplier for the image that each of `rows` mixes, from the RMS of backprojected noise."""
     # Differences drop the smooth misfit of a wrong spectrum, and random signs make the rest white.
     rng, noise = np.random.default_rng(0), []
-    for residual, axis in zip(residuals, acquisition.bin_axes, strict=True):
+    for residual, rays in zip(residuals, term.sets, strict=True):
         signs = 1 - 2 * rng.integers(2, size=residual.shape, dtype=np.int8)
-        noise.append((residual - np.roll(residual, 1, axis)) * signs * 0.5**0.5)
-    pushes = acquisition.backproject(slopes, noise)[:, support]
+        noise.append((residual - np.roll(residual, 1, rays.bin_axis)) * signs * 0.5**0.5)
+    pushes = term.transpose(noise)[:, support]
     if not pushes.any():
         return np.zeros(len(rows))
 
     # Split the push among the constrained images, by least squares in the whitened metric.
     scales = np.sqrt(np.maximum(np.diag(rows @ whitening @ rows.T), 1e-300))[:, None]
     unit = rows / scales
-    penalties = _rms(mix(np.linalg.pinv(unit @ whitening @ unit.T, rcond=1e-9) @ unit @ whitening / scales, pushes))
+    multipliers = _rms(mix(np.linalg.pinv(unit @ whitening @ unit.T, rcond=1e-9) @ unit @ whitening / scales, pushes))
     # Shares of opposite sign cancel in the push, but add up at an edge. Together they may resist an edge in
     # water no more than the noise pushes it.
     resisted = np.abs(rows[:, water])
     if resisted.any():
-        penalties[resisted > 0] *= min(1.0, float(_rms(pushes[water]) / (resisted @ penalties)))
-    return min(_peakedness(noise), _STRONGEST) * penalties
+        multipliers[resisted > 0] *= min(1.0, float(_rms(pushes[water]) / (resisted @ multipliers)))
+    return min(_peakedness(noise), _STRONGEST) * multipliers
 
 
 def _rms(values: np.ndarray) -> np.ndarray:

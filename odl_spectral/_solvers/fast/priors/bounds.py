@@ -1,8 +1,6 @@
-"""The preconditioned solver's step in image space: the nearest images that meet the constraints.
+"""Bounds on the total variation and the sign of images.
 
-The projection has no closed form. It is found by accelerated ascent on its dual, which costs little beside a
-ray transform and starts from the dual of the step before. Images are handled as ``[line, sample]``, where a
-line runs along the last axis.
+Images are handled as ``[line, sample]``, where a line runs along the last axis.
 """
 
 import math
@@ -10,58 +8,75 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._compute import threads
-from ..._compute.arrays import dot, mix
-from ..._compute.simd import kernel
-from ..._functionals.projections import l1_threshold
-from ..constraints import Constraint
+from ...._compute import threads
+from ...._compute.arrays import dot, mix
+from ...._compute.simd import kernel
+from ...._functionals.projections import l1_threshold
+from ...._model.equivalent import waterlike
+from ...._model.forward import ForwardModel
+from ...constraints import Constraint, coefficients
+from ..data_term import DataTerm
+from .multipliers import noise_multipliers
+from .prior import Prior, ascent_momentum, ascent_reach
 
-_ASCENTS = 8
+_ASCENTS = 8  # together they cost a fraction of a ray transform
+_CHOOSE_EVERY = 10  # iterations; each choice costs a backprojection
 _SIGN_SHARE = 0.15  # of the dual step, for non-negativity; the rest is for total variation
 
 
-class ImageStep:
-    """Projection, in the metric T⁻¹, onto the images that meet all constraints and vanish off the support.
+class Bounds(Prior):
+    """The indicator of the images that meet all constraints. Its proximal is a projection.
 
     Attributes
     ----------
-    duals
-        ``[constraint, axis + 1, line, sample]``: the multipliers of the gradient, and last of the sign.
-    penalties
+    multipliers
         The multiplier of each TV bound. It is found for a bound that is given, and set for one that is not.
     """
 
-    def __init__(
-        self, constraints: Sequence[Constraint], rows: np.ndarray, support: np.ndarray, dtype: np.dtype
-    ) -> None:
-        self._constraints, self._rows, self._shape = constraints, rows, support.shape
+    def __init__(self, model: ForwardModel, constraints: Sequence[Constraint], support: np.ndarray) -> None:
+        dtype, count = model.grid.dtype, len(constraints)
+        self._constraints, self._shape, self._water = constraints, support.shape, waterlike(model)
+        self._rows = np.reshape([coefficients(model.materials, c) for c in constraints], (count, len(model.materials)))
+        self._chosen = [constraint.gamma is None for constraint in constraints]
+        self.is_adaptive = any(self._chosen)
         self._support = support.reshape(-1, support.shape[-1]).astype(dtype)
         self._lines_per_plane = support.shape[1] if support.ndim == 3 else 1
-        self.duals = np.zeros((len(rows), support.ndim + 1, *self._support.shape), dtype)
-        self.penalties = np.zeros(len(rows))
-        self._ahead = np.empty_like(self.duals)
-        self._images, self._lengths = np.empty((2, len(rows), *self._support.shape), dtype)
+        # [constraint, axis + 1, line, sample]: the multipliers of the gradient, and last of the sign.
+        self._duals = np.zeros((count, support.ndim + 1, *self._support.shape), dtype)
+        self.multipliers = np.zeros(count)
+        self._ahead = np.empty_like(self._duals)
+        self._images, self._lengths = np.empty((2, count, *self._support.shape), dtype)
+        super().__init__(support, [self._duals])
 
-    def __call__(self, start: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        """The projection of `start`, ``[material, *image]``, with T = `metric`."""
-        start = start.reshape(len(start), *self._support.shape)
+    def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        start = point.reshape(len(point), *self._support.shape)
         if self._constraints:
             self._ascend(mix(self._rows, start), self._rows @ metric @ self._rows.T)
         result = np.empty_like(start)
-        self._primal(start, metric @ self._rows.T, self.duals, result)
+        self._primal(start, metric @ self._rows.T, self._duals, result)
         return result.reshape(len(start), *self._shape)
 
-    def dual_energy(self, change: np.ndarray, metric: np.ndarray) -> float:
-        """‖change‖² of the duals, over the step that one whole projection in this metric amounts to."""
-        steps = (_ASCENTS**2 / 5) / (4 * len(self._shape) * np.diag(self._rows @ metric @ self._rows.T))
-        return sum(dot(part, part) / step for part, step in zip(change, steps, strict=True))
+    def adapt(
+        self, iteration: int, images: np.ndarray, term: DataTerm, residuals: Sequence[np.ndarray], whitening: np.ndarray
+    ) -> None:
+        if self.is_adaptive and iteration % _CHOOSE_EVERY == 0:
+            rows = self._rows * np.c_[[constraint.gamma != math.inf for constraint in self._constraints]]
+            found = noise_multipliers(term, residuals, rows, whitening, self.support, self._water)
+            self.multipliers[self._chosen] = found[self._chosen]
+
+    def dual_energy(self, metric: np.ndarray) -> float:
+        steps = ascent_reach(_ASCENTS) / (4 * len(self._shape) * np.diag(self._rows @ metric @ self._rows.T))
+        return sum(dot(part, part) / step for part, step in zip(self.dual_changes()[0], steps, strict=True))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return super().arrays() | {"multipliers": self.multipliers}
 
     def _primal(self, start: np.ndarray, coupling: np.ndarray, duals: np.ndarray, out: np.ndarray) -> None:
         arguments = start, coupling.astype(out.dtype), duals, self._support, self._lines_per_plane, out
         threads.run(_primal, len(self._support), duals.size / 2, *arguments)
 
     def _ascend(self, start: np.ndarray, coupling: np.ndarray) -> None:
-        dtype, lines, work = start.dtype, len(self._support), self.duals.size / 2
+        dtype, lines, work = start.dtype, len(self._support), self._duals.size / 2
         own = np.diag(coupling)
         budget = 1 / (own * np.linalg.eigvalsh(coupling / np.sqrt(np.outer(own, own)))[-1])
         signed = np.array([c.nonnegative for c in self._constraints])
@@ -70,16 +85,16 @@ class ImageStep:
         steps = np.stack([bounded * (1 - sign_share) / (4 * len(self._shape)), sign_share], axis=1)
         steps = (steps * budget[:, None]).astype(dtype)
         ahead = self._ahead
-        ahead[...] = self.duals
+        ahead[...] = self._duals
         for n in range(_ASCENTS):
             self._primal(start, coupling, ahead, self._images)
             threads.run(_climb, lines, work, self._images, steps, self._lines_per_plane, ahead, self._lengths)
             for c, constraint in enumerate(self._constraints):
                 if constraint.gamma is not None and bounded[c]:
                     radius = float(steps[c, 0]) * constraint.gamma
-                    self.penalties[c] = l1_threshold(self._lengths[c], radius, self.penalties[c])
-            momentum = dtype.type(n / (n + 3))
-            threads.run(_clip, lines, work, self._lengths, self.penalties.astype(dtype), momentum, ahead, self.duals)
+                    self.multipliers[c] = l1_threshold(self._lengths[c], radius, self.multipliers[c])
+            momentum = dtype.type(ascent_momentum(n))
+            threads.run(_clip, lines, work, self._lengths, self.multipliers.astype(dtype), momentum, ahead, self._duals)
 
 
 @kernel

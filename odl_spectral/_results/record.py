@@ -1,0 +1,59 @@
+"""What a reconstruction found, as plain values. Files, pictures and `Result` all read this."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._operators.spaces import plain_space
+from .._physics.materials import Material
+from .._scanner.diagnosis import Fit
+from .._solvers.constraints import Constraint
+from .._solvers.history import History
+from .._types import ImageSpace
+
+
+class Images(Protocol):
+    """An array ``[material, *image]``, or something on disk that is indexed like one."""
+
+    def __getitem__(self, index: Any, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """How the solver ended on one slice or volume."""
+
+    iterations: int
+    converged: bool
+    constraints: tuple[Constraint, ...]
+    history: History
+    fit: tuple[Fit, ...]
+
+
+@dataclass(eq=False)
+class Record:
+    """`runs` has one entry for each slice of a stack, and `residuals` belong to the middle one."""
+
+    space: ImageSpace
+    materials: tuple[Material, ...]
+    method: str
+    images: Images
+    runs: tuple[Run, ...]
+    residuals: Sequence[np.ndarray]
+    is_stack: bool = False
+
+    @property
+    def slices(self) -> int | None:
+        return len(self.runs) if self.is_stack else None
+
+    def slice(self, row: int) -> "Record":
+        return dataclasses.replace(
+            self,
+            space=plain_space(self.space, 2),
+            images=np.array(self.images[..., row]),
+            runs=(self.runs[row],),
+            residuals=self.residuals if row == len(self.runs) // 2 else [],
+            is_stack=False,
+        )

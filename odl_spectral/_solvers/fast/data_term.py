@@ -1,0 +1,110 @@
+"""The data term, linearised ray by ray (Gauss-Newton)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._compute.arrays import combine, norm
+from ..._errors import InputError
+from ..._model.acquisition import Acquisition
+from ..._model.equivalent import equivalent_paths, waterlike
+from ..._model.forward import ForwardModel
+from ..state import numbered
+
+# A ray whose beam seems this much softer than in air has paths that no object can have.
+_SOFT, _TOO_SOFT = 1.05, 1.25
+
+
+class LinearMap:
+    """B: images ↦ Σ_k slopes_rk · A_r b_k, for rows r that each belong to one of the acquisition's sets of rays."""
+
+    def __init__(self, acquisition: Acquisition, slopes: Sequence[np.ndarray], set_of: Sequence[int]) -> None:
+        self.acquisition, self.slopes, self.set_of = acquisition, slopes, set_of
+        self.sets = [acquisition.sets[n] for n in set_of]
+
+    def paths(self, images: np.ndarray) -> list[np.ndarray]:
+        """``[material, *rays]`` for each set of rays."""
+        return self.acquisition.projector.forward(images)
+
+    def along(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [combine(slopes, paths[n]) for slopes, n in zip(self.slopes, self.set_of, strict=True)]
+
+    def transpose(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        return self.acquisition.backproject(self.slopes, values, self.set_of)
+
+
+class DataTerm(LinearMap):
+    """½‖B x - targets‖², which `update` moves towards the tangent of the real data term.
+
+    Attributes
+    ----------
+    size
+        The norm of the weighted data: the misfit of empty images.
+    """
+
+    targets: list[np.ndarray]
+    size: float
+
+    def update(self, paths: Sequence[np.ndarray], share: float) -> None:
+        """Move the given share of the way to the tangent at `paths`."""
+        raise NotImplementedError
+
+    def standard(self) -> LinearMap | None:
+        """A map of the same preconditioned norm that depends only on the model, if there is one."""
+        return None
+
+    def residuals(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
+        residuals = self.along(paths)
+        for residual, target in zip(residuals, self.targets, strict=True):
+            residual -= target
+        return residuals
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return numbered("slopes", self.slopes) | numbered("targets", self.targets)
+
+
+class WeightedLeastSquares(DataTerm):
+    """½‖√w (model(x) - data)‖², with one row for each channel.
+
+    It starts at each ray's water-equivalent path. `update` moves it to the current paths, except on rays
+    where those are unphysical: a negative path amplifies soft photons exponentially, so that the tangent
+    there would be useless. Such rays fade back to the start's tangent.
+    """
+
+    def __init__(self, model: ForwardModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None) -> None:
+        if weights is not None and not all(weight.any() for weight in weights):
+            raise InputError("the weights of a channel are all zero")
+        self._model, self._data, self._water = model, data, waterlike(model)
+        self._roots = None if weights is None else [np.sqrt(weight) for weight in weights]
+        self._safe = []
+        for transmission, values in zip(model.transmissions, data, strict=True):
+            paths = equivalent_paths(transmission, values, self._water, len(model.materials))
+            g, slopes = transmission.linearise(paths)
+            self._safe.append((slopes, values - g + combine(slopes, paths)))
+        pairs = list(zip(self._safe, self._roots or [1] * len(data), strict=True))
+        super().__init__(model.acquisition, [slopes * root for (slopes, _), root in pairs], model.acquisition.set_of)
+        self.targets = [targets * root for (_, targets), root in pairs]
+        self.size = norm(data if self._roots is None else map(np.multiply, data, self._roots))
+
+    def standard(self) -> LinearMap | None:
+        """The preconditioner takes out most of what depends on the object, but not what depends on weights."""
+        return LinearMap(self.acquisition, self._model.slopes_at_zero, self.set_of) if self._roots is None else None
+
+    def update(self, paths: Sequence[np.ndarray], share: float) -> None:
+        for n, (transmission, data) in enumerate(zip(self._model.transmissions, self._data, strict=True)):
+            along = paths[self.set_of[n]]
+            g, slopes = transmission.linearise(along)
+            targets = data - g + combine(slopes, along)
+            softness = slopes[self._water] / transmission.mean_attenuation[self._water].astype(g.dtype)
+            odd = np.nonzero(softness > _SOFT)
+            fade = np.minimum((softness[odd] - _SOFT) / (_TOO_SOFT - _SOFT), 1)
+            safe_slopes, safe_targets = self._safe[n]
+            for new, safe, old in zip(
+                [*slopes, targets], [*safe_slopes, safe_targets], [*self.slopes[n], self.targets[n]], strict=True
+            ):
+                new[odd] = (1 - fade) * new[odd] + fade * safe[odd]
+                if self._roots is not None:
+                    new *= self._roots[n]
+                new -= old
+                new *= share
+                old += new

@@ -1,0 +1,35 @@
+"""A solver's state as named entries, which is how checkpoints store it."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._types import State
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+
+def numbered(name: str, arrays: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"{name} {n}": array for n, array in enumerate(arrays)}
+
+
+def prefixed(prefix: str, state: State) -> State:
+    return {f"{prefix}: {name}": value for name, value in state.items()}
+
+
+def part_of(state: State, prefix: str) -> State:
+    """What `prefixed` was given."""
+    return {name.removeprefix(f"{prefix}: "): value for name, value in state.items() if name.startswith(f"{prefix}: ")}
+
+
+def load_arrays(arrays: Mapping[str, np.ndarray], state: State) -> None:
+    for name, array in arrays.items():
+        array[...] = state[name]
+
+
+def load_fields(scalars: "DataclassInstance", state: State) -> None:
+    for field in dataclasses.fields(scalars):
+        setattr(scalars, field.name, np.asarray(state[field.name]).item())
