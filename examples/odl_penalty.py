@@ -1,4 +1,4 @@
-"""The TV ball swapped for a penalty built from ODL's functionals: a Huber norm of each basis image's gradient."""
+"""A prior built from ODL's functionals: a Huber norm of each basis image's gradient, and no negative values."""
 
 import matplotlib.pyplot as plt
 import odl
@@ -10,15 +10,14 @@ truth = osp.paper_phantom("disc").basis(model.space)
 data = osp.simulate(model, truth, photons=1e5).data
 
 gradient = osp.Gradient(model.space)
-scale = 20.0  # brings the gradients' norm near the model's, as the paper's α does
-edges = [scale * gradient * odl.ComponentProjection(model.domain, k) for k in range(len(model.materials))]
-L = odl.BroadcastOperator(model, *edges)
-penalty = 1e-3 * odl.functionals.Huber(gradient.range, gamma=0.1)
-g = odl.functionals.SeparableSum(osp.LeastSquares(data), penalty, penalty)
-f = odl.functionals.IndicatorNonnegativity(model.domain)
+huber = 0.02 * odl.functionals.Huber(gradient.range, gamma=0.005)
+penalties = [(huber, gradient * odl.ComponentProjection(model.domain, k)) for k in range(len(model.materials))]
+penalties.append((odl.functionals.IndicatorNonnegativity(model.domain), odl.IdentityOperator(model.domain)))
 
 x, errors = model.domain.zero(), []
-osp.ncpd(x, f, g, L, 400, callback=lambda x: errors.append((x - truth).norm() / truth.norm()))
+osp.preconditioned(
+    x, model, data, penalties=penalties, callback=lambda x: errors.append((x - truth).norm() / truth.norm())
+)
 print(f"basis error {errors[0]:.2f} after 1 iteration, {errors[-1]:.2f} after {len(errors)}")
 
 figure, panels = plt.subplots(1, 2, figsize=(8, 4.3), layout="constrained")

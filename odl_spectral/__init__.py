@@ -19,6 +19,7 @@ from ._operators.images import Gradient, Monochromatic, total_variation
 from ._operators.model import SpectralModel
 from ._operators.projectors import NumbaBackend
 from ._operators.spaces import image_space
+from ._operators.torch_module import torch_module
 from ._physics.calibration import Calibration
 from ._physics.detectors import Detector, ResponseMatrix
 from ._physics.materials import Material
@@ -88,6 +89,7 @@ __all__ = [
     "scan_angles",
     "simulate",
     "sweep",
+    "torch_module",
     "total_variation",
     "tv_problem",
 ]

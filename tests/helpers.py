@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import odl
 import pytest
 import xraydb
 
@@ -175,3 +176,9 @@ def write_scan(folder, *changes, scan=None):
         text = text.replace(old, new, 1)
     (folder / "scan.toml").write_text(text, encoding="utf-8")
     return folder / "scan.toml"
+
+
+def huber_penalties(model, strength):
+    gradient = osp.Gradient(model.space)
+    g = strength * odl.functionals.Huber(gradient.range, 0.05)
+    return [(g, gradient * odl.ComponentProjection(model.domain, k)) for k in range(len(model.materials))]

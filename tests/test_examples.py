@@ -36,6 +36,12 @@ def test_the_error_falls_with_an_odl_penalty(run):
     assert errors[-1] < 0.2 < errors[0]
 
 
+def test_a_learned_denoiser_lowers_the_error_of_an_unseen_object(run):
+    pytest.importorskip("torch", reason="PyTorch is the extra [torch]")
+    errors = run("learned_denoiser", "--quick")["errors"]
+    assert errors["learned denoiser"] < 0.6 * errors["no prior"]
+
+
 def test_an_existing_odl_script_becomes_spectral(run):
     variables = run("odl_script")
     assert variables["errors"][-1] < 0.05 and adjoint_error(variables["model"].derivative(variables["x"])) < 1e-4

@@ -2,11 +2,16 @@
 
 import shutil
 from pathlib import Path
+from unittest import mock
 
+import h5py
+import numpy as np
 import pytest
 from helpers import relative_error
 
 import odl_spectral as osp
+from odl_spectral._solvers.fast.iteration import PrimalDual
+from odl_spectral._solvers.paper.ncpd import NCPD
 
 STORED = Path(__file__).parent / "stored" / "format1"
 
@@ -25,7 +30,33 @@ def test_a_stored_result_opens_whole():
     assert result.monochromatic(70, "HU").data[2, 4] == pytest.approx(0, abs=30)
 
 
-def test_a_stored_checkpoint_resumes(tmp_path):
+def resumed(folder, name, **options):
+    shutil.copytree(STORED / name, folder / "r.h5.checkpoint")
+    return osp.reconstruct(osp.load_scan(STORED / "scan.toml"), tolerance=0, output=folder / "r.h5", **options)
+
+
+def test_a_stored_checkpoint_of_the_default_solver_continues_from_its_images(tmp_path):
+    """Its images are turned over here, so that a run which ignored them would be seen to."""
     shutil.copytree(STORED / "interrupted", tmp_path / "r.h5.checkpoint")
-    result = osp.reconstruct(osp.load_scan(STORED / "scan.toml"), iterations=60, tolerance=0, output=tmp_path / "r.h5")
-    assert relative_error(result.basis, osp.load_result(STORED / "result.h5").basis) < 1e-2
+    with h5py.File(tmp_path / "r.h5.checkpoint" / "0.h5", "r+") as file:
+        file["state/array0"][...] = stored = file["state/array0"][...][:, ::-1]
+    scan, first = osp.load_scan(STORED / "scan.toml"), []
+    step = PrimalDual.step
+    with mock.patch.object(PrimalDual, "step", lambda self: first.append(self.images.copy()) or step(self)):
+        result = osp.reconstruct(scan, iterations=60, tolerance=0, output=tmp_path / "r.h5")
+    assert np.array_equal(first[0], stored)
+    assert relative_error(result.basis, osp.load_result(STORED / "result.h5").basis) < 5e-2
+
+
+def test_a_stored_checkpoint_of_ncpd_resumes_where_it_stopped(tmp_path):
+    options = {"method": "ncpd", "gamma": 8.0, "iterations": 40}
+    with mock.patch.object(NCPD, "step", autospec=True, side_effect=NCPD.step) as step:
+        result = resumed(tmp_path, "interrupted-ncpd", **options)
+    unbroken = osp.reconstruct(osp.load_scan(STORED / "scan.toml"), tolerance=0, **options)
+    assert step.call_count == 40 - 26 and relative_error(result.basis, unbroken.basis) < 1e-4
+    assert result.history["cPD"] == pytest.approx(unbroken.history["cPD"], rel=1e-2, abs=1e-4)
+
+
+def test_a_stored_checkpoint_keeps_its_finished_slice(tmp_path):
+    with h5py.File(STORED / "finished" / "0.h5") as file:
+        assert np.array_equal(resumed(tmp_path, "finished", iterations=25).basis.asarray(), file["result/basis"])

@@ -9,7 +9,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -17,6 +17,8 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 Lanes = tuple[int, ...]
+#: Numba's and LLVM's own objects, which have no types to import.
+Native: TypeAlias = Any
 
 # No "nnan" or "ninf": a diverging solver must still be seen to diverge.
 _compile = functools.partial(
@@ -31,23 +33,23 @@ def lanes_of(width: int) -> Lanes:
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, width: int) -> None:
+    def __init__(self, dtype: Native, width: int) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(f"Vector({dtype}, {width})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: Native, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
-def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
+def _shuffle(builder: Native, a: Native, b: Native, picks: list[int]) -> Native:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def _as_vector(context: Native, builder: Native, value: Native, kind: Native, vector: Vector) -> Native:
     if isinstance(kind, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -56,24 +58,24 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector
     return _shuffle(builder, first, empty, [0] * vector.width)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
+def _address(context: Native, builder: Native, signature: Native, args: Native, vector: Vector) -> Native:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), context.get_value_type(vector).as_pointer())
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+def load(_: Native, array: Native, index: Native, lanes: Native) -> Native:
     vector = Vector(array.dtype, len(lanes))
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: Native, builder: Native, signature: Native, args: Native) -> Native:
         return builder.load(_address(context, builder, signature, args, vector), align=4)
 
     return (vector(array, types.intp, lanes), build) if array.layout == "C" else None
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def store(_: Native, array: Native, index: Native, vector: Native) -> Native:
+    def build(context: Native, builder: Native, signature: Native, args: Native) -> None:
         builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
 
     fits = array.layout == "C" and array.dtype == vector.dtype
@@ -81,61 +83,61 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, array: Any, value: Any, lanes: Any) -> Any:
+def splat(_: Native, array: Native, value: Native, lanes: Native) -> Native:
     """`value` in every lane, with the precision of `array`."""
     vector = Vector(array.dtype, len(lanes))
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: Native, builder: Native, signature: Native, args: Native) -> Native:
         return _as_vector(context, builder, args[1], value, vector)
 
     return vector(array, value, lanes), build
 
 
 @intrinsic
-def join(_: Any, low: Any, high: Any) -> Any:
+def join(_: Native, low: Native, high: Native) -> Native:
     """The vector of twice the width that holds `low` and then `high`."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: Native, builder: Native, signature: Native, args: Native) -> Native:
         return _shuffle(builder, *args, list(range(2 * low.width)))  # type: ignore[call-arg]
 
     return Vector(low.dtype, 2 * low.width)(low, high), build
 
 
 @intrinsic
-def fold(_: Any, vector: Any) -> Any:
+def fold(_: Native, vector: Native) -> Native:
     """The sum of a vector's two halves."""
     half = vector.width // 2
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: Native, builder: Native, signature: Native, args: Native) -> Native:
         low, high = (_shuffle(builder, args[0], args[0], list(range(n, n + half))) for n in (0, half))
         return builder.fadd(low, high)
 
     return Vector(vector.dtype, half)(vector), build
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def _larger(builder: Native, a: Native, b: Native) -> Native:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 @intrinsic
-def maximum(_: Any, a: Any, b: Any) -> Any:
+def maximum(_: Native, a: Native, b: Native) -> Native:
     return a(a, b), lambda context, builder, signature, args: _larger(builder, args[0], args[1])
 
 
 @intrinsic
-def exp(_: Any, vector: Any) -> Any:
+def exp(_: Native, vector: Native) -> Native:
     """exp(x) to rounding for x <= 0. Results below 1e-26 are raised to that, which avoids denormals."""
     bits = vector.dtype.bitwidth
     mantissa, bias, degree = (23, 127, 7) if bits == 32 else (52, 1023, 13)
     ln2_high, ln2_low = 0.693359375, -2.1219444005469058e-4
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: Native, builder: Native, signature: Native, args: Native) -> Native:
         floats, integers = args[0].type, ir.VectorType(ir.IntType(bits), vector.width)
 
-        def constant(value: float, kind: Any = floats) -> Any:
+        def constant(value: float, kind: Native = floats) -> Native:
             return ir.Constant(kind, [value] * vector.width)
 
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+        def multiply_add(a: Native, b: Native, c: Native) -> Native:
             return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
         # x = n ln 2 + r. Adding `magic` rounds, and leaves the exponent field of 2^n in the low bits.
@@ -154,12 +156,12 @@ def exp(_: Any, vector: Any) -> Any:
     return vector(vector), build
 
 
-def _arithmetic(function: Any, instruction: str) -> None:
+def _arithmetic(function: Native, instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: Native, a: Native, b: Native) -> Native:
         vector = a if isinstance(a, Vector) else b
 
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def build(context: Native, builder: Native, signature: Native, args: Native) -> Native:
             pair = (_as_vector(context, builder, v, t, vector) for v, t in zip(args, (a, b), strict=True))
             return getattr(builder, instruction)(*pair, flags=["contract"])
 

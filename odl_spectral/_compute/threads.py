@@ -9,10 +9,10 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import DTypeLike
 
 _WORK_PER_THREAD = 200_000  # in inner-loop steps; less does not pay for waking a thread
 
@@ -26,7 +26,7 @@ def thread_count(work: float) -> int:
     return max(1, min(numba.get_num_threads(), int(work // _WORK_PER_THREAD)))
 
 
-def run(function: Callable[..., None], count: int, work: float, *args: Any) -> None:
+def run(function: Callable[..., None], count: int, work: float, *args: object) -> None:
     """Call `function(start, stop, *args)` on ranges that together cover `range(count)`."""
     threads = min(thread_count(work), max(count, 1))
     cuts = [count * n // threads for n in range(threads + 1)]
@@ -40,7 +40,7 @@ def run(function: Callable[..., None], count: int, work: float, *args: Any) -> N
         future.result()
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)

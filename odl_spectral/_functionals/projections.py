@@ -28,3 +28,10 @@ def l1_threshold(magnitudes: np.ndarray, radius: float, guess: float) -> float:
         else:
             threshold, previous = max(limit + (excess - radius) / count, 0.0), count
     return threshold
+
+
+def weighted_l1_threshold(magnitudes: np.ndarray, weights: np.ndarray, radius: float) -> float:
+    """`l1_threshold` for Σ weights · max(magnitudes - t, 0), by sorting."""
+    order = np.argsort(magnitudes, axis=None)[::-1]
+    values, weights = magnitudes.ravel()[order], weights.ravel()[order].astype(float)
+    return max(float(((np.cumsum(weights * values) - radius) / np.cumsum(weights)).max()), 0.0)

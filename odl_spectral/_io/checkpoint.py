@@ -1,6 +1,7 @@
 """Checkpoints: a folder with one file for each slice or volume that is under way or finished."""
 
 import contextlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._results.record import Record
+from .._solvers.state import numbered, prefixed
 from .._types import State
 from .result_file import read_record, reading, write_record, writing
 
@@ -44,11 +46,13 @@ class Checkpoint:
                     )
                 self.finished = "result" in file
 
-    def load_state(self) -> State | None:
+    def load_state(self) -> State:
+        """Empty for a job that has not begun. If all that still applies is images, they are the entry "start"."""
         if not self._path.exists():
-            return None
+            return {}
         with reading(self._path, "checkpoint") as file:
-            return {name: dataset[()] for name, dataset in file["state"].items()}
+            state = {name: dataset[()] for name, dataset in file["state"].items()}
+            return _from_format_1(state) if file.attrs["format"] == 1 else state
 
     def save_state(self, state: State) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
@@ -66,13 +70,26 @@ class Checkpoint:
         self.finished = True
 
 
+def _from_format_1(state: State) -> State:
+    """Format 1 numbered its arrays. Those of NCPD keep their meaning; the default solver keeps only its images."""
+    if "rho" in state:
+        return {"start": state["array0"]}
+    arrays = [state.pop(f"array{n}") for n in range(sum(name.startswith("array") for name in state))]
+    history = {name.removeprefix("history "): state.pop(name) for name in list(state) if name.startswith("history ")}
+    x, duals = arrays[: len(state["checked"])], arrays[len(state["checked"]) : -1]
+    state |= numbered("x", x) | numbered("y", duals[: len(duals) // 2]) | numbered("ahead", duals[len(duals) // 2 :])
+    return prefixed("solver", state | {"metrics": arrays[-1]}) | prefixed("history", history)
+
+
 def checkpoint_folder(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
-def remove_checkpoints(folder: Path) -> None:
-    """Also the temporary files that a kill left behind, but nothing that someone else put there."""
-    for path in (*folder.glob("[0-9]*.h5"), *folder.glob(".*-[0-9]*.h5")):
-        path.unlink()
+def remove_checkpoints(folder: Path, count: int) -> None:
+    """Those of `count` jobs, with any temporary files that a kill left, but nothing of the user's."""
+    for path in folder.glob("*.h5"):
+        ours = re.fullmatch(r"(?:\.[0-9a-f]{8}-)?(0|[1-9][0-9]*)\.h5", path.name)
+        if ours and int(ours[1]) < count:
+            path.unlink()
     with contextlib.suppress(OSError):
         folder.rmdir()

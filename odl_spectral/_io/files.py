@@ -6,9 +6,9 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from .._errors import InputError, suggestion
+from .._types import Toml
 
 PathLike = str | os.PathLike[str]
 
@@ -61,7 +61,7 @@ def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def check_format(found: Any, newest: int, kind: str) -> None:
+def check_format(found: Toml, newest: int, kind: str) -> None:
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
         raise InputError(f"format must be {newest}, not {found!r}")
     if found > newest:

@@ -14,7 +14,7 @@ import odl
 from .._errors import InputError, context
 from .._physics.materials import Material, material_to_dict
 from .._results.record import Images, Record, Run
-from .._results.result import Result, record_of
+from .._results.result import Result, record_of, result_of
 from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
 from .._solvers.history import History, restored
@@ -22,7 +22,7 @@ from .._types import ImageSpace
 from .._version import __version__
 from .files import PathLike, atomic, check_exists, check_format
 
-FORMAT = 1
+FORMAT = 2
 
 
 @contextmanager
@@ -62,9 +62,11 @@ def write_record(group: h5py.Group, space: ImageSpace, parts: Iterable[Record], 
     for n, part in enumerate(parts):
         if n == 0:
             group.attrs.update(method=part.method, stack=slices is not None, min_pt=space.min_pt, max_pt=space.max_pt)
-            group.attrs.update(
-                first_pixel=space.grid.min_pt, last_pixel=space.grid.max_pt, weighting=float(space.weighting.const)
-            )
+            group.attrs.update(first_pixel=space.grid.min_pt, last_pixel=space.grid.max_pt)
+            if hasattr(space.weighting, "const"):
+                group.attrs["weighting"] = float(space.weighting.const)
+            else:
+                group["weighting"] = space.weighting.array
             group["materials"] = json.dumps([material_to_dict(material) for material in part.materials])
             chunks = (1, *space.shape[:2], *[1] * (space.ndim - 2))
             basis = group.create_dataset("basis", (len(part.materials), *space.shape), space.dtype, chunks=chunks)
@@ -82,14 +84,15 @@ def load_result(path: PathLike) -> Result:
     """Read a result. The images of a stack stay on disk until they are needed."""
     path = Path(path)
     with reading(path, "result") as file:
-        return Result(read_record(file, _Stored(path.absolute()) if file.attrs["stack"] else file["basis"][...]))
+        return result_of(read_record(file, _Stored(path.absolute()) if file.attrs["stack"] else file["basis"][...]))
 
 
 def read_record(group: h5py.Group, images: Images) -> Record:
     attrs, basis = group.attrs, group["basis"]
     grid = odl.uniform_grid(attrs["first_pixel"], attrs["last_pixel"], basis.shape[1:])
     partition = odl.RectPartition(odl.IntervalProd(attrs["min_pt"], attrs["max_pt"]), grid)
-    space = odl.uniform_discr_frompartition(partition, basis.dtype, weighting=float(attrs["weighting"]))
+    weighting = group["weighting"][...] if "weighting" in group else float(attrs["weighting"])
+    space = odl.uniform_discr_frompartition(partition, basis.dtype, weighting=weighting)
     materials = [Material(**entry) for entry in json.loads(group["materials"][()])]
     runs = [
         Run(

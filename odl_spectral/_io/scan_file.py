@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._compute.memory import check_memory, needed_bytes
 from .._errors import InputError, context, finite, one_of, positive, size_text, whole
@@ -16,6 +17,7 @@ from .._physics.materials import checked_materials
 from .._scanner.scan import LazyScan, Scan
 from .._tomo.offset import axis_bin
 from .._tomo.orbit import orbit_of
+from .._types import Geometry, ImageSpace, Toml, TomlTable
 from .calibration_file import calibrated
 from .files import PathLike, check_format
 from .readings import ChannelFiles, Field, ScanFiles, companion_field, data_field
@@ -31,7 +33,7 @@ _RESPONSE = ("response", "sensor", "front", "matrix")
 _CHANNEL = ("data", "angles", "spectrum", "kind", "air", "dark", "photons", "mask", "window", "geometry", "detector")
 
 
-def load_scan(path: PathLike, dtype: Any = "float32", *, backend: str = "numba") -> Scan:
+def load_scan(path: PathLike, dtype: DTypeLike = "float32", *, backend: str = "numba") -> Scan:
     """Read a scan file and the data that it names. A stack's data stay on disk until a slice is needed."""
     path, dtype = Path(path), float_type(dtype)
     with context(path):
@@ -128,12 +130,12 @@ class _ChannelPlan:
         with context(self._where):
             return Channel(self._build(finite('offset (mm, or "auto")', offset)), self._spectrum, self._detector)
 
-    def _build(self, offset: float) -> Any:
+    def _build(self, offset: float) -> Geometry:
         cells = self.cells.given(*_DETECTOR) | {"offset": offset, "rows": self.files.data.shape[1]}
         return build_geometry(self._angles, {"beam": self.beam, **self._distances}, cells)
 
 
-def build_geometry(angles: np.ndarray, geometry: dict[str, Any], detector: dict[str, Any]) -> Any:
+def build_geometry(angles: np.ndarray, geometry: TomlTable, detector: TomlTable) -> Geometry:
     """The ODL geometry of a scan file's [geometry] and [detector] tables."""
     options = {key: detector[key] for key in ("bins", "bin_size", "offset")}
     if geometry["beam"] == "parallel":
@@ -144,7 +146,7 @@ def build_geometry(angles: np.ndarray, geometry: dict[str, Any], detector: dict[
     return cone_geometry(angles, **options, **{key: detector[key] for key in detector if key.startswith("row")})
 
 
-def _radians(angles: np.ndarray, source: Any) -> np.ndarray:
+def _radians(angles: np.ndarray, source: Toml) -> np.ndarray:
     unit = source.get("unit") if isinstance(source, dict) else None
     if unit is not None:
         return angles if one_of("angles: unit", unit, ("degrees", "radians")) == "radians" else np.radians(angles)
@@ -165,7 +167,7 @@ def _files(section: Section, data: Field, where: str, has_rows: bool) -> Channel
     else:
         section.refuse(("air", "dark"), f'applies only to kind = "counts", but kind is "{kind}"')
 
-    def source(key: str, default: Any = None) -> Any:
+    def source(key: str, default: Toml = None) -> Any:
         value = section.get(key, default)
         if value is None:
             return None
@@ -179,7 +181,7 @@ def _files(section: Section, data: Field, where: str, has_rows: bool) -> Channel
     )
 
 
-def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str) -> tuple[Any, bool]:
+def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str) -> tuple[ImageSpace, bool]:
     shape, pixel_size, first = image["shape"], image["pixel_size"], plans[0]
     if not isinstance(shape, list) or len(shape) not in (2, 3):
         raise InputError(f"shape must be [x, y] or [x, y, z], not {shape!r}")

@@ -1,7 +1,6 @@
 """The materials, spectra and detector responses of a scan file."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from .._errors import InputError, context, finite, finite_array, positive, size_
 from .._physics.detectors import Detector, ResponseMatrix
 from .._physics.materials import Material
 from .._physics.spectra import Spectrum
+from .._types import Toml
 from .section import Section, array_file, file_section
 from .tables import load_material, load_spectrum
 
@@ -16,7 +16,7 @@ _TEXT_OPTIONS = ("unit", "column", "decimal")
 _BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".tif", ".tiff")
 
 
-def material_from(value: Any, folder: Path) -> Material:
+def material_from(value: Toml, folder: Path) -> Material:
     if isinstance(value, str):
         return Material(value)
     section = Section(value, ("name", "formula", "fractions", "table", "density"), folder)
@@ -32,11 +32,11 @@ def material_from(value: Any, folder: Path) -> Material:
     return Material(section["name"], **section.given("formula", "fractions", "density"))
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Toml) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def numbers_from(name: str, value: Any, folder: Path, count: int | None = None) -> np.ndarray:
+def numbers_from(name: str, value: Toml, folder: Path, count: int | None = None) -> np.ndarray:
     """A list, a file, or ``{start, step}`` with a `count` of its own or the given one."""
     with context(name):
         if isinstance(value, list):
@@ -53,11 +53,11 @@ def numbers_from(name: str, value: Any, folder: Path, count: int | None = None) 
         return finite_array(str(file.path), file.read_list())
 
 
-def is_progression(value: Any) -> bool:
+def is_progression(value: Toml) -> bool:
     return isinstance(value, dict) and "file" not in value
 
 
-def spectrum_from(value: Any, folder: Path) -> Spectrum:
+def spectrum_from(value: Toml, folder: Path) -> Spectrum:
     if isinstance(value, dict) and "file" not in value:
         section = Section(value, ("kvp", "anode", "anode_angle", "filters", "file"), folder)
         spectrum = Spectrum.tube(section["kvp"], **section.given("anode", "anode_angle"))
@@ -85,13 +85,13 @@ def spectrum_from(value: Any, folder: Path) -> Spectrum:
     return spectrum
 
 
-def _layer(value: Any, folder: Path) -> tuple[Material, Any]:
+def _layer(value: Toml, folder: Path) -> tuple[Material, Toml]:
     section = Section(value, ("material", "thickness"), folder)
     return material_from(section["material"], folder), section["thickness"]
 
 
-def detector_from(section: Section, window: Any) -> Detector:
-    options: dict[str, Any] = {}
+def detector_from(section: Section, window: Toml) -> Detector:
+    options: dict[str, Toml] = {}
     for key in ("sensor", "front"):
         if key in section:
             with context(key):
@@ -105,7 +105,7 @@ def detector_from(section: Section, window: Any) -> Detector:
     return Detector(section["response"], window=window, **options)
 
 
-def _matrix(value: Any, folder: Path) -> ResponseMatrix:
+def _matrix(value: Toml, folder: Path) -> ResponseMatrix:
     section = file_section(value, ("file", "variable", "decimal", "detected", "incident"), folder)
     values = array_file(section.given("file", "variable", "decimal"), folder).read()
     if values.ndim != 2:

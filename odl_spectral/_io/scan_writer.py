@@ -102,8 +102,9 @@ def _channel(scan: Scan, n: int, store: Any) -> dict[str, Any]:
             "per": "row",
         }
     else:
+        is_turned = forward_of(model).acquisition.bin_axes[n] == 1 and photons.ndim == 3
         source = {
-            "file": store("spectrum.npy", photons),
+            "file": store("spectrum.npy", photons.swapaxes(0, 1) if is_turned else photons),
             "energies": store("energies.txt", _columns("keV", spectrum.energies)),
         }
     degrees = np.round(np.degrees(geometry.angles % TURN), 11)

@@ -4,16 +4,16 @@ import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 from .._errors import InputError, suggestion, whole
+from .._types import Toml
 from .arrays import ArrayFile
 from .text import read_text
 
 _FILE_KEYS = ("file", "variable", "dtype", "shape", "header", "column", "decimal")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Toml]:
     text = read_text(path).replace("\u00a0", " ")
     try:
         return tomllib.loads(text)
@@ -32,7 +32,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 class Section:
     """`values`, which may hold only `keys`. Files that it names are relative to `folder`."""
 
-    def __init__(self, values: Any, keys: Collection[str], folder: Path) -> None:
+    def __init__(self, values: Toml, keys: Collection[str], folder: Path) -> None:
         if not isinstance(values, Mapping):
             raise InputError(f"expected a table with keys such as '{next(iter(keys))}', not {values!r}")
         for key in values:
@@ -43,15 +43,15 @@ class Section:
     def __contains__(self, key: str) -> bool:
         return key in self._values
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> Toml:
         if key not in self._values:
             raise InputError(f"the key '{key}' is missing")
         return self._values[key]
 
-    def get(self, key: str, default: Any = None) -> Any:
+    def get(self, key: str, default: Toml = None) -> Toml:
         return self._values.get(key, default)
 
-    def given(self, *keys: str) -> dict[str, Any]:
+    def given(self, *keys: str) -> dict[str, Toml]:
         """Those of `keys` that are present, to pass on as options."""
         return {key: self._values[key] for key in keys if key in self._values}
 
@@ -60,7 +60,7 @@ class Section:
             if key in self._values:
                 raise InputError(f"the key '{key}' {reason}")
 
-    def tables(self, key: str) -> list[Any]:
+    def tables(self, key: str) -> list[Toml]:
         if not isinstance(self[key], list) or not self[key]:
             raise InputError(f"each {key} must be a table headed [[{key}]], with double brackets")
         return self[key]
@@ -76,14 +76,14 @@ class Section:
         return self.folder / (name if name.startswith("/") else name.replace("\\", "/"))
 
 
-def file_section(value: Any, keys: Collection[str], folder: Path) -> Section:
+def file_section(value: Toml, keys: Collection[str], folder: Path) -> Section:
     """A file given as a name, or as a table with the key `file` and options."""
     return Section({"file": value} if isinstance(value, str) else value, keys, folder)
 
 
-def array_file(value: Any, folder: Path, extra: Collection[str] = ()) -> ArrayFile:
+def array_file(value: Toml, folder: Path, extra: Collection[str] = ()) -> ArrayFile:
     section = file_section(value, (*_FILE_KEYS, *extra), folder)
-    options: dict[str, Any] = {key: section.text(key) for key in ("variable", "dtype", "decimal") if key in section}
+    options: dict[str, Toml] = {key: section.text(key) for key in ("variable", "dtype", "decimal") if key in section}
     if "shape" in section:
         shape = section["shape"]
         options["shape"] = tuple(whole("shape", n) for n in (shape if isinstance(shape, list) else [shape]))

@@ -2,24 +2,24 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import odl
 import tifffile
 
 from .._errors import InputError
+from .._types import Element, ImageSpace
 from .files import PathLike, atomic
 
 
-def save_tiff(image: Any, path: PathLike, *, overwrite: bool = False) -> None:
+def save_tiff(image: Element, path: PathLike, *, overwrite: bool = False) -> None:
     """Write an ODL image as 32-bit floats with its pixel size. x points right, y up, and pages go up in z."""
     if not isinstance(getattr(image, "space", None), odl.DiscretizedSpace) or image.space.ndim not in (2, 3):
         raise InputError("save_tiff needs one ODL image, such as result.monochromatic(70.0) or result.basis[0]")
     write_planes(np.moveaxis(np.atleast_3d(image.data), 2, 0), image.space, Path(path), overwrite)
 
 
-def write_planes(planes: Iterable[np.ndarray], space: Any, path: Path, overwrite: bool) -> None:
+def write_planes(planes: Iterable[np.ndarray], space: ImageSpace, path: Path, overwrite: bool) -> None:
     sides = space.cell_sides
     metadata = {"unit": "mm", "axes": "ZYX"[-space.ndim :]} | ({"spacing": float(sides[2])} if space.ndim == 3 else {})
     with atomic(path, overwrite) as temporary:

@@ -1,16 +1,17 @@
 """A channel: one effective spectrum with its own rays."""
 
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
 
 import cloudpickle
 import odl
 from odl.applications import tomo
 
 from .._errors import InputError
-from .._physics.calibration import Calibration
+from .._physics.calibration import Calibration, spectrum_factor
 from .._physics.detectors import Detector
 from .._physics.spectra import Spectrum
+from .._physics.transmission import effective_spectrum
+from .._types import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Channel:
         Corrections from `calibrate`.
     """
 
-    geometry: Any
+    geometry: Geometry | odl.Operator
     spectrum: Spectrum
     detector: Detector = Detector()
     _: KW_ONLY
@@ -47,7 +48,15 @@ class Channel:
             if not isinstance(getattr(self, name), kind):
                 raise InputError(f"{name} must be a {kind.__name__}, not {type(getattr(self, name)).__name__}")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def detected_spectrum(self) -> Spectrum:
+        """Each energy's share of the signal in air, the paper's q: source, detector and calibration together."""
+        detected = effective_spectrum(self.spectrum, self.detector, [])
+        weights = detected.weights * (
+            1 if self.calibration is None else spectrum_factor(self.calibration, detected.energies)
+        )
+        return Spectrum(detected.energies, weights / weights.sum(axis=-1, keepdims=True), widths=detected.widths)
+
+    def __reduce__(self) -> tuple[object, ...]:
         # ODL's fan and cone geometries hold lambdas, which `pickle` alone refuses.
         return _unpickle, (cloudpickle.dumps({field.name: getattr(self, field.name) for field in fields(self)}),)
 
@@ -56,7 +65,7 @@ def _unpickle(state: bytes) -> Channel:
     return Channel(**cloudpickle.loads(state))
 
 
-def geometry_of(channel: Channel) -> Any:
+def geometry_of(channel: Channel) -> Geometry:
     """The channel's ODL geometry, or None if its projector does not tell."""
     if isinstance(channel.geometry, odl.Operator):
         return getattr(channel.geometry, "geometry", None)

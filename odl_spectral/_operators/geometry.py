@@ -4,8 +4,6 @@ ODL needs increasing angles. To keep views in the user's order, repeats included
 wherever an angle does not increase.
 """
 
-from typing import Any
-
 import numpy as np
 import odl
 from numpy.typing import ArrayLike
@@ -13,6 +11,7 @@ from odl.applications import tomo
 
 from .._errors import InputError, finite, finite_array, positive, whole
 from .._tomo.rays import Rays
+from .._types import Geometry
 
 SUPPORTED = (tomo.Parallel2dGeometry, tomo.FanBeamGeometry, tomo.ConeBeamGeometry)
 
@@ -101,7 +100,7 @@ def _radii(source_to_axis: float, source_to_detector: float) -> tuple[float, flo
     return near, far - near
 
 
-def rays_of(geometry: Any) -> Rays:
+def rays_of(geometry: Geometry) -> Rays:
     if not isinstance(geometry, SUPPORTED):
         raise InputError(
             f"the built-in projector takes {', '.join(kind.__name__ for kind in SUPPORTED)}, "

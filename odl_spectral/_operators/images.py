@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import odl
@@ -10,11 +9,12 @@ import odl
 from .._compute.arrays import mix
 from .._compute.differences import gradient, gradient_transpose, magnitude
 from .._physics.materials import PAPER_ENERGY, attenuations
+from .._types import Element, ImageLike, ImageSpace
 from .model import SpectralModel
 from .spaces import as_array, assign, inner_weights, leaves, stacked
 
 
-def total_variation(image: Any) -> float:
+def total_variation(image: ImageLike) -> float:
     """Σ |∇ image| with the paper's `Gradient`: what γ bounds. `image` is an array or an ODL element."""
     array = as_array(image)
     return float(magnitude(gradient(array if array.dtype.kind == "f" else array.astype(float))).sum(dtype=float))
@@ -23,11 +23,13 @@ def total_variation(image: Any) -> float:
 class _ImageMap(odl.Operator):
     """A linear map between images, or tuples of images, that are all in one space."""
 
-    def __init__(self, space: Any, counts: tuple[int | None, int | None], *maps: Callable[..., Any]) -> None:
+    def __init__(
+        self, space: ImageSpace, counts: tuple[int | None, int | None], *maps: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
         self._space, self._counts, self._maps = space, counts, maps
         super().__init__(*(space if n is None else odl.ProductSpace(space, n) for n in counts), linear=True)
 
-    def _call(self, x: Any, out: Any) -> None:
+    def _call(self, x: Element, out: Element) -> None:
         result = self._maps[0](next(leaves(x)) if self._counts[0] is None else stacked(x))
         assign(out, [result] if self._counts[1] is None else result)
 

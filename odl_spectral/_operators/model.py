@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import odl
 
 from .._errors import InputError, context, one_of, size_text
@@ -62,8 +62,13 @@ class SpectralModel(odl.Operator):
         acquisition, spectra, sinograms = acquisition_of(space, self.channels, backend), [], []
         for n, (channel, shape) in enumerate(zip(self.channels, acquisition.shapes, strict=True)):
             with context(f"channel {n + 1}"):
-                _check_spectrum_fits(channel.spectrum.photons.shape[:-1], shape[1:], acquisition)
-                spectra.append(effective_spectrum(channel.spectrum, channel.detector, self.materials))
+                _check_spectrum_fits(
+                    channel.spectrum.photons.shape[:-1],
+                    shape[:0:-1] if acquisition.bin_axes[n] == 1 else shape[1:],
+                    acquisition,
+                )
+                spectrum = effective_spectrum(channel.spectrum, channel.detector, self.materials)
+            spectra.append(spectrum.by_bin_and_row() if acquisition.bin_axes[n] == 1 and len(shape) == 3 else spectrum)
             is_own = isinstance(channel.geometry, odl.Operator)
             sinograms.append(channel.geometry.range if is_own else sinogram_space(shape, space.dtype))
         self._forward = ForwardModel(acquisition, self.materials, spectra, [c.calibration for c in self.channels])
@@ -75,13 +80,13 @@ class SpectralModel(odl.Operator):
     def derivative(self, point: PartsLike) -> odl.Operator:
         """The exact Jacobian at `point`, with its `adjoint`. At zero this is the paper's H."""
         images = stacked(checked_element("point", self.domain, point, "materials"))
-        return _Jacobian(self, self._forward.tangent(images))
+        return _Jacobian(self, images)
 
     @functools.cached_property
     def _plane(self) -> "SpectralModel":
         return SpectralModel(plain_space(self.space, 2), self.materials, self.channels, backend=self.backend)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return functools.partial(SpectralModel, backend=self.backend), (self.space, self.materials, self.channels)
 
     def __repr__(self) -> str:
@@ -99,9 +104,28 @@ def job_model(model: SpectralModel) -> SpectralModel:
     return model._plane if forward_of(model).acquisition.is_stack else model  # noqa: SLF001
 
 
+def in_precision(model: SpectralModel, dtype: str) -> SpectralModel:
+    """The model in another precision, unless a channel's own projector fixes it."""
+    if model.space.dtype == dtype or any(isinstance(channel.geometry, odl.Operator) for channel in model.channels):
+        return model
+    return SpectralModel(plain_space(model.space, dtype=dtype), model.materials, model.channels, backend=model.backend)
+
+
+def origin_of(operator: odl.Operator) -> tuple[SpectralModel, np.ndarray | None, bool]:
+    """The model that an operator comes from, the point if it is a derivative, and whether it is an adjoint."""
+    if isinstance(operator, SpectralModel):
+        return operator, None, False
+    is_adjoint = isinstance(operator, _JacobianAdjoint)
+    if not isinstance(jacobian := operator.adjoint if is_adjoint else operator, _Jacobian):
+        raise InputError(
+            f"this needs a SpectralModel, its derivative or that one's adjoint, not {type(operator).__name__}"
+        )
+    return *jacobian.origin, is_adjoint
+
+
 class _Jacobian(odl.Operator):
-    def __init__(self, model: SpectralModel, tangent: Tangent) -> None:
-        self._tangent = tangent
+    def __init__(self, model: SpectralModel, point: np.ndarray) -> None:
+        self.origin, self._tangent = (model, point), forward_of(model).tangent(point)
         super().__init__(model.domain, model.range, linear=True)
 
     def _call(self, x: Element, out: Element) -> None:
@@ -119,7 +143,7 @@ class _JacobianAdjoint(odl.Operator):
         self._data_weights = [inner_weights(space) for space in jacobian.range]
         super().__init__(jacobian.range, jacobian.domain, linear=True)
 
-    def _call(self, y: Any, out: Any) -> None:
+    def _call(self, y: Element, out: Element) -> None:
         values = [part * weights for part, weights in zip(leaves(y), self._data_weights, strict=True)]
         assign(out, self._tangent.transpose(values) / self._image_weights)
 

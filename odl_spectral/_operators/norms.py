@@ -1,11 +1,10 @@
 """Operator norms."""
 
-from typing import Any
-
 import numpy as np
 import odl
 
 from .._compute.lanczos import largest_eigenvalue
+from .._types import Space
 from .spaces import assign, inner_weights, leaves
 
 
@@ -33,7 +32,7 @@ def _checkerboard(shape: tuple[int, ...]) -> np.ndarray:
     return pattern
 
 
-def _weights(space: Any) -> list[np.ndarray]:
+def _weights(space: Space) -> list[np.ndarray]:
     if not isinstance(space, odl.ProductSpace):
         return [np.broadcast_to(inner_weights(space), space.shape)]
     outer = np.broadcast_to(inner_weights(space), len(space))

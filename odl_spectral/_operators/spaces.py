@@ -1,17 +1,18 @@
 """ODL spaces, and the arrays behind their elements."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import odl
+from numpy.typing import ArrayLike, DTypeLike
+from odl.core.set.space import LinearSpaceElement
 
 from .._errors import InputError, positive, size_text, whole
 from .._tomo.grid import Grid
-from .._types import ImageSpace
+from .._types import Element, ImageLike, ImageSpace, PartsLike, Space
 
 
-def float_type(dtype: Any) -> str:
+def float_type(dtype: DTypeLike) -> str:
     try:
         name = np.dtype(dtype).name
     except TypeError:
@@ -22,7 +23,7 @@ def float_type(dtype: Any) -> str:
 
 
 def image_space(
-    shape: Sequence[int], pixel_size: float | Sequence[float], *, dtype: Any = "float32"
+    shape: Sequence[int], pixel_size: float | Sequence[float], *, dtype: DTypeLike = "float32"
 ) -> odl.DiscretizedSpace:
     """Images ``[x, y]`` or ``[x, y, z]`` centred on the axis, with plain sums as inner products.
 
@@ -38,7 +39,7 @@ def image_space(
     return odl.uniform_discr(-half, half, counts, dtype=float_type(dtype), weighting=1.0)
 
 
-def plain_space(space: odl.DiscretizedSpace, ndim: int | None = None, dtype: Any = None) -> Any:
+def plain_space(space: odl.DiscretizedSpace, ndim: int | None = None, dtype: DTypeLike | None = None) -> ImageSpace:
     """The grid of `space`, or of its first `ndim` axes, with plain sums as inner products."""
     part = space.partition if ndim is None else space.partition.byaxis[:ndim]
     half = part.cell_sides / 2
@@ -46,13 +47,13 @@ def plain_space(space: odl.DiscretizedSpace, ndim: int | None = None, dtype: Any
     return odl.uniform_discr(low, high, part.shape, dtype=float_type(dtype or space.dtype), weighting=1.0)
 
 
-def sinogram_space(shape: tuple[int, ...], dtype: Any) -> odl.DiscretizedSpace:
+def sinogram_space(shape: tuple[int, ...], dtype: DTypeLike) -> odl.DiscretizedSpace:
     labels = ("view", "bin") if len(shape) == 2 else ("view", "row", "bin")
     low, high = np.full(len(shape), -0.5), np.array(shape) - 0.5
     return odl.uniform_discr(low, high, shape, dtype=float_type(dtype), weighting=1.0, axis_labels=labels)
 
 
-def inner_weights(space: Any) -> float | np.ndarray:
+def inner_weights(space: Space) -> float | np.ndarray:
     """The weights w with which the inner product of a tensor or discretised space is Σ w x y."""
     weighting = space.weighting
     weights = float(weighting.const) if hasattr(weighting, "const") else np.asarray(weighting.array)
@@ -66,7 +67,7 @@ def inner_weights(space: Any) -> float | np.ndarray:
     return weights
 
 
-def leaves(x: Any) -> Iterator[np.ndarray]:
+def leaves(x: Element) -> Iterator[np.ndarray]:
     """The arrays of an element, through any nesting of product spaces. They are not copies."""
     if isinstance(x.space, odl.ProductSpace):
         for part in x.parts:
@@ -75,17 +76,17 @@ def leaves(x: Any) -> Iterator[np.ndarray]:
         yield x.data
 
 
-def stacked(x: Any) -> np.ndarray:
+def stacked(x: Element) -> np.ndarray:
     """A copy of a power-space element as one array."""
     return np.stack(list(leaves(x)))
 
 
-def assign(out: Any, arrays: Any) -> None:
+def assign(out: Element, arrays: Iterable[ArrayLike]) -> None:
     for target, array in zip(leaves(out), arrays, strict=True):
         target[...] = array
 
 
-def checked_element(name: str, space: odl.ProductSpace, value: Any, parts: str) -> Any:
+def checked_element(name: str, space: odl.ProductSpace, value: PartsLike, parts: str) -> Element:
     """`value` as an element of a product space, given as one or as a sequence of arrays or elements."""
     if value in space:
         return value
@@ -106,14 +107,19 @@ def checked_element(name: str, space: odl.ProductSpace, value: Any, parts: str) 
     return element
 
 
-def as_array(value: Any) -> np.ndarray:
+def as_array(value: ImageLike) -> np.ndarray:
     """An array, also from an ODL element, which refuses `np.asarray`."""
-    return np.asarray(value.data if hasattr(value, "space") else value)
+    return np.asarray(value.data if isinstance(value, LinearSpaceElement) else value)
 
 
-def check_image_space(space: Any) -> None:
+def check_image_space(space: Space) -> None:
     if not isinstance(space, odl.DiscretizedSpace) or not space.is_uniform or space.ndim not in (2, 3):
         raise InputError(f"images need a 2-D or 3-D space from odl.uniform_discr or image_space, not {space!r}")
+    if space.impl != "numpy":
+        raise InputError(
+            f"images need a space with impl='numpy', not '{space.impl}'; for PyTorch, build the model on a NumPy "
+            "space and wrap it with torch_module(model)"
+        )
     float_type(space.dtype)
 
 

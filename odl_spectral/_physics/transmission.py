@@ -1,5 +1,6 @@
 """The polychromatic model of a ray: g(p) = -ln Σ_m q_m exp(-Σ_k μ_mk p_k), for path lengths p."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,15 +33,25 @@ class EffectiveSpectrum:
         ``[..., node]``, the paper's q, adding up to 1. Any leading axes are the detector's.
     efficiency
         Photons recorded per photon that reaches the brightest bin.
+    widths
+        Of the nodes' energy bins, if the source's spectrum has any.
     """
 
     energies: np.ndarray
     weights: np.ndarray
     efficiency: np.ndarray
+    widths: np.ndarray | None
 
     @property
     def mean_energy(self) -> float:
         return float(np.mean(self.weights @ self.energies))
+
+    def by_bin_and_row(self) -> "EffectiveSpectrum":
+        """For data in ODL's order ``[view, bin, row]``, where ours is ``[view, row, bin]``."""
+        if self.weights.ndim == 1:
+            return self
+        weights = self.weights.reshape(-1, *self.weights.shape[-2:]).swapaxes(0, 1)
+        return dataclasses.replace(self, weights=weights, efficiency=np.atleast_2d(self.efficiency).T)
 
 
 def effective_spectrum(spectrum: Spectrum, detector: Detector, materials: Sequence[Material]) -> EffectiveSpectrum:
@@ -71,7 +82,8 @@ def effective_spectrum(spectrum: Spectrum, detector: Detector, materials: Sequen
             f"energy of {detector.matrix.incident[-1]:g} keV"
         )
     weights = weights[..., keep] / weights[..., keep].sum(axis=-1, keepdims=True)
-    return EffectiveSpectrum(energies[keep], weights, photons @ chance / photons.sum(axis=-1).max())
+    widths = None if fine.widths is None else fine.widths[order][keep]
+    return EffectiveSpectrum(energies[keep], weights, photons @ chance / photons.sum(axis=-1).max(), widths)
 
 
 class Transmission:

@@ -13,7 +13,7 @@ from .._io.files import check_writable
 from .._io.result_file import load_result, write_record, writing
 from .._operators.model import job_model
 from .._results.record import Record
-from .._results.result import Result, record_of
+from .._results.result import Result, record_of, result_of
 from .._scanner.scan import Scan
 from .._types import Client
 from . import cluster
@@ -62,7 +62,7 @@ class Batch:
                 bar.update(counts_jobs)
         results = [self._gather(n) for n in range(len(self._options))]
         for output in self._outputs or ():
-            remove_checkpoints(checkpoint_folder(output))
+            remove_checkpoints(checkpoint_folder(output), len(self._rows))
         return results
 
     def _missing(self, bar: tqdm | None) -> Iterator[tuple[Label, Scan, Options]]:
@@ -83,10 +83,10 @@ class Batch:
         if self._outputs is not None:
             with writing(self._outputs[n], "result", self._overwrite) as file:
                 write_record(file, model.space, (self._checkpoints[n, row].load_result() for row in self._rows), slices)
-            return Result(dataclasses.replace(record_of(load_result(self._outputs[n])), space=model.space))
+            return result_of(dataclasses.replace(record_of(load_result(self._outputs[n])), space=model.space))
         parts = [self._results.pop((n, row)) for row in self._rows]
         images = np.stack([part.images[...] for part in parts], axis=-1) if slices else parts[0].images
         runs, residuals = [part.runs[0] for part in parts], parts[len(parts) // 2].residuals
-        return Result(
+        return result_of(
             Record(model.space, model.materials, parts[0].method, images, tuple(runs), residuals, slices is not None)
         )

@@ -6,6 +6,7 @@ import itertools
 import pickle
 from collections.abc import Iterable, Iterator
 
+import cloudpickle
 import numba
 
 from .._errors import InputError
@@ -42,6 +43,16 @@ def check_client(client: Client) -> None:
         raise InputError(f"the Dask scheduler has had no workers for {_CONNECT_SECONDS * 15} seconds") from None
 
 
+def check_portable(options: Options) -> None:
+    try:
+        cloudpickle.loads(cloudpickle.dumps(options))
+    except Exception as error:  # whatever the user's objects raise
+        raise InputError(
+            f"the penalties or the denoiser cannot be pickled, so they cannot go to Dask workers ({error}); "
+            "define them in a module that the workers can import, or give no client"
+        ) from None
+
+
 def solve_on(
     client: Client, model: SpectralModel, jobs: Iterable[tuple[Label, Scan, Options]]
 ) -> Iterator[tuple[Label, Record]]:
@@ -57,8 +68,7 @@ def solve_on(
     def submit(count: int) -> None:
         for label, scan, options in itertools.islice(pending, count):
             # As part of the task, and not scattered, so that the scheduler can repeat it if a worker dies.
-            readings = pickle.dumps((list(leaves(scan.data)), scan.photons, scan.mask, options))
-            future = client.submit(_work, packed, readings, dict(slots), pure=False)
+            future = client.submit(_work, packed, packed_job(scan, options), dict(slots), pure=False)
             labels[future] = label
             running.add(future)
 
@@ -71,6 +81,10 @@ def solve_on(
     finally:
         if labels:
             client.cancel(list(labels))
+
+
+def packed_job(scan: Scan, options: Options) -> bytes:
+    return cloudpickle.dumps((list(leaves(scan.data)), scan.photons, scan.mask, options))
 
 
 def _host(address: str) -> str:

@@ -2,14 +2,18 @@
 
 import dataclasses
 import json
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._io.checkpoint import Fingerprint
-from .._operators.model import forward_of
+from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import leaves
 from .._scanner.scan import Scan
+from .._solvers.fast.priors.denoiser import denoised
+from .._solvers.fast.priors.penalties import conjugate_proximal
+from .._solvers.fast.problem import Priors
 from .options import Options
 
 
@@ -21,9 +25,10 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
     arrays += [array for rays in acquisition.rays if rays is not None for array in rays.arrays()]
     if None in acquisition.rays:  # a projector without a geometry is known only by what it does
         arrays += acquisition.paths(_probe(model.space.size).reshape(1, *model.space.shape).astype(model.space.dtype))
+    arrays += _effects(model, options.priors)
     settings = {name: getattr(options, name) for name in ("method", "iterations", "tolerance", "statistical", "cutoff")}
     settings |= {
-        "constraints": [dataclasses.astuple(constraint) for constraint in options.constraints],
+        "constraints": [dataclasses.astuple(constraint) for constraint in options.priors.constraints],
         "materials": [material.name for material in model.materials],
         "backend": model.backend,
         "dtype": str(model.space.dtype),
@@ -32,12 +37,23 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
     return Fingerprint(json.dumps(settings), np.array([_sketch(array) for array in arrays if array is not None]))
 
 
+def _effects(model: SpectralModel, priors: Priors) -> Iterator[np.ndarray]:
+    """Penalties and a denoiser are known by what they do to a probe, at a faint and at a full contrast."""
+    for scale in (0.01, 1.0) if priors.penalties or priors.denoiser else ():
+        images = (scale * (1 + _probe(model.domain.size))).reshape(-1, *model.space.shape).astype(model.space.dtype)
+        for g, L in priors.penalties:
+            mapped = L(model.domain.element(list(images)))
+            yield from (*leaves(mapped), *leaves(conjugate_proximal(g)(1.0)(mapped)))
+        if priors.denoiser is not None:
+            yield denoised(priors.denoiser, images)
+
+
 def _probe(size: int) -> np.ndarray:
     """Noise-like values that, unlike a random generator's, will be the same in every release of NumPy."""
     index = np.arange(size, dtype=np.uint64)
     return (index * index * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**23 - 1
 
 
-def _sketch(array: Any) -> tuple[float, float]:
+def _sketch(array: ArrayLike) -> tuple[float, float]:
     values = np.ravel(array).astype(float)
     return float(np.linalg.norm(values)), float(values @ _probe(values.size))

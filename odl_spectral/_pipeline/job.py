@@ -6,28 +6,24 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import threadpoolctl
 
-from .._compute.arrays import mix
 from .._errors import DivergenceError
 from .._io.checkpoint import Checkpoint
-from .._operators.images import total_variation
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
-from .._physics.materials import attenuations
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
 from .._scanner.scan import Scan, ray_weights
-from .._solvers.constraints import reached_bounds, resolve_constraints
-from .._solvers.fast.data_term import WeightedLeastSquares
-from .._solvers.fast.iteration import PrimalDual
-from .._solvers.fast.priors.bounds import Bounds
+from .._solvers.constraints import Constraint, reached_bounds
+from .._solvers.fast.priors.denoiser import Denoiser
+from .._solvers.fast.problem import Priors, checked_priors, least_squares_run
 from .._solvers.history import History, restored
 from .._solvers.paper.run import PaperRun
-from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE, StoppingRule
+from .._solvers.state import Solver, part_of, prefixed
+from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
 from .._solvers.two_step import two_step
 from .options import Options
 
@@ -37,73 +33,65 @@ _SAVING_SHARE = 0.05  # of the time, at most, goes into writing checkpoints
 
 
 def solve(
-    scan: Scan, options: Options, checkpoint: Checkpoint | None = None, tick: Callable[[int], Any] | None = None
+    scan: Scan, options: Options, checkpoint: Checkpoint | None = None, tick: Callable[[int], object] | None = None
 ) -> Record:
     """`tick` is called with the number of each finished iteration."""
-    model, history = scan.model, History()
+    model, history, priors = scan.model, History(), options.priors
     weights = ray_weights(scan, options.statistical)
     if options.method == "two-step":
         images = two_step(forward_of(model), list(leaves(scan.data)), weights, options.cutoff) * options.support
-        outcome: tuple[int, bool, Any] = 0, True, ()
+        iterations, converged = 0, True
     else:
         # Idle BLAS threads spin, and would take a core from the kernels.
         with threadpoolctl.threadpool_limits(1, "blas"):
-            solver = _solver(scan, weights, options, history)
+            if options.method != "preconditioned":
+                priors = Priors((_papers_bound(scan, weights, options),))
+            state = {} if checkpoint is None else checkpoint.load_state()
+            solver = _solver(scan, weights, dataclasses.replace(options, priors=priors), history, state.get("start"))
+            if "start" not in state and state:
+                solver.restore(part_of(state, "solver"))
+                restored(history, part_of(state, "history"))
+            del state
             _iterate(solver, options.iterations, history, checkpoint, tick)
-        images, outcome = (
-            solver.images,
-            (
-                solver.iteration,
-                solver.converged,
-                solver.bounds()
-                if isinstance(solver, PaperRun)
-                else reached_bounds(model.materials, options.constraints, solver.images),
-            ),
-        )
+        images, iterations, converged = solver.solution(), solver.iteration, solver.converged
         del solver
     fit, residuals = measure_fit(scan, images)
-    is_wild = outcome[0] >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
+    is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
     if is_wild or not np.isfinite(images).all():
+        cause = "the model is far from fitting; check the spectra, the units and the kind of data"
         raise DivergenceError(
-            f'method "{options.method}" diverged: its images fit the data worse than empty ones would. '
-            "The model is far from fitting; check the spectra, the units and the kind of data"
+            f'method "{options.method}" diverged, and its images fit the data worse than empty ones would: '
+            + (cause if priors.denoiser is None else Denoiser.blame)
         )
-    return Record(
-        model.space, model.materials, options.method, images, (Run(*outcome, history, tuple(fit)),), residuals
-    )
+    run = Run(iterations, converged, reached_bounds(model.materials, priors.constraints, images), history, tuple(fit))
+    return Record(model.space, model.materials, options.method, images, (run,), residuals)
 
 
-def _solver(scan: Scan, weights: list[np.ndarray] | None, options: Options, history: History) -> Any:
-    model = scan.model
+def _solver(
+    scan: Scan, weights: list[np.ndarray] | None, options: Options, history: History, start: np.ndarray | None
+) -> Solver:
+    if options.method != "preconditioned":
+        (constraint,) = options.priors.constraints
+        return PaperRun(scan.model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
+    model, data = forward_of(scan.model), list(leaves(scan.data))
+    start = model.zeros() if start is None else start
+    return least_squares_run(model, start, data, weights, options.priors, options.support, options.tolerance, history)
 
-    def default(constraints: Any, tolerance: float, history: History | None) -> PrimalDual:
-        forward = forward_of(model)
-        term, prior = (
-            WeightedLeastSquares(forward, list(leaves(scan.data)), weights),
-            Bounds(forward, constraints, options.support),
-        )
-        rule = StoppingRule(model.materials, constraints, tolerance, forward.zeros())
-        return PrimalDual(forward, forward.zeros(), term, prior, rule, history)
 
-    if options.method == "preconditioned":
-        return default(options.constraints, options.tolerance, history)
-    (constraint,) = options.constraints
-    if constraint.gamma is None:
-        pilot = default(resolve_constraints(forward_of(model), None, None), TOLERANCE, None)
-        _iterate(pilot, ITERATIONS, History(), None, None)
-        image = mix(attenuations(model.materials, constraint.energy or 0), pilot.images)
-        constraint = dataclasses.replace(constraint, gamma=max(total_variation(image), 1e-30))
-    return PaperRun(model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
+def _papers_bound(scan: Scan, weights: list[np.ndarray] | None, options: Options) -> Constraint:
+    """An open bound becomes the total variation at which the default solver arrives."""
+    if (constraint := options.priors.constraints[0]).gamma is not None:
+        return constraint
+    priors = checked_priors(scan.model, None, None, None, None)
+    default = dataclasses.replace(options, method="preconditioned", priors=priors, tolerance=TOLERANCE)
+    pilot = _solver(scan, weights, default, History(), None)
+    _iterate(pilot, ITERATIONS, History(), None, None)
+    return reached_bounds(scan.model.materials, [constraint], pilot.solution())[0]
 
 
 def _iterate(
-    solver: Any, cap: int, history: History, checkpoint: Checkpoint | None, tick: Callable[[int], Any] | None
+    solver: Solver, cap: int, history: History, checkpoint: Checkpoint | None, tick: Callable[[int], object] | None
 ) -> None:
-    if checkpoint is not None and (state := checkpoint.load_state()) is not None:
-        solver.restore(state)
-        restored(
-            history, {name.removeprefix("history "): v for name, v in state.items() if name.startswith("history ")}
-        )
     due = time.monotonic() + CHECKPOINT_SECONDS
     with _deferred_interrupt(checkpoint is not None) as interrupted:
         while solver.iteration < cap and not solver.converged:
@@ -112,7 +100,7 @@ def _iterate(
                 tick(solver.iteration)
             now = time.monotonic()
             if checkpoint is not None and (interrupted or now >= due):
-                checkpoint.save_state(solver.state() | {f"history {name}": values for name, values in history.items()})
+                checkpoint.save_state(prefixed("solver", solver.state()) | prefixed("history", dict(history)))
                 due = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / _SAVING_SHARE)
                 if interrupted:
                     break
@@ -129,7 +117,7 @@ def _deferred_interrupt(wanted: bool) -> Iterator[list[int]]:
         yield received
         return
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: object) -> None:
         received.append(number)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,14 @@ from .._model.separation import check_separable
 from .._operators.model import SpectralModel, forward_of, job_model
 from .._physics.materials import PAPER_ENERGY
 from .._scanner.scan import Scan
-from .._solvers.constraints import Constraint, resolve_constraints
+from .._solvers.constraints import Constraint
 from .._solvers.fast.preconditioned import resolve_support
+from .._solvers.fast.priors.denoiser import Denoise
+from .._solvers.fast.priors.penalties import Penalty
+from .._solvers.fast.problem import Priors, checked_priors
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import matching_views
+from .._types import Support
 
 METHODS = ("preconditioned", "ncpd", "cpd", "two-step")
 WEIGHTS = ("uniform", "statistical")
@@ -25,7 +28,7 @@ WEIGHTS = ("uniform", "statistical")
 @dataclass(frozen=True, eq=False)
 class Options:
     method: str
-    constraints: tuple[Constraint, ...]
+    priors: Priors
     iterations: int
     tolerance: float
     support: np.ndarray
@@ -40,14 +43,17 @@ def job_bytes(model: SpectralModel) -> float:
 
 def checked_options(
     scan: Scan,
+    *,
     method: str,
-    gamma: float | None,
     iterations: int | None,
     tolerance: float | None,
-    constraints: Sequence[Constraint] | None,
-    support: Any,
+    support: Support,
     weights: str,
-    cutoff: float | None,
+    gamma: float | None = None,
+    constraints: Sequence[Constraint] | None = None,
+    penalties: Sequence[Penalty] | None = None,
+    denoiser: Denoise | None = None,
+    cutoff: float | None = None,
 ) -> Options:
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, from load_scan or Scan(model, data), not {type(scan).__name__}")
@@ -57,6 +63,8 @@ def checked_options(
     check_separable(forward_of(model))
     if method in ("ncpd", "cpd") and not (support is None or isinstance(support, str)):
         raise InputError(f'method "{method}" takes no support; "preconditioned" and "two-step" do')
+    if method != "preconditioned" and (penalties is not None or denoiser is not None):
+        raise InputError(f'method "{method}" takes no penalties and no denoiser; "preconditioned" does')
     if method == "two-step":
         given = {"gamma": gamma, "constraints": constraints, "iterations": iterations, "tolerance": tolerance}
         for name in (name for name, value in given.items() if value is not None):
@@ -64,13 +72,14 @@ def checked_options(
         if cutoff is not None and positive("cutoff", cutoff) > 1:
             raise InputError(f"cutoff is a share of the detector's Nyquist frequency, at most 1, not {cutoff}")
         matching_views(forward_of(model))
-        resolved = []
+        priors = Priors()
     elif cutoff is not None:
         raise InputError('cutoff applies only to method "two-step"')
     elif method != "preconditioned" and gamma is None and constraints is None:
-        resolved = [Constraint(energy=PAPER_ENERGY)]
+        priors = Priors((Constraint(energy=PAPER_ENERGY),))
     else:
-        resolved = resolve_constraints(forward_of(model), gamma, constraints)
+        priors = checked_priors(model, gamma, constraints, penalties, denoiser)
+    resolved = priors.constraints
     is_papers = len(resolved) == 1 and resolved[0].energy and resolved[0].nonnegative and resolved[0].gamma != math.inf
     if method in ("ncpd", "cpd") and not is_papers:
         raise InputError(
@@ -79,7 +88,7 @@ def checked_options(
         )
     return Options(
         method,
-        tuple(resolved),
+        priors,
         ITERATIONS if iterations is None else whole("iterations", iterations),
         TOLERANCE if tolerance is None else non_negative("tolerance", tolerance),
         resolve_support(model, support),

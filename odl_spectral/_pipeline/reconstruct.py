@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from .._errors import InputError, positive, warn
 from .._io.files import PathLike
@@ -10,9 +9,12 @@ from .._results.result import Result
 from .._scanner.diagnosis import misfit_message, width_message
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
+from .._solvers.fast.priors.denoiser import Denoise
+from .._solvers.fast.priors.penalties import Penalty
 from .._solvers.stopping import cap_message
+from .._types import Client, Support
 from .batch import Batch
-from .cluster import check_client
+from .cluster import check_client, check_portable
 from .options import Options, checked_options
 
 
@@ -22,10 +24,12 @@ def reconstruct(
     gamma: float | None = None,
     iterations: int | None = None,
     tolerance: float | None = None,
-    client: Any = None,
+    client: Client | None = None,
     *,
     constraints: Sequence[Constraint] | None = None,
-    support: Any = "circle",
+    penalties: Sequence[Penalty] | None = None,
+    denoiser: Denoise | None = None,
+    support: Support = "circle",
     weights: str = "uniform",
     cutoff: float | None = None,
     output: PathLike | None = None,
@@ -49,6 +53,9 @@ def reconstruct(
         A `dask.distributed.Client`, over which slices are spread.
     constraints
         A list of `Constraint`, in place of `gamma`.
+    penalties, denoiser
+        Priors of your own, as in `preconditioned`. They replace the automatic one, and combine with `gamma` and
+        `constraints`. In a stack they act on each slice.
     support
         The pixels that may differ from zero: ``"circle"`` for the scanned circle, a boolean image, or None for
         all. ``"ncpd"`` and ``"cpd"`` always use all, as in the paper.
@@ -64,7 +71,19 @@ def reconstruct(
     progress
         Show a progress bar.
     """
-    options = checked_options(scan, method, gamma, iterations, tolerance, constraints, support, weights, cutoff)
+    options = checked_options(
+        scan,
+        method=method,
+        gamma=gamma,
+        iterations=iterations,
+        tolerance=tolerance,
+        constraints=constraints,
+        penalties=penalties,
+        denoiser=denoiser,
+        support=support,
+        weights=weights,
+        cutoff=cutoff,
+    )
     return _run(scan, [options], None if output is None else [Path(output)], overwrite, client, progress)[0]
 
 
@@ -75,8 +94,8 @@ def sweep(
     method: str = "preconditioned",
     iterations: int | None = None,
     tolerance: float | None = None,
-    client: Any = None,
-    support: Any = "circle",
+    client: Client | None = None,
+    support: Support = "circle",
     weights: str = "uniform",
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -90,7 +109,16 @@ def sweep(
     if not values or len(set(values)) < len(values):
         raise InputError(f"gammas must be a list of different numbers, not {gammas!r}")
     options = [
-        checked_options(scan, method, gamma, iterations, tolerance, None, support, weights, None) for gamma in values
+        checked_options(
+            scan,
+            method=method,
+            gamma=gamma,
+            iterations=iterations,
+            tolerance=tolerance,
+            support=support,
+            weights=weights,
+        )
+        for gamma in values
     ]
     outputs = (
         None if output is None else [Path(output, f"gamma-{repr(gamma).removesuffix('.0')}.h5") for gamma in values]
@@ -99,16 +127,22 @@ def sweep(
 
 
 def _run(
-    scan: Scan, options: list[Options], outputs: list[Path] | None, overwrite: bool, client: Any, progress: bool
+    scan: Scan,
+    options: list[Options],
+    outputs: list[Path] | None,
+    overwrite: bool,
+    client: Client | None,
+    progress: bool,
 ) -> list[Result]:
     batch = Batch(scan, options, outputs, overwrite)
     if client is not None:
         check_client(client)
+        check_portable(options[0])
     if message := width_message(scan if scan.slices is None else scan.slice(scan.slices // 2), options[0].support):
         warn(message)
     results = batch.run(client, progress)
     for result, chosen in zip(results, options, strict=True):
-        which = f"gamma = {chosen.constraints[0].gamma:g}: " if len(results) > 1 else ""
+        which = f"gamma = {chosen.priors.constraints[0].gamma:g}: " if len(results) > 1 else ""
         if chosen.tolerance > 0 and not result.converged:
             warn(which + cap_message(chosen.iterations))
         # Early iterates, CPD and the blur of FBP miss the data for reasons that are not the model's.

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from .._compute.arrays import mix
 from .._errors import InputError, one_of, size_text
 from .._operators.spaces import as_array
 from .._physics.materials import Material, attenuations, electrons, is_contrast_agent, material_index
+from .._types import ImageLike
 
 _MAYNEORD = 2.94  # the exponent of the effective atomic number
 _THINNEST = 0.1  # electron density, relative to water's, below which an atomic number is only noise
@@ -56,7 +56,7 @@ class Statistics:
     pixels: int
 
 
-def region_statistics(image: Any, region: Any) -> Statistics:
+def region_statistics(image: ImageLike, region: ImageLike) -> Statistics:
     """Statistics of an image where `region` is true. `Ellipse.mask` makes such regions."""
     array, mask = as_array(image), as_array(region) != 0
     if mask.shape != array.shape:

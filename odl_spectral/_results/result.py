@@ -3,16 +3,18 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 import odl
 
 from .._errors import InputError, size_text, whole
 from .._operators.spaces import stacked
+from .._physics.materials import Material
 from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
 from .._solvers.history import History
-from .._types import Element
+from .._types import Element, ImageSpace
 from . import derived
 from .record import Record, Run
 
@@ -29,9 +31,9 @@ class Result:
         As in the reconstruction.
     """
 
-    def __init__(self, record: Record) -> None:
-        self.space, self.materials, self.method = record.space, record.materials, record.method
-        self._record = record
+    def __init__(self, space: ImageSpace, materials: Sequence[Material], method: str, *rest: Any, **named: Any) -> None:
+        self.space, self.materials, self.method = space, tuple(materials), method
+        self._record = Record(space, self.materials, method, *rest, **named)
 
     @functools.cached_property
     def basis(self) -> Element:
@@ -76,7 +78,7 @@ class Result:
         """The result of one slice of a stack."""
         if whole("row", row, least=0) >= (self.slices or 0):
             raise InputError(f"there is no slice {row} in a result with {self.slices or 'no'} slices")
-        return Result(self._record.slice(row))
+        return result_of(self._record.slice(row))
 
     def _only_run(self, name: str) -> Run:
         if self._record.is_stack:
@@ -123,3 +125,7 @@ def record_of(result: Result) -> Record:
     if not isinstance(result, Result):
         raise InputError(f"result must come from reconstruct or load_result, not be a {type(result).__name__}")
     return result._record  # noqa: SLF001
+
+
+def result_of(record: Record) -> Result:
+    return Result(**vars(record))

@@ -175,8 +175,11 @@ def _per_channel(name: str, model: SpectralModel, values: Any, dtype: type) -> l
     if not hasattr(values, "__len__") or len(values) != len(model.range):
         raise InputError(f"{name} must be a list with one entry for each of the {len(model.range)} channels")
     arrays: list[Any] = [None if value is None else as_array(value).astype(dtype) for value in values]
+    bin_axes = forward_of(model).acquisition.bin_axes
     for n, (array, space) in enumerate(zip(arrays, model.range, strict=True)):
-        if array is not None and not broadcasts(array.shape, space.shape):
+        if array is not None and space.ndim == 3 and bin_axes[n] == 1 and array.shape == space.shape[1:2]:
+            arrays[n] = array[:, None]  # one value per bin, for data in ODL's order [view, bin, row]
+        elif array is not None and not broadcasts(array.shape, space.shape):
             raise InputError(
                 f"{name} of channel {n + 1} is {size_text(array.shape)}, but its data are {size_text(space.shape)}"
             )

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+
+from numpy.typing import DTypeLike
 
 from .._errors import one_of, whole
 from .._operators.channel import Channel
@@ -42,7 +43,7 @@ def paper_model(
     pattern: str = "full",
     gap: float = 0.0,
     coarsen: int = 1,
-    dtype: Any = "float32",
+    dtype: DTypeLike = "float32",
     backend: str = "numba",
 ) -> SpectralModel:
     """The water and bone model of one of the paper's dual-energy fan-beam scans.

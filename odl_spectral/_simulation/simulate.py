@@ -1,17 +1,16 @@
 """Simulated scans."""
 
-from typing import Any
-
 import numpy as np
 
 from .._errors import InputError, positive, whole
 from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import checked_element, leaves
 from .._scanner.scan import Scan
+from .._types import PartsLike
 from .phantoms import Phantom, exact_paths
 
 
-def simulate(model: SpectralModel, source: Any, *, photons: float | None = None, seed: int = 0) -> Scan:
+def simulate(model: SpectralModel, source: Phantom | PartsLike, *, photons: float | None = None, seed: int = 0) -> Scan:
     """Scan an object with a model.
 
     Parameters

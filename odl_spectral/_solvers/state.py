@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -33,3 +33,21 @@ def load_arrays(arrays: Mapping[str, np.ndarray], state: State) -> None:
 def load_fields(scalars: "DataclassInstance", state: State) -> None:
     for field in dataclasses.fields(scalars):
         setattr(scalars, field.name, np.asarray(state[field.name]).item())
+
+
+class Solver(Protocol):
+    """An iteration that can be stopped, stored and resumed."""
+
+    @property
+    def iteration(self) -> int: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+    def step(self) -> None: ...
+
+    def solution(self) -> np.ndarray: ...
+
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._compute.arrays import distance, mix, norm, ratio
 from .._operators.images import total_variation
 from .._physics.materials import PAPER_ENERGY, Material, attenuations
+from .._types import State
 from .constraints import Constraint, coefficients
 
 ITERATIONS = 2000
 TOLERANCE = 5e-4
-FIRST_CHECK = 20
+FIRST_CHECK = 20  # earlier iterates say nothing about the distance still to go
+_LEAST_WINDOW = 10
+_BOUND_SLACK = 10  # total variation settles later than the image does, since it adds up every ripple
+_ABSENT = 0.01  # an image of an absent material is nearly zero, so its change counts against this share of an object
 
 
 class StoppingRule:
@@ -25,14 +28,21 @@ class StoppingRule:
     A bound holds when it is exceeded by at most ten times `tolerance`.
 
     Unconstrained combinations of materials are not watched: they can go on fitting noise for thousands of
-    iterations.
+    iterations. With `watch_all`, every basis image is.
     """
 
     def __init__(
-        self, materials: Sequence[Material], constraints: Sequence[Constraint], tolerance: float, start: np.ndarray
+        self,
+        materials: Sequence[Material],
+        constraints: Sequence[Constraint],
+        tolerance: float,
+        start: np.ndarray,
+        watch_all: bool = False,
     ) -> None:
         rows = [coefficients(materials, constraint) for constraint in constraints]
-        self._rows = np.array([*rows, attenuations(materials, PAPER_ENERGY)])
+        self._rows = np.array(
+            [*rows, attenuations(materials, PAPER_ENERGY), *(np.eye(len(materials)) if watch_all else [])]
+        )
         self._bounds, self._tolerance = [constraint.gamma for constraint in constraints], tolerance
         #: The images at the last check, their relative change there, and each bound's relative excess.
         self.images, self.change = start.copy(), math.inf
@@ -41,21 +51,22 @@ class StoppingRule:
 
     def check(self, iteration: int, images: np.ndarray) -> None:
         now, before = mix(self._rows, images), mix(self._rows, self.images)
-        # An image of an absent material is nearly zero; its change counts against a hundredth of an object.
-        floors = 0.01 * np.linalg.norm(self._rows, axis=1) * max(norm([images]), images[0].size ** 0.5 / 4)
+        floors = _ABSENT * np.linalg.norm(self._rows, axis=1) * max(norm([images]), images[0].size ** 0.5 / 4)
         self.change = max(
             ratio(distance([a], [b]), max(norm([a]), floor)) for a, b, floor in zip(now, before, floors, strict=True)
         )
         given = zip(self._bounds, now, strict=False)
         self.excess = [total_variation(image) / gamma - 1 for gamma, image in given if gamma and gamma != math.inf]
-        self.met = self._tolerance > 0 and max([self.change, *(e / 10 for e in self.excess)]) <= self._tolerance
+        self.met = (
+            self._tolerance > 0 and max([self.change, *(e / _BOUND_SLACK for e in self.excess)]) <= self._tolerance
+        )
         self.images[...] = images
-        self.due = iteration + max(10, iteration // 20 * 5)
+        self.due = iteration + max(_LEAST_WINDOW, iteration // 20 * 5)  # a fifth of the run by then, in whole rounds
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         return {"checked": self.images, "change": self.change, "due": self.due, "met": self.met}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: State) -> None:
         self.images, self.change = state["checked"], float(state["change"])
         self.due, self.met = int(state["due"]), bool(state["met"])
 

@@ -81,7 +81,7 @@ def _tables(rays: Rays, grid: Grid) -> tuple[Any, ...]:
 
 
 @inlined
-def _rows_inside(source: float, rise: float, pitch: float, t: float, top: float, rows: int) -> Any:
+def _rows_inside(source: float, rise: float, pitch: float, t: float, top: float, rows: int) -> simd.Native:
     """Fixed-point height of row 0 and its increment at fraction `t`, and the rows between 0 and `top`."""
     z, dz, limit = np.int64((source + t * rise) * ONE), np.int64(t * pitch * ONE), np.int64(top) * ONE
     first, last = 0, rows
@@ -94,7 +94,7 @@ def _rows_inside(source: float, rise: float, pitch: float, t: float, top: float,
 
 
 @inlined
-def _step_length(column: Any, rise: float, side: float) -> float:
+def _step_length(column: simd.Native, rise: float, side: float) -> float:
     return abs(column.dt) * np.sqrt(column.reach**2 + (rise * side) ** 2)
 
 

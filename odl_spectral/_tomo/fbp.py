@@ -3,8 +3,6 @@
 ODL's `fbp_op` lacks the fan's distance weights, and its ramp, sampled in frequency, shifts all values.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.fft
 from scipy.interpolate import CubicSpline
@@ -63,8 +61,8 @@ def ray_shares(orbit: Orbit) -> np.ndarray:
     # Opposite parallel views see the same lines.
     period = np.pi if orbit.radius is None and not (lopsided and orbit.is_full()) else TURN
     distinct, steps, which = orbit.gaps(period)
-    own: Any = np.ones((1, positions.size))
-    opposite: Any = own * (period == TURN)
+    own: np.ndarray = np.ones((1, positions.size))
+    opposite: np.ndarray = own * (period == TURN)
     if not orbit.is_full(period):
         widest, usual = int(np.argmax(steps)), float(np.median(steps))
         start, span = distinct[(widest + 1) % distinct.size] - usual / 2, period - steps[widest] + usual

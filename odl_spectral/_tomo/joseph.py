@@ -90,14 +90,14 @@ def _padded(materials: int) -> int:
 
 
 @inlined
-def interpolation(like: np.ndarray, position: int, lanes: Lanes) -> Any:
+def interpolation(like: np.ndarray, position: int, lanes: Lanes) -> simd.Native:
     """The weights of the two pixels on either side of a fixed-point position."""
     upper = simd.splat(like, position & (ONE - 1), lanes) * (1 / ONE)
     return simd.join(1 - upper, upper)
 
 
 @inlined
-def _sample(packed: np.ndarray, row: int, position: int, lanes: Lanes, pair: Lanes) -> Any:
+def _sample(packed: np.ndarray, row: int, position: int, lanes: Lanes, pair: Lanes) -> simd.Native:
     return simd.load(packed, row + (position >> 32) * len(lanes), pair) * interpolation(packed, position, lanes)
 
 

@@ -67,3 +67,24 @@ def test_indicators_are_infinite_outside():
 def test_the_gradient_of_least_squares_agrees_with_finite_differences():
     term, x, v = terms()[1], random_element(FIELDS), random_element(FIELDS, 1)
     assert term.gradient(x).inner(v) == pytest.approx((term(x + 1e-4 * v) - term(x - 1e-4 * v)) / 2e-4)
+
+
+@pytest.mark.parametrize("kind", ["least squares", "ball", "sign"])
+def test_a_step_for_each_entry_gives_the_minimiser_in_that_metric(kind):
+    space = odl.ProductSpace(osp.image_space((3, 2), 1.0, dtype="float64"), 2)
+    x, data = random_element(space, 1), random_element(space, 2)
+    steps = space.element([random_element(space[0], 3, low=0.2)] * 2)
+    term = {"least squares": osp.LeastSquares(data), "ball": osp.TVBall(space, 1.5), "sign": osp.NonNegativity(space)}[
+        kind
+    ]
+    room = {"ball": lambda v: 1.5 - np.hypot(v[:6], v[6:] + 1e-12).sum(), "sign": lambda v: v}.get(kind, lambda v: 1.0)
+    expected = minimize(
+        lambda v: np.sum((v - flat(x)) ** 2 / flat(steps) + (kind == "least squares") * (v - flat(data)) ** 2),
+        flat(x),
+        constraints={"type": "ineq", "fun": room},
+        options={"ftol": 1e-13, "maxiter": 1000},
+    ).x
+    assert flat(term.proximal(steps)(x)) == pytest.approx(expected, abs=2e-3)
+    assert flat(steps * term.convex_conj.proximal(space.one() / steps)(x / steps)) == pytest.approx(
+        flat(x) - expected, abs=2e-3
+    )

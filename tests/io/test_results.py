@@ -31,8 +31,8 @@ def test_results_are_not_overwritten_and_foreign_files_are_refused(tmp_path):
     with pytest.raises(osp.InputError, match="already exists"):
         osp.save_result(result, path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format"] = 2
-    with pytest.raises(osp.InputError, match="format 2.*upgrade"):
+        file.attrs["format"] = 99
+    with pytest.raises(osp.InputError, match="format 99.*upgrade"):
         osp.load_result(path)
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(osp.InputError, match="damaged"):

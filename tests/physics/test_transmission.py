@@ -1,5 +1,7 @@
 """Spectra and detectors, seen through the model of a slab of known thickness."""
 
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -75,10 +77,18 @@ def test_a_tube_spectrum_resolves_an_edge_and_thresholds_inside_its_bins():
     assert slab(osp.Spectrum.tube(100, filters={"Al": 3}), 100, detector, gadolinium) == pytest.approx(fine, rel=4e-3)
 
 
-def test_a_tube_spectrum_leaves_the_warning_filters_alone():
-    before = list(warnings.filters)
-    osp.Spectrum.tube(33, anode="Mo")
-    assert warnings.filters == before
+def test_spekpy_and_xraydb_leave_the_warning_filters_alone():
+    """In a new process, since each changes them only when it is first imported or used."""
+    code = """
+import warnings, odl, odl.applications.tomo, h5py, numba, scipy.signal, scipy.io, sqlalchemy, tifffile, tqdm.auto
+warnings.simplefilter("error", BytesWarning)
+before = list(warnings.filters)
+import odl_spectral
+odl_spectral.Spectrum.tube(33, anode="Mo", filters={"Al": 1})
+assert warnings.filters == before, (warnings.filters, before)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_an_empty_window_and_a_spectrum_of_the_wrong_width_are_named():

@@ -1,17 +1,20 @@
 """On a real cluster of worker processes on this machine."""
 
 import os
+import pickle
 import signal
 import socket
+import threading
+from unittest import mock
 
-import dask.system
 import distributed
 import pytest
-from helpers import small_scan, small_stack, write_scan
+from helpers import huber_penalties, small_scan, small_stack, write_scan
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._pipeline import cluster
+from odl_spectral._pipeline.options import checked_options
 
 BRIEF = {"iterations": 30, "tolerance": 0}
 
@@ -38,9 +41,29 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path):
     assert osp.load_result(tmp_path / "result.h5").basis == osp.reconstruct(osp.load_scan(path), **BRIEF).basis
 
 
-def test_workers_share_the_cores(client):
-    threads = client.submit(cluster.kernel_threads, {"127.0.0.1": 2}).result()
-    assert 1 <= threads <= max(dask.system.cpu_count() // 2, 1)
+@pytest.mark.parametrize(("tasks", "expected"), [(1, 2), (2, 1), (16, 1)])
+def test_workers_share_the_cores(client, tasks, expected):
+    packed, options = pickle.dumps(small_scan().model), {"method": "two-step", "support": None, "weights": "uniform"}
+    job = cluster.packed_job(small_scan(), checked_options(small_scan(), iterations=None, tolerance=None, **options))
+
+    def threads_of_a_job():
+        with (
+            mock.patch("dask.system.cpu_count", lambda: 2),
+            mock.patch("numba.config.NUMBA_NUM_THREADS", 64),
+            mock.patch("numba.set_num_threads") as chosen,
+        ):
+            cluster._work(packed, job, {"127.0.0.1": tasks})
+        return chosen.call_args.args[0]
+
+    assert client.submit(threads_of_a_job, pure=False).result() == expected
+
+
+def test_priors_of_ones_own_go_to_the_workers_or_are_refused(client):
+    stack, lock = small_stack(), threading.Lock()
+    options = {"penalties": huber_penalties(stack.slice(0).model, 2e-3), "denoiser": lambda b: 0.99 * b, **BRIEF}
+    assert osp.reconstruct(stack, client=client, **options).basis == osp.reconstruct(stack, **options).basis
+    with pytest.raises(osp.InputError, match="cannot go to Dask workers"):
+        osp.reconstruct(stack, client=client, denoiser=lambda b: lock and b)
 
 
 def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):

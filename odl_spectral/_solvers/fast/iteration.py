@@ -74,6 +74,9 @@ class PrimalDual:
     def converged(self) -> bool:
         return self._rule.met
 
+    def solution(self) -> np.ndarray:
+        return self._prior.finished(self.images)
+
     @np.errstate(over="ignore", invalid="ignore")
     def step(self) -> None:
         term, schedule = self._term, self._schedule
@@ -86,7 +89,7 @@ class PrimalDual:
         if not self._is_stable(norm(residuals), move, changes):
             return self._retreat()
         # A round's last step is not relaxed, so that x is the point whose paths are known.
-        relaxation = 1.0 if schedule.ends_round or self._steps.retreats else _RELAXATION
+        relaxation = 1.0 if schedule.ends_round or self._steps.retreats or self._prior.fixes_steps else _RELAXATION
         self._x += relaxation * move
         for n, (ahead, change) in enumerate(zip(residuals, changes, strict=True)):
             ahead += change  # r(2 x̃ - x)
@@ -127,8 +130,9 @@ class PrimalDual:
         rule.check(self.iteration, self.images)
         if schedule.exact:
             duals = list(map(np.subtract, self._duals, self._marked_duals))
-            self._steps.balance(self._preconditioner, move, duals, self._prior)
-            self._steps.refresh(self._preconditioner)
+            if not self._prior.fixes_steps:
+                self._steps.balance(self._preconditioner, move, duals, self._prior)
+                self._steps.refresh(self._preconditioner)
             seen = mix(self._paper_row[None], move)[0]
             schedule.damp_swings(seen, self._last_move, ratio(rule.change, last_change))
             self._last_move = seen
@@ -153,6 +157,8 @@ class PrimalDual:
 
     def _retreat(self) -> None:
         """Go back to the best images so far, with shorter steps and no over-relaxation."""
+        if self._prior.blame is not None and self._steps.retreats:
+            raise DivergenceError(f"at iteration {self.iteration}, {self._prior.blame}")
         if self._steps.retreats == RETREATS:
             raise DivergenceError(
                 f"the solver diverged at iteration {self.iteration}, also with steps {self._steps.shortening} times "

@@ -12,12 +12,12 @@ from ..._model.separation import check_separable
 from ..._operators.model import SpectralModel, forward_of
 from ..._operators.spaces import as_array, assign, checked_element, leaves, stacked
 from ..._types import Callback, Element, PartsLike, Support
-from ..constraints import Constraint, reached_bounds, resolve_constraints
+from ..constraints import Constraint, reached_bounds
 from ..history import History, check_truth
-from ..stopping import ITERATIONS, TOLERANCE, StoppingRule, cap_message
-from .data_term import WeightedLeastSquares
-from .iteration import PrimalDual
-from .priors.bounds import Bounds
+from ..stopping import ITERATIONS, TOLERANCE, cap_message
+from .priors.denoiser import Denoise
+from .priors.penalties import Penalty
+from .problem import checked_priors, least_squares_run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +37,15 @@ def preconditioned(
     *,
     gamma: float | None = None,
     constraints: Sequence[Constraint] | None = None,
+    penalties: Sequence[Penalty] | None = None,
+    denoiser: Denoise | None = None,
     support: Support = "circle",
     weights: PartsLike | None = None,
     tolerance: float = TOLERANCE,
     callback: Callback | None = None,
     history: History | None = None,
 ) -> Report:
-    """Minimise ½‖√w (model(x) - data)‖² under constraints, starting from `x` and updating it in place.
+    """Minimise ½‖√w (model(x) - data)‖² + Σ g(L x) under constraints, starting from `x` and updating it in place.
 
     There are no step sizes to set. The sum over rays is plain, whatever the weighting of ``model.range``.
 
@@ -53,6 +55,11 @@ def preconditioned(
         The most iterations to run. Reaching it with `tolerance` > 0 gives a warning.
     gamma, constraints
         A number for `gamma` is the paper's bound at 100 keV. With neither, bounds are chosen from the data.
+    penalties
+        Pairs (g, L) of a convex ODL functional with a proximal, and a linear operator on ``model.domain``.
+    denoiser
+        A function from an array ``[material, *image]`` to a cleaner one, for plug-and-play. This and `penalties`
+        replace the bounds chosen from the data, and combine with given ones.
     support
         Pixels outside it are held at zero: ``"circle"`` for the scanned circle, a boolean image, or None.
     weights
@@ -80,26 +87,32 @@ def preconditioned(
     start = stacked(x)
     if not np.isfinite(start).all():
         raise InputError("the start holds values that are not finite")
-    forward, bounds = forward_of(model), resolve_constraints(forward_of(model), gamma, constraints)
-    data_term = WeightedLeastSquares(
-        forward, list(leaves(term.data)), None if weights is None else list(leaves(weights))
-    )
-    prior = Bounds(forward, bounds, resolve_support(model, support))
-    rule = StoppingRule(model.materials, bounds, non_negative("tolerance", tolerance), start * prior.support)
+    priors = checked_priors(model, gamma, constraints, penalties, denoiser)
     check_truth(history, model.domain)
-    solver = PrimalDual(forward, start, data_term, prior, rule, history)
+    solver = least_squares_run(
+        forward_of(model),
+        start,
+        list(leaves(term.data)),
+        None if weights is None else list(leaves(weights)),
+        priors,
+        resolve_support(model, support),
+        non_negative("tolerance", tolerance),
+        history,
+    )
     try:
         while solver.iteration < niter and not solver.converged:
             solver.step()
             assign(x, solver.images)
             if callback is not None:
                 callback(x)
-    except DivergenceError:
+    except (DivergenceError, InputError):
         assign(x, start)
         raise
+    if solver.iteration:
+        assign(x, solver.solution())
     if tolerance > 0 and not solver.converged:
         warn(cap_message(niter))
-    return Report(solver.iteration, solver.converged, reached_bounds(model.materials, bounds, solver.images))
+    return Report(solver.iteration, solver.converged, reached_bounds(model.materials, priors.constraints, stacked(x)))
 
 
 def resolve_support(model: SpectralModel, support: Support) -> np.ndarray:

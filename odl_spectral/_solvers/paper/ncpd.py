@@ -12,6 +12,7 @@ from ..._operators.norms import operator_norm
 from ..._operators.spaces import assign, leaves
 from ..._types import Callback, Element, State
 from ..history import History, check_truth
+from ..state import load_arrays, numbered
 from .metrics import PaperMetrics
 
 _BLOW_UP = 1e10  # growth of ‖x‖ beyond its size in the first iterations that counts as divergence
@@ -210,17 +211,14 @@ class NCPD:
                 "which the preconditioned method can handle"
             )
 
-    def _arrays(self) -> list[np.ndarray]:
-        elements = (part for element in (self.x, self._y, self._ahead) for part in leaves(element))
-        return [*elements, *([self._metrics.memory] if self._metrics else [])]
+    def _arrays(self) -> dict[str, np.ndarray]:
+        arrays = numbered("x", leaves(self.x)) | numbered("y", leaves(self._y)) | numbered("ahead", leaves(self._ahead))
+        return arrays | ({"metrics": self._metrics.memory} if self._metrics else {})
 
     def state(self) -> State:
-        return {"iteration": self.iteration, "size": self._size} | {
-            f"array{n}": array for n, array in enumerate(self._arrays())
-        }
+        return {"iteration": self.iteration, "size": self._size} | self._arrays()
 
     def restore(self, state: State) -> None:
         self.iteration, self._size = int(state["iteration"]), float(state["size"])
-        for n, array in enumerate(self._arrays()):
-            array[...] = state[f"array{n}"]
+        load_arrays(self._arrays(), state)
         self._evaluate()

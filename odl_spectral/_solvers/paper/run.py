@@ -28,12 +28,10 @@ class PaperRun:
         assert constraint.gamma is not None and constraint.energy is not None
         f, g, K = tv_problem(model, data, constraint.gamma, energy=constraint.energy, weights=weights, linear=linear)
         step = 1 / stack_norm(model, K, constraint.energy)
-        self._constraint = constraint
         self._solver = NCPD(model.domain.zero(), f, g, K, step, step, history=history)
-        self._rule = StoppingRule(model.materials, [constraint], tolerance, self.images)
+        self._rule = StoppingRule(model.materials, [constraint], tolerance, self.solution())
 
-    @property
-    def images(self) -> np.ndarray:
+    def solution(self) -> np.ndarray:
         return stacked(self._solver.x)
 
     @property
@@ -47,10 +45,7 @@ class PaperRun:
     def step(self) -> None:
         self._solver.step()
         if self.iteration >= self._rule.due:
-            self._rule.check(self.iteration, self.images)
-
-    def bounds(self) -> tuple[Constraint, ...]:
-        return (self._constraint,)
+            self._rule.check(self.iteration, self.solution())
 
     def state(self) -> State:
         return self._solver.state() | self._rule.state()

@@ -19,9 +19,15 @@ class Prior:
         The multipliers that carry over between calls.
     is_adaptive
         Whether `adapt` changes R, so that the approach is no use beyond a rough image.
+    fixes_steps
+        Whether the proximal ignores the metric, so that the solution would move with the step sizes.
+    blame
+        What to say if the run diverges, where this prior is the likely cause.
     """
 
     is_adaptive = False
+    fixes_steps = False
+    blame: str | None = None
 
     def __init__(self, support: np.ndarray, duals: Sequence[np.ndarray] = ()) -> None:
         self.support, self.duals = support, duals
@@ -35,6 +41,10 @@ class Prior:
         self, iteration: int, images: np.ndarray, term: DataTerm, residuals: Sequence[np.ndarray], whitening: np.ndarray
     ) -> None:
         """Choose what R leaves open. It is called after each linearisation."""
+
+    def finished(self, images: np.ndarray) -> np.ndarray:
+        """The last iterate as it is handed over."""
+        return images
 
     def dual_energy(self, metric: np.ndarray) -> float:
         """The squared change of the duals since `mark`, over the step that one proximal in this metric amounts to."""

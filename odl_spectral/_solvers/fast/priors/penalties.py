@@ -1,0 +1,162 @@
+"""Penalties made of ODL's functionals and linear operators."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import odl
+from odl.functionals import Functional
+
+from ...._compute.arrays import mix
+from ...._compute.lanczos import largest_eigenvalue
+from ...._errors import InputError, context
+from ...._operators.spaces import assign, inner_weights, leaves
+from ...._types import Element, Space
+from .prior import Prior, ascent_momentum, ascent_reach
+
+Penalty: TypeAlias = tuple[Functional, odl.Operator]
+
+
+_ASCENTS = 8  # fewer need more iterations, and take as long
+_MARGIN = 1.1  # on estimated norms, which approach from below
+_NORM_ACCURACY = 0.01
+_VANISHING = 1e-12
+
+
+def checked_penalties(penalties: Sequence[Penalty] | None, domain: Space) -> tuple[Penalty, ...]:
+    if penalties is None:
+        return ()
+    if not isinstance(penalties, list | tuple) or not all(
+        isinstance(p, list | tuple) and len(p) == 2 for p in penalties
+    ):
+        raise InputError("penalties must be a list of pairs (g, L), as in penalties=[(g, L)]")
+    for n, (g, L) in enumerate(penalties):
+        with context(f"penalty {n + 1}"):
+            if not isinstance(g, Functional) or not isinstance(L, odl.Operator) or isinstance(L, Functional):
+                raise InputError(
+                    f"g must be an ODL functional and L an operator, not {type(g).__name__} and {type(L).__name__}"
+                )
+            if not L.is_linear:
+                raise InputError("L must be linear")
+            if L.domain != domain:
+                raise InputError(
+                    f"L acts on {L.domain!r}, but the basis images are in {domain!r}. For one material use "
+                    "L * odl.ComponentProjection(model.domain, k), and for a stack the model of scan.slice(0)"
+                )
+            if g.domain != L.range:
+                raise InputError(f"g is defined on {g.domain!r}, but L maps to {L.range!r}")
+            _check_adjoint(L)
+            conjugate_proximal(g)
+    return tuple((g, L) for g, L in penalties)
+
+
+def _check_adjoint(L: odl.Operator) -> None:
+    """A wrong adjoint would give the minimum of another problem, with no other sign."""
+    x, rng = L.domain.zero(), np.random.default_rng(0)
+    assign(x, (rng.standard_normal(part.shape) for part in leaves(x)))
+    y = L(x)
+    try:
+        there, back = y.inner(y), x.inner(L.adjoint(y))
+    except NotImplementedError:
+        raise InputError("L has no adjoint") from None
+    if not abs(there - back) <= 0.05 * there:
+        raise InputError(f"the adjoint of L is wrong: for one x, <Lx, Lx> is {there:.4g} but <x, L*Lx> is {back:.4g}")
+
+
+def conjugate_proximal(g: Functional) -> Callable[[float], odl.Operator]:
+    """The proximal of g*, from g's own by Moreau's identity where ODL has none or a broken one."""
+    reason = ""
+    for find in (lambda: g.convex_conj.proximal, lambda: odl.solvers.proximal_convex_conj(g.proximal)):
+        try:
+            proximal = find()
+            proximal(1.0)(g.domain.one())
+        except Exception as error:  # ODL 1.0 has proximals that fail with a TypeError
+            reason = reason or f"{type(error).__name__}: {error}"
+        else:
+            return proximal
+    raise InputError(f"g needs a proximal, or its convex conjugate does; put any operator inside g into L ({reason})")
+
+
+class Penalties(Prior):
+    """Σ g(L x). The proximal is x = z - T Σ Lᵀy, at the y that accelerated ascent on its dual finds."""
+
+    def __init__(self, penalties: Sequence[Penalty], support: np.ndarray) -> None:
+        self._operators, self._proximals = [L for _, L in penalties], [conjugate_proximal(g) for g, _ in penalties]
+        self._direct = [g for g, L in penalties if isinstance(L, odl.IdentityOperator)]
+        self._adjoints = [L.adjoint for L in self._operators]
+        domain = self._operators[0].domain
+        self._images = np.zeros((len(domain), *support.shape), domain[0].dtype)
+        self._x, self._back = domain.element(self._images, copy=False), domain.zero()
+        self._cells = inner_weights(domain[0])  # ODL's adjoints are those of its weighted inner products
+        self._y, self._ahead, self._work = ([L.range.zero() for L in self._operators] for _ in range(3))
+        self._unit_steps: np.ndarray | None = None
+        super().__init__(support, [part for y in self._y for part in leaves(y)])
+
+    def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        steps = self._steps(metric).tolist()
+        proximals = [proximal(step) for proximal, step in zip(self._proximals, steps, strict=True)]
+        for ahead, y in zip(self._ahead, self._y, strict=True):
+            assign(ahead, leaves(y))
+        for n in range(_ASCENTS):
+            self._images[...] = (point - mix(metric, self._transpose(self._ahead))) * self.support
+            for L, proximal, step, y, ahead, work in zip(
+                self._operators, proximals, steps, self._y, self._ahead, self._work, strict=True
+            ):
+                L(self._x, out=work)
+                for value, start in zip(leaves(work), leaves(ahead), strict=True):
+                    value *= step
+                    value += start
+                for new, old, beyond in zip(leaves(proximal(work)), leaves(y), leaves(ahead), strict=True):
+                    beyond[...] = new + ascent_momentum(n) * (new - old)
+                    old[...] = new
+        return (point - mix(metric, self._transpose(self._y))) * self.support
+
+    def finished(self, images: np.ndarray) -> np.ndarray:
+        """A box holds only in the limit. A proximal with a vanishing step moves the images into it, and no further."""
+        self._images[...] = images
+        for g in self._direct:
+            if g(self._x) == math.inf:
+                with contextlib.suppress(NotImplementedError):
+                    assign(self._x, leaves(g.proximal(_VANISHING)(self._x)))
+        return self._images * self.support
+
+    def _transpose(self, duals: Sequence[Element]) -> np.ndarray:
+        total = np.zeros_like(self._images)
+        for adjoint, dual in zip(self._adjoints, duals, strict=True):
+            adjoint(dual, out=self._back)
+            for image, part in zip(total, leaves(self._back), strict=True):
+                image += part
+        total *= self._cells
+        return total
+
+    def _steps(self, metric: np.ndarray) -> np.ndarray:
+        """One for each penalty, in inverse proportion to ‖L T Lᵀ‖. During a run only the scale of T changes."""
+        scale = float(np.trace(metric))
+        if self._unit_steps is None:
+            root = np.linalg.cholesky(metric / scale)
+            alone = np.array([self._squared_norm(root, row) for row in np.eye(len(self._y))])
+            shares = 1 / np.where(alone > 0, alone, 1)
+            self._unit_steps = shares / (_MARGIN * max(self._squared_norm(root, shares), 1))
+        return self._unit_steps / scale
+
+    def _squared_norm(self, root: np.ndarray, shares: np.ndarray) -> float:
+        def normal(images: np.ndarray) -> np.ndarray:
+            self._images[...] = mix(root, images)
+            return mix(
+                root.T,
+                self._transpose(
+                    [share * L(self._x) for share, L in zip(shares.tolist(), self._operators, strict=True)]
+                ),
+            )
+
+        start = np.asarray(np.random.default_rng(0).standard_normal(self._images.shape), self._images.dtype)
+        return largest_eigenvalue(normal, start, _NORM_ACCURACY)
+
+    def dual_energy(self, metric: np.ndarray) -> float:
+        changes, energy = iter(self.dual_changes()), 0.0
+        for work, step in zip(self._work, self._steps(metric), strict=True):
+            assign(work, [next(changes) for _ in leaves(work)])
+            energy += work.norm() ** 2 / (step * ascent_reach(_ASCENTS))
+        return energy

@@ -1,0 +1,63 @@
+"""A least-squares problem with the priors that a user gives, set up for the iteration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._model.forward import ForwardModel
+from ..._operators.model import SpectralModel, forward_of
+from ..constraints import Constraint, resolve_constraints
+from ..history import History
+from ..stopping import StoppingRule
+from .data_term import WeightedLeastSquares
+from .iteration import PrimalDual
+from .priors.bounds import Bounds
+from .priors.combined import Combined
+from .priors.denoiser import Denoise, Denoiser, checked_denoiser
+from .priors.penalties import Penalties, Penalty, checked_penalties
+from .priors.prior import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """What a user gives, checked."""
+
+    constraints: tuple[Constraint, ...] = ()
+    penalties: tuple[Penalty, ...] = ()
+    denoiser: Denoise | None = None
+
+
+def checked_priors(
+    model: SpectralModel,
+    gamma: float | None,
+    constraints: Sequence[Constraint] | None,
+    penalties: Sequence[Penalty] | None,
+    denoiser: Denoise | None,
+) -> Priors:
+    """Penalties or a denoiser replace the automatic bounds, and combine with given ones."""
+    if gamma is None and constraints is None and (penalties is not None or denoiser is not None):
+        constraints = []
+    bounds = resolve_constraints(forward_of(model), gamma, constraints)
+    return Priors(tuple(bounds), checked_penalties(penalties, model.domain), checked_denoiser(denoiser))
+
+
+def least_squares_run(
+    model: ForwardModel,
+    start: np.ndarray,
+    data: Sequence[np.ndarray],
+    weights: Sequence[np.ndarray] | None,
+    priors: Priors,
+    support: np.ndarray,
+    tolerance: float,
+    history: History | None,
+) -> PrimalDual:
+    parts: list[Prior] = [] if priors.denoiser is None else [Denoiser(priors.denoiser, support)]
+    if priors.penalties:
+        parts.append(Penalties(priors.penalties, support))
+    # Nothing says which combinations of materials a user's own prior controls, so the rule then watches all.
+    rule = StoppingRule(model.materials, priors.constraints, tolerance, start * support, watch_all=bool(parts))
+    if priors.constraints or not parts:
+        parts.append(Bounds(model, priors.constraints, support))
+    prior = parts[0] if len(parts) == 1 else Combined(parts, start)
+    return PrimalDual(model, start, WeightedLeastSquares(model, data, weights), prior, rule, history)
