@@ -24,6 +24,7 @@ from ._physics.calibration import Calibration
 from ._physics.detectors import Detector, ResponseMatrix
 from ._physics.materials import Material
 from ._physics.spectra import Spectrum
+from ._pipeline.measurement import measure
 from ._pipeline.reconstruct import reconstruct, sweep
 from ._results.derived import region_statistics
 from ._results.result import Result
@@ -73,6 +74,7 @@ __all__ = [
     "load_result",
     "load_scan",
     "load_spectrum",
+    "measure",
     "ncpd",
     "paper_model",
     "paper_phantom",

@@ -1,5 +1,6 @@
 """The package's exceptions and warning, and the checks that raise them."""
 
+import contextvars
 import difflib
 import inspect
 import itertools
@@ -25,8 +26,24 @@ class SpectralWarning(UserWarning):
     """The work went ahead, but the user should know something about it."""
 
 
+_LISTENERS: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("listeners", default=())
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """A list that receives the text of each warning given inside, whatever the program's filters do with it."""
+    heard: list[str] = []
+    token = _LISTENERS.set((*_LISTENERS.get(), heard))
+    try:
+        yield heard
+    finally:
+        _LISTENERS.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the line of the caller's own code."""
+    for heard in _LISTENERS.get():
+        heard.append(message)
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     inside = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith(__package__), frames)
     warnings.warn(message, SpectralWarning, stacklevel=1 + len(list(inside)))

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from argparse import Namespace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,11 +11,12 @@ import odl_spectral as osp
 
 from .._compute.memory import machine_bytes
 from .._errors import InputError, context, size_text, warn
+from .._model.information import Precision, undetermined_message
 from .._model.separation import check_separable, condition_number
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
 from .._pipeline.options import job_bytes
-from .._scanner.diagnosis import width_message
+from .._scanner.diagnosis import scan_precision, width_message
 from .._scanner.scan import good_rays
 from .._tomo.orbit import orbit_of
 
@@ -39,12 +41,30 @@ def check(args: Namespace) -> None:
         _print_channel(scan, n, offsets[n] if offsets else None)
     if len(model.materials) > 1:
         print(f"condition number of the materials: {condition_number(forward_of(model))[0]:.3g}")
-    if message := width_message(scan, forward_of(model).acquisition.scanned_circle()):
+    known = scan_precision(scan)
+    _print_precision(model.materials, known)
+    for message in filter(
+        None,
+        (
+            width_message(scan, forward_of(model).acquisition.scanned_circle()),
+            undetermined_message(model.materials, known),
+        ),
+    ):
         warn(message)
     print(f"memory: about {job_bytes(model) / 1e9:.1f} GB of this machine's {machine_bytes() / 1e9:.1f} GB")
     seconds = _OVERHEAD * _projection_seconds(model) * (whole.slices or 1)
     low, high = (_duration(seconds * count) for count in _ITERATIONS)
     print(f"time: about {low} to {high} ({_ITERATIONS[0]} to {_ITERATIONS[1]} iterations)")
+
+
+def _print_precision(materials: Sequence[osp.Material], known: Precision) -> None:
+    """For an object under 30 mm, also for a region that fits into it."""
+    for diameter in (10.0, float(f"{known.width / 10:.1g}"))[: 1 + (known.width < 30)]:
+        errors = (
+            f"{m.name} ± {float(f'{1000 * m.density * e:.2g}'):g}"
+            for m, e in zip(materials, known.errors(diameter), strict=True)
+        )
+        print(f"precision in a {diameter:g} mm region, before smoothing: {', '.join(errors)} mg/ml")
 
 
 def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> None:

@@ -1,6 +1,7 @@
 """The commands that write files. Each docstring is that command's help."""
 
 import contextlib
+import math
 import re
 import time
 from argparse import Namespace
@@ -20,6 +21,7 @@ from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
 from .._results import derived
 from .._results.result import record_of
+from .._types import Client, ImageSpace
 
 
 def demo(args: Namespace) -> None:
@@ -42,6 +44,7 @@ def reconstruct(args: Namespace) -> None:
             args,
             scan,
             gamma=args.gamma,
+            smoothing=args.smoothing,
             constraints=constraints,
             cutoff=args.cutoff,
             client=client,
@@ -50,7 +53,7 @@ def reconstruct(args: Namespace) -> None:
 
 
 def sweep(args: Namespace) -> None:
-    """Reconstruct a scan for several values of gamma, into one result each and sweep.png."""
+    """Reconstruct a scan for several values of smoothing or gamma, into one result each and sweep.png."""
     _check_outputs(args, "sweep.png")
     scan = osp.load_scan(args.scan, args.dtype, backend=args.backend)
     attenuations(scan.model.materials, args.energy)
@@ -58,14 +61,16 @@ def sweep(args: Namespace) -> None:
         results = osp.sweep(
             scan,
             args.gamma,
+            smoothing=args.smoothing,
             client=client,
             output=args.output,
             overwrite=args.overwrite,
             progress=not args.quiet,
             **_solver_options(args),
         )
-    for gamma, result in zip(args.gamma, results, strict=True):
-        print(f"gamma {gamma:g}: {_ending(result)}; residual {', '.join(f'{fit.residual:.3g}' for fit in result.fit)}")
+    name = "gamma" if args.gamma else "smoothing"
+    for value, result in zip(args.gamma or args.smoothing, results, strict=True):
+        print(f"{name} {value:g}: {_ending(result)}; residual {', '.join(f'{fit.residual:.3g}' for fit in result.fit)}")
     osp.save_contact_sheet(results, args.output / "sweep.png", energy=args.energy, overwrite=args.overwrite)
     print(f"wrote {len(results)} results and sweep.png to {args.output}")
 
@@ -85,6 +90,38 @@ def calibrate(args: Namespace) -> None:
         )
         print(f"channel {n + 1}: {', '.join(terms)}")
     print(f'wrote {args.output}; name it at the top of a scan file, as in calibration = "{args.output.name}"')
+
+
+def measure(args: Namespace) -> None:
+    """Print each material's mean in circles, in mg/ml, with its standard error."""
+    result = osp.load_result(args.result)
+    circles = {text: _circle(text, result.space) for text in args.circle}
+    scan = osp.load_scan(args.scan, result.space.dtype)
+    for text, mask in circles.items():
+        with context(f"--circle {text}"):
+            found = osp.measure(scan, result, mask)
+        print(f"circle {text} ({np.count_nonzero(mask)} pixels)")
+        for name, entry in found.items():
+            digits = max(0, 1 - math.floor(math.log10(entry.error))) if entry.error > 0 else 3
+            print(f"  {name}: {entry.value:z.{digits}f} ± {entry.error:.{digits}f} mg/ml")
+
+
+def _circle(text: str, space: ImageSpace) -> np.ndarray:
+    """In a stack or a volume, the circle lies in the slice nearest to z, by default the middle one."""
+    with context(f"--circle {text}"):
+        try:
+            x, y, radius, *z = map(float, text.split(","))
+        except ValueError:
+            raise InputError("give X,Y,R in mm, such as 40,-12.5,8") from None
+        if len(z) > space.ndim - 2:
+            raise InputError("give X,Y,R, and a fourth number, Z, only for a stack or a volume")
+        mask = osp.Ellipse((x, y), positive("the radius", radius), [1]).mask(space)
+        if space.ndim == 3:
+            if z and not space.min_pt[2] <= z[0] <= space.max_pt[2]:
+                raise InputError(f"Z must lie between {space.min_pt[2]:g} and {space.max_pt[2]:g} mm")
+            row = np.abs(space.grid.coord_vectors[2] - z[0]).argmin() if z else space.shape[2] // 2
+            mask &= np.arange(space.shape[2]) == row
+        return mask
 
 
 def export(args: Namespace) -> None:
@@ -120,7 +157,7 @@ def _check_outputs(args: Namespace, *names: str) -> None:
         check_writable(args.output / name, args.overwrite)
 
 
-def _client(args: Namespace) -> Any:
+def _client(args: Namespace) -> contextlib.AbstractContextManager[Client | None]:
     return contextlib.nullcontext() if args.scheduler is None else connect(args.scheduler)
 
 

@@ -1,9 +1,10 @@
 """The command line's arguments, and how it reports mistakes."""
 
 import argparse
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -18,12 +19,15 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today could become ambiguous with tomorrow's option.
         super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -40,10,8 is a value and not an option
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"odl-spectral: error: {message} (see {self.prog} --help)\n")
 
 
-def _choice(parser: argparse.ArgumentParser, flag: str, options: Sequence[str], meaning: str) -> None:
+def _choice(
+    parser: argparse.ArgumentParser, flag: str, options: Sequence[str], meaning: str, has_default: bool = True
+) -> None:
     """An option whose default is the first of `options`."""
 
     def checked(value: str) -> str:
@@ -32,7 +36,11 @@ def _choice(parser: argparse.ArgumentParser, flag: str, options: Sequence[str], 
         return value
 
     parser.add_argument(
-        flag, type=checked, choices=options, default=options[0], help=f"{meaning} (default: %(default)s)"
+        flag,
+        type=checked,
+        choices=options,
+        default=options[0] if has_default else None,
+        help=meaning + " (default: %(default)s)" * has_default,
     )
 
 
@@ -41,7 +49,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"odl-spectral {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(function: Any, source: str | None, output: str | None) -> argparse.ArgumentParser:
+    def command(
+        function: Callable[[argparse.Namespace], None], source: str | None, output: str | None
+    ) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(function.__name__, help=function.__doc__, description=function.__doc__)
         sub.set_defaults(run=function)
         if source:
@@ -56,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     single = command(commands.reconstruct, "scan", "DIR")
     many = command(commands.sweep, "scan", "DIR")
     single.add_argument(
-        "--gamma", type=float, help="the paper's TV bound at 100 keV (default: bounds chosen from the data)"
+        "--gamma", type=float, help="the paper's TV bound at 100 keV (default: smoothing chosen from the data)"
     )
     single.add_argument(
         "--constraint",
@@ -65,12 +75,26 @@ def _parser() -> argparse.ArgumentParser:
         help="in place of --gamma, such as energy=50,gamma=300 or material=iodine,nonnegative=false; may be repeated",
     )
     single.add_argument("--cutoff", type=float, help="two-step: end of the Hann window, as a share of Nyquist")
-    many.add_argument("--gamma", type=float, nargs="+", required=True, help="the values to try")
+    single.add_argument(
+        "--smoothing",
+        type=float,
+        default=1.0,
+        help="scales the automatic choice: 2 gives less noise, 0.5 more detail (default: 1)",
+    )
+    values = many.add_mutually_exclusive_group(required=True)
+    values.add_argument("--smoothing", type=float, nargs="+", help="the values to try, such as 0.5 1 2")
+    values.add_argument("--gamma", type=float, nargs="+", help="in its place, values of the paper's TV bound")
     for sub in (single, many):
         _choice(sub, "--method", METHODS, "the solver")
         sub.add_argument("--iterations", type=int, help="the most to run (default: 2000)")
         sub.add_argument("--tolerance", type=float, help="of the stopping rule; 0 turns it off (default: 5e-4)")
-        _choice(sub, "--weights", WEIGHTS, "of the rays")
+        _choice(
+            sub,
+            "--weights",
+            WEIGHTS,
+            "least squares with these weights, in place of the noise model",
+            has_default=False,
+        )
         sub.add_argument(
             "--support", default="circle", metavar="circle|none|FILE", help="the pixels that may be non-zero"
         )
@@ -91,6 +115,16 @@ def _parser() -> argparse.ArgumentParser:
         help="the object's basis images, [material, x, y] or one [x, y]",
     )
     calibrate.add_argument("--variable", help="the array's name within that file")
+    measure = command(commands.measure, "scan", None)
+    measure.add_argument("result", type=Path, metavar="RESULT", help="its result file")
+    measure.add_argument(
+        "--circle",
+        action="extend",
+        nargs="+",
+        required=True,
+        metavar="X,Y,R",
+        help="in mm; may be repeated. In a stack or a volume, X,Y,R,Z chooses the slice",
+    )
     export = command(commands.export, "result", "DIR")
     export.add_argument(
         "--energy", type=float, nargs="+", default=[70.0], help="keV of the monochromatic images (default: 70)"

@@ -45,3 +45,9 @@ def combine(slopes: np.ndarray, paths: np.ndarray) -> np.ndarray:
 
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
+def scaled_inverse(moments: np.ndarray, ridge: float) -> np.ndarray:
+    """The inverse of a covariance-like matrix, with `ridge` times its diagonal added."""
+    sizes = np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
+    return np.linalg.inv(moments / sizes + ridge * np.eye(len(moments))) / sizes

@@ -23,10 +23,11 @@ class Fingerprint:
     """
 
     settings: str
+    later_settings: str
     sketch: np.ndarray
 
     def matches(self, other: "Fingerprint") -> bool:
-        if self.settings != other.settings:
+        if (self.settings, self.later_settings) != (other.settings, other.later_settings):
             return False
         return bool((np.abs(self.sketch - other.sketch) <= 3e-7 * self.sketch[:, :1] + 1e-9).all())
 
@@ -39,7 +40,9 @@ class Checkpoint:
         self.finished = False
         if self._path.exists():
             with reading(self._path, "checkpoint") as file:
-                if not fingerprint.matches(Fingerprint(file["settings"].asstr()[()], file["sketch"][...])):
+                # Format 1 had no later settings, and any that are given now hold for what is still to do.
+                later = file["later_settings"].asstr()[()] if file.attrs["format"] > 1 else fingerprint.later_settings
+                if not fingerprint.matches(Fingerprint(file["settings"].asstr()[()], later, file["sketch"][...])):
                     raise InputError(
                         "this checkpoint is from another scan, or from other options; resume with those, "
                         f"choose another output, or delete the folder {folder}"
@@ -66,7 +69,7 @@ class Checkpoint:
     def save_result(self, result: Record) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
             file.update(vars(self._fingerprint))
-            write_record(file.create_group("result"), result.space, [result], None)
+            write_record(file.create_group("result"), result.space, [result], None, result.provenance)
         self.finished = True
 
 

@@ -51,7 +51,10 @@ def save_contact_sheet(
     for result, (_, _, extent), image, axes in zip(results, cuts, images, grid.flat, strict=False):
         run = record_of(result).runs[len(record_of(result).runs) // 2]
         bounds = ", ".join(f"{constraint.gamma:.4g}" for constraint in run.constraints)
-        shown = _show(axes, image, extent, window, f"γ = {bounds}" + ("" if result.converged else " (not converged)"))
+        made = result.provenance.options
+        is_chosen = made.get("automatic") or made.get("smoothing", 1) != 1
+        title = f"smoothing = {made['smoothing']:g}" if is_chosen else f"γ = {bounds}"
+        shown = _show(axes, image, extent, window, title + ("" if result.converged else " (not converged)"))
     figure.colorbar(shown, ax=grid, label=f"HU at {energy:g} keV", shrink=0.8)
     _save(figure, Path(path), overwrite)
 

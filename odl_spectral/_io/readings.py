@@ -7,11 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .._errors import InputError, context, size_text, warn
+from .._scanner.scan import ChannelData
 from .arrays import ArrayFile
 
 _LARGEST_LOG = 50.0  # no detector resolves a transmission of exp(-50)
+_ENOUGH = 12  # photons, of which none arriving would be a one in 100 000 chance
 AXES = ("view", "row", "bin")
 
 
@@ -28,6 +31,10 @@ class Field:
         return tuple(1 if axis is None else self.file.stored_shape[axis] for axis in self.axes)
 
     def read(self, row: int | None) -> np.ndarray:
+        values = self.exposures(row)
+        return values.mean(axis=0, keepdims=True) if self.frames else values
+
+    def exposures(self, row: int | None) -> np.ndarray:
         index: list[Any] = [slice(None)] * len(self.file.stored_shape)
         if row is not None and self.shape[1] > 1 and self.axes[1] is not None:
             index[self.axes[1]] = slice(row, row + 1)
@@ -35,8 +42,7 @@ class Field:
         used = [axis for axis in self.axes if axis is not None]
         values = values.transpose(*used, *(axis for axis in range(values.ndim) if axis not in used))
         sizes = iter(values.shape)
-        values = values.reshape([1 if axis is None else next(sizes) for axis in self.axes])
-        return values.mean(axis=0, keepdims=True) if self.frames else values
+        return values.reshape([1 if axis is None else next(sizes) for axis in self.axes])
 
 
 def data_field(file: ArrayFile, sizes: Sequence[int | None], order: Any) -> Field:
@@ -95,14 +101,14 @@ class ChannelFiles:
     where: str
     kind: str
     data: Field
-    air: Any
-    dark: Any
-    photons: Any
+    air: Field | float | None
+    dark: Field | float
+    photons: Field | float | None
     mask: Field | None
     has_rows: bool
 
-    def read(self, row: int | None) -> tuple[np.ndarray, Any, Any]:
-        """Data, photons and mask, without the row axis unless the scan has rows and all are wanted."""
+    def read(self, row: int | None) -> ChannelData:
+        """The readings, without the row axis unless the scan has rows and all are wanted."""
         with context(self.where):
             sources = self.data, self.air, self.dark, self.photons, self.mask
             loaded: list[Any] = [source.read(row) if isinstance(source, Field) else source for source in sources]
@@ -120,34 +126,71 @@ class ChannelFiles:
             good = good & np.isfinite(values)
             if not good.any():
                 raise InputError("no reading is usable: all are masked or not finite")
-            values = self._logarithm(values, good) if self.kind != "log" else self._checked_log(values, good)
+            values, deficit = (
+                (self._checked_log(values, good), None)
+                if self.kind == "log"
+                else self._logarithm(values, good, photons)
+            )
         values[~good] = 0
-        arrays: list[Any] = [values, photons, None if good.all() else good]
+        arrays: list[Any] = [values, photons, None if good.all() else good, deficit]
         keep_rows = self.has_rows and row is None
-        return tuple(a if keep_rows or np.ndim(a) < 3 else a[:, 0] for a in arrays)  # type: ignore[return-value]
+        data, photons, mask, deficit = (a if keep_rows or np.ndim(a) < 3 else a[:, 0] for a in arrays)
+        return ChannelData(
+            data, None if photons is None else np.asarray(photons), mask, deficit, self._dark_variance(row)
+        )
 
-    def _report(self, which: Any, values: np.ndarray, fate: str) -> None:
+    def _dark_variance(self, row: int | None) -> float | None:
+        if not isinstance(self.dark, Field) or self.dark.shape[0] < 3:
+            return None
+        variances = self.dark.exposures(row).var(axis=0, ddof=1)
+        variances = variances[np.isfinite(variances)]
+        return float(variances[variances <= np.quantile(variances, 0.99)].mean()) if variances.size else None
+
+    def _report(self, which: np.ndarray, values: np.ndarray, fate: str) -> None:
         if count := np.count_nonzero(np.broadcast_to(which, values.shape)):
             warn(f"{self.where}: {count} of {values.size} readings {fate}")
 
-    def _logarithm(self, transmission: np.ndarray, good: np.ndarray) -> np.ndarray:
+    def _logarithm(
+        self, transmission: np.ndarray, good: np.ndarray, photons: np.ndarray | float | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """-ln transmission, and the `ChannelData.deficit`."""
         lit = good & (transmission > 0)
-        if not lit.any():
+        # A narrow window may count a photon in one view of many, so cells are judged by their means.
+        expected = np.inf if photons is None else float(np.median(photons)) * len(transmission)
+        if not lit.any() and expected > 100 * _ENOUGH:
             raise InputError(f'kind = "{self.kind}", but no reading is positive')
-        bright = float(np.quantile(transmission[lit], 0.9))
-        if bright > 2:
+        means = np.where(good, transmission, 0).sum(axis=0) / np.maximum(good.sum(axis=0), 1)
+        if (bright := float(np.quantile(means, 0.9))) > 2 + _ENOUGH / expected:
             hint = (
                 "check air"
                 if self.kind == "counts"
                 else 'counts need kind = "counts" and air, and -ln data kind = "log"'
             )
             raise InputError(f'kind = "{self.kind}" gives transmissions of {bright:.3g}, far above 1; {hint}')
-        # A cell that never responds is dead. Any other dark reading is a starved ray, which says "very thick".
-        dead = good & ~lit.any(axis=0)
+        # A cell that never responds while its neighbours do is dead. Any other dark reading is a starved ray.
+        hits = lit.sum(axis=0)
+        nearby = np.minimum(*(ndimage.maximum_filter1d(hits, 17, origin=side, mode="reflect") for side in (-8, 8)))
+        dead = (
+            good
+            & (hits == 0)
+            & (
+                (nearby >= min(2 * _ENOUGH, len(lit)))
+                | (expected > 1e3 * _ENOUGH * len(lit) and np.median(hits) == len(lit))
+            )
+        )
         self._report(dead, transmission, "are in bins that read zero in every view, and are left out")
         good &= ~dead
-        self._report(good & ~lit, transmission, "are zero or negative, and are raised to half the least positive one")
-        return -np.log(np.where(lit, transmission, transmission[lit].min() / 2))
+        starved = good & ~lit
+        self._report(
+            starved,
+            transmission,
+            "are zero or negative; the default method fits them as they are, "
+            "and least squares raises them to half the least positive one",
+        )
+        floor = transmission[lit].min() / 2 if lit.any() else 0.5
+        return -np.log(np.where(lit, transmission, floor)), np.where(
+            starved, floor - transmission, 0
+        ) if starved.any() else None
 
     def _checked_log(self, values: np.ndarray, good: np.ndarray) -> np.ndarray:
         usable = values[good]
@@ -174,6 +217,5 @@ class ScanFiles:
 
     channels: tuple[ChannelFiles, ...]
 
-    def __call__(self, row: int | None) -> tuple[list[np.ndarray], list[Any], list[Any]]:
-        data, photons, mask = zip(*(channel.read(row) for channel in self.channels), strict=True)
-        return list(data), list(photons), list(mask)
+    def __call__(self, row: int | None) -> list[ChannelData]:
+        return [channel.read(row) for channel in self.channels]

@@ -13,7 +13,7 @@ import odl
 
 from .._errors import InputError, context
 from .._physics.materials import Material, material_to_dict
-from .._results.record import Images, Record, Run
+from .._results.record import Images, Provenance, Record, Run
 from .._results.result import Result, record_of, result_of
 from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
@@ -53,12 +53,19 @@ def save_result(result: Result, path: PathLike, *, overwrite: bool = False) -> N
     record = record_of(result)
     with writing(Path(path), "result", overwrite) as file:
         write_record(
-            file, record.space, map(record.slice, range(record.slices)) if record.slices else [record], record.slices
+            file,
+            record.space,
+            map(record.slice, range(record.slices)) if record.slices else [record],
+            record.slices,
+            record.provenance,
         )
 
 
-def write_record(group: h5py.Group, space: ImageSpace, parts: Iterable[Record], slices: int | None) -> None:
+def write_record(
+    group: h5py.Group, space: ImageSpace, parts: Iterable[Record], slices: int | None, provenance: Provenance
+) -> None:
     """Write one result, or the slices of a stack one at a time."""
+    group["provenance"] = json.dumps(dataclasses.asdict(provenance))
     for n, part in enumerate(parts):
         if n == 0:
             group.attrs.update(method=part.method, stack=slices is not None, min_pt=space.min_pt, max_pt=space.max_pt)
@@ -74,6 +81,7 @@ def write_record(group: h5py.Group, space: ImageSpace, parts: Iterable[Record], 
         run, record = part.runs[0], group.create_group(f"runs/{n}")
         record.attrs.update(iterations=run.iterations, converged=run.converged)
         record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
+        record["warnings"] = json.dumps(run.warnings)
         record["fit"] = [dataclasses.astuple(fit) for fit in run.fit]
         record.create_group("history", track_order=True).update(run.history)
         if n == (slices or 0) // 2:
@@ -101,11 +109,16 @@ def read_record(group: h5py.Group, images: Images) -> Record:
             tuple(Constraint(**entry) for entry in json.loads(record["constraints"][()])),
             restored(History(), record["history"]),
             tuple(Fit(*values) for values in record["fit"][...].tolist()),
+            tuple(json.loads(record["warnings"][()])) if "warnings" in record else (),
         )
         for record in _numbered(group["runs"])
     ]
     residuals = [dataset[...] for dataset in _numbered(group["residuals"])]
-    return Record(space, tuple(materials), attrs["method"], images, tuple(runs), residuals, bool(attrs["stack"]))
+    made = json.loads(group["provenance"][()]) if "provenance" in group else {}
+    provenance = Provenance(made.get("scan_file"), made.get("options", {}), tuple(made.get("warnings", ())))
+    return Record(
+        space, tuple(materials), attrs["method"], images, tuple(runs), residuals, bool(attrs["stack"]), provenance
+    )
 
 
 def _numbered(group: h5py.Group) -> Iterator[h5py.HLObject]:

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._compute.memory import check_memory, needed_bytes
-from .._errors import InputError, context, finite, one_of, positive, size_text, whole
+from .._errors import InputError, context, finite, noting_warnings, one_of, positive, size_text, whole
 from .._operators.channel import Channel
 from .._operators.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
 from .._operators.model import SpectralModel
 from .._operators.spaces import float_type, image_space
 from .._physics.materials import checked_materials
-from .._scanner.scan import LazyScan, Scan
+from .._scanner.scan import LazyScan, Scan, Source, scan_from, with_source
 from .._tomo.offset import axis_bin
 from .._tomo.orbit import orbit_of
 from .._types import Geometry, ImageSpace, Toml, TomlTable
@@ -23,6 +23,7 @@ from .files import PathLike, check_format
 from .readings import ChannelFiles, Field, ScanFiles, companion_field, data_field
 from .scan_physics import detector_from, is_number, is_progression, material_from, numbers_from, spectrum_from
 from .section import Section, array_file, read_toml
+from .text import read_text
 
 FORMAT = 1
 _TOP = ("format", "materials", "geometry", "detector", "image", "channel", "calibration")
@@ -35,7 +36,12 @@ _CHANNEL = ("data", "angles", "spectrum", "kind", "air", "dark", "photons", "mas
 
 def load_scan(path: PathLike, dtype: DTypeLike = "float32", *, backend: str = "numba") -> Scan:
     """Read a scan file and the data that it names. A stack's data stay on disk until a slice is needed."""
-    path, dtype = Path(path), float_type(dtype)
+    with noting_warnings() as heard:
+        scan = _load(Path(path), float_type(dtype), backend)
+    return with_source(scan, Source(read_text(Path(path)), tuple(heard)))
+
+
+def _load(path: Path, dtype: str, backend: str) -> Scan:
     with context(path):
         top = Section(read_toml(path), _TOP, path.parent.absolute())
         check_format(top["format"], FORMAT, "scan file")
@@ -70,8 +76,7 @@ def load_scan(path: PathLike, dtype: DTypeLike = "float32", *, backend: str = "n
         if is_stack:
             files(space.shape[2] // 2)  # mistakes in the data show now
             return LazyScan(model, files)
-        data, photons, mask = files(None)
-        return Scan(model, data, photons=photons, mask=mask)
+        return scan_from(model, files(None))
 
 
 class _ChannelPlan:
@@ -120,8 +125,8 @@ class _ChannelPlan:
     def estimated_offset(self) -> float:
         _, rows, bins = self.files.data.shape
         with context(f'{self._where}: offset = "auto"'):
-            data, _, mask = self.files.read(rows // 2)
-            return ((bins - 1) / 2 - axis_bin(data, mask, orbit_of(rays_of(self._build(0.0))))) * self.bin_size
+            row = self.files.read(rows // 2)
+            return ((bins - 1) / 2 - axis_bin(row.data, row.mask, orbit_of(rays_of(self._build(0.0))))) * self.bin_size
 
     def channel(self, shared_offset: float) -> Channel:
         offset = shared_offset if self.shares_offset else self.cells.get("offset", 0.0)

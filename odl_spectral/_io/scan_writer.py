@@ -1,7 +1,9 @@
 """Writing a scan file with its data."""
 
+import functools
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tomli_w
@@ -12,11 +14,14 @@ from .._operators.geometry import rays_of
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
 from .._physics.materials import Material, material_to_dict
-from .._scanner.scan import Scan
+from .._scanner.scan import Scan, channels_of
 from .._tomo.orbit import TURN
+from .._types import Geometry, Toml
 from .calibration_file import save_calibration
 from .files import PathLike, atomic, check_writable
 from .scan_file import FORMAT, build_geometry
+
+Store: TypeAlias = Callable[[str, object], str]  # keeps a file's content, and gives the name that it will have
 
 
 def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
@@ -29,14 +34,14 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
         raise InputError("a scan file can only describe images that are centred on the axis")
     files: dict[str, Any] = {}
 
-    def store(name: str, content: Any) -> str:
-        files[f"{path.stem}-{name}"] = content
-        return f"{path.stem}-{name}"
+    def store(name: str, content: object, prefix: str = "") -> str:
+        files[f"{path.stem}-{prefix}{name}"] = content
+        return f"{path.stem}-{prefix}{name}"
 
     channels = []
     for n in range(len(model.channels)):
         with context(f"channel {n + 1}"):
-            channels.append(_channel(scan, n, lambda name, content, n=n: store(f"{n + 1}-{name}", content)))
+            channels.append(_channel(scan, n, functools.partial(store, prefix=f"{n + 1}-")))
     shared = {name: channels[0][name] for name in ("geometry", "detector")}
     for channel in channels:
         for name, table in shared.items():
@@ -63,11 +68,11 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
                 np.save(temporary, content)
 
 
-def _columns(title: str, *columns: Any) -> str:
+def _columns(title: str, *columns: Iterable[float]) -> str:
     return "\n".join([f"# {title}", *(" ".join(repr(float(v)) for v in row) for row in zip(*columns, strict=True)), ""])
 
 
-def _material(material: Material, index: int, store: Any) -> Any:
+def _material(material: Material, index: int, store: Store) -> Toml:
     entry = material_to_dict(material)
     if material.table is not None:
         text = _columns("keV cm2/g", *material.table)
@@ -78,7 +83,7 @@ def _material(material: Material, index: int, store: Any) -> Any:
         return entry
 
 
-def _channel(scan: Scan, n: int, store: Any) -> dict[str, Any]:
+def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
     model = scan.model
     channel, spectrum, rays = model.channels[n], forward_of(model).spectra[n], forward_of(model).acquisition.rays[n]
     if rays is None:
@@ -108,11 +113,13 @@ def _channel(scan: Scan, n: int, store: Any) -> dict[str, Any]:
             "energies": store("energies.txt", _columns("keV", spectrum.energies)),
         }
     degrees = np.round(np.degrees(geometry.angles % TURN), 11)
-    entry: dict[str, Any] = {
+    entry: dict[str, Toml] = {
         "data": per_ray("data.npy", data),
         "angles": {"file": store("angles.txt", _columns("degrees", degrees)), "unit": "degrees"},
         "spectrum": source,
     }
+    if (measured := channels_of(scan)[n]).deficit is not None:  # their logarithm would lose the starved readings
+        entry |= {"data": per_ray("data.npy", measured.readings().transmission), "kind": "transmission"}
     if (air := scan.photons[n]) is not None:
         entry["photons"] = per_ray("photons.npy", air) if air.ndim else float(f"{air:.14g}")
     if (mask := scan.mask[n]) is not None:
@@ -120,7 +127,7 @@ def _channel(scan: Scan, n: int, store: Any) -> dict[str, Any]:
     return entry | {"geometry": beam, "detector": detector | {"response": channel.detector.response}}
 
 
-def _describe(geometry: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _describe(geometry: Geometry) -> tuple[dict[str, Toml], dict[str, Toml]]:
     """The [geometry] and [detector] tables of an ODL geometry."""
     cells = geometry.det_partition
     arc = getattr(geometry, "det_curvature_radius", None)

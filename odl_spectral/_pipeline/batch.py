@@ -12,13 +12,14 @@ from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
 from .._io.files import check_writable
 from .._io.result_file import load_result, write_record, writing
 from .._operators.model import job_model
-from .._results.record import Record
+from .._results.record import Provenance, Record
 from .._results.result import Result, record_of, result_of
-from .._scanner.scan import Scan
+from .._scanner.scan import Scan, source_of
 from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint
 from .job import Label, solve
+from .messages import run_messages
 from .options import Options, job_bytes
 
 
@@ -36,7 +37,8 @@ class Batch:
             image_bytes = scan.model.domain.size * np.dtype(scan.model.space.dtype).itemsize
             check_memory(job_bytes(job_model(scan.model)) + image_bytes * (len(options) + 1))
 
-    def run(self, client: Client | None, progress: bool) -> list[Result]:
+    def run(self, client: Client | None, progress: bool, heard: Sequence[str]) -> list[Result]:
+        """`heard` has the warnings given so far, and gains those that reading the slices gives."""
         total = len(self._options) * len(self._rows)
         counts_jobs = total > 1 or client is not None or self._options[0].method == "two-step"
         # The stopping rule usually ends a run long before its cap, so the cap is no total to count towards.
@@ -60,7 +62,7 @@ class Batch:
                 else:
                     self._checkpoints[label].save_result(result)
                 bar.update(counts_jobs)
-        results = [self._gather(n) for n in range(len(self._options))]
+        results = [self._gather(n, heard) for n in range(len(self._options))]
         for output in self._outputs or ():
             remove_checkpoints(checkpoint_folder(output), len(self._rows))
         return results
@@ -78,15 +80,24 @@ class Batch:
                         continue
                 yield (n, row), scan, options
 
-    def _gather(self, n: int) -> Result:
-        model, slices = self._scan.model, self._scan.slices
+    def _gather(self, n: int, heard: Sequence[str]) -> Result:
+        model, slices, options, source = self._scan.model, self._scan.slices, self._options[n], source_of(self._scan)
+
+        def part(row: int) -> Record:
+            return self._results[n, row] if self._outputs is None else self._checkpoints[n, row].load_result()
+
+        runs = tuple(part(row).runs[0] for row in self._rows)
+        messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, options)])
+        provenance = Provenance(source.text, options.described(), tuple(messages))
         if self._outputs is not None:
             with writing(self._outputs[n], "result", self._overwrite) as file:
-                write_record(file, model.space, (self._checkpoints[n, row].load_result() for row in self._rows), slices)
+                write_record(file, model.space, map(part, self._rows), slices, provenance)
             return result_of(dataclasses.replace(record_of(load_result(self._outputs[n])), space=model.space))
         parts = [self._results.pop((n, row)) for row in self._rows]
         images = np.stack([part.images[...] for part in parts], axis=-1) if slices else parts[0].images
-        runs, residuals = [part.runs[0] for part in parts], parts[len(parts) // 2].residuals
+        residuals = parts[len(parts) // 2].residuals
         return result_of(
-            Record(model.space, model.materials, parts[0].method, images, tuple(runs), residuals, slices is not None)
+            Record(
+                model.space, model.materials, options.method, images, runs, residuals, slices is not None, provenance
+            )
         )

@@ -11,9 +11,8 @@ import numba
 
 from .._errors import InputError
 from .._operators.model import SpectralModel
-from .._operators.spaces import leaves
 from .._results.record import Record
-from .._scanner.scan import Scan
+from .._scanner.scan import Scan, channels_of, scan_from
 from .._types import Client
 from .job import Label, solve
 from .options import Options
@@ -84,7 +83,7 @@ def solve_on(
 
 
 def packed_job(scan: Scan, options: Options) -> bytes:
-    return cloudpickle.dumps((list(leaves(scan.data)), scan.photons, scan.mask, options))
+    return cloudpickle.dumps((channels_of(scan), options))
 
 
 def _host(address: str) -> str:
@@ -109,5 +108,5 @@ def _model(packed: bytes) -> SpectralModel:
 
 def _work(packed: bytes, readings: bytes, slots: dict[str, int]) -> Record:
     numba.set_num_threads(kernel_threads(slots))
-    data, photons, mask, options = pickle.loads(readings)
-    return solve(Scan(_model(packed), data, photons=photons, mask=mask), options)
+    channels, options = pickle.loads(readings)
+    return solve(scan_from(_model(packed), channels), options)

@@ -34,7 +34,9 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
         "dtype": str(model.space.dtype),
         "shapes": [None if array is None else np.shape(array) for array in arrays],
     }
-    return Fingerprint(json.dumps(settings), np.array([_sketch(array) for array in arrays if array is not None]))
+    # Format 1 had no more than the above, so those stay as they are.
+    more = json.dumps({"smoothing": options.priors.smoothing, "weights": options.weights})
+    return Fingerprint(json.dumps(settings), more, np.array([_sketch(array) for array in arrays if array is not None]))
 
 
 def _effects(model: SpectralModel, priors: Priors) -> Iterator[np.ndarray]:

@@ -16,15 +16,16 @@ from .._operators.model import forward_of
 from .._operators.spaces import leaves
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
-from .._scanner.scan import Scan, ray_weights
+from .._scanner.scan import Scan, channels_of, likelihood_of, ray_weights
 from .._solvers.constraints import Constraint, reached_bounds
+from .._solvers.fast.automatic import AutomaticRun
 from .._solvers.fast.priors.denoiser import Denoiser
 from .._solvers.fast.problem import Priors, checked_priors, least_squares_run
 from .._solvers.history import History, restored
 from .._solvers.paper.run import PaperRun
 from .._solvers.state import Solver, part_of, prefixed
 from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
-from .._solvers.two_step import two_step
+from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths
 from .options import Options
 
 Label = tuple[int, int]  # of a job: the number of its options, and of its slice
@@ -39,7 +40,11 @@ def solve(
     model, history, priors = scan.model, History(), options.priors
     weights = ray_weights(scan, options.statistical)
     if options.method == "two-step":
-        images = two_step(forward_of(model), list(leaves(scan.data)), weights, options.cutoff) * options.support
+        if options.weights is None:
+            paths = likely_paths(forward_of(model), [channel.readings() for channel in channels_of(scan)])
+        else:
+            paths = least_squares_paths(forward_of(model), list(leaves(scan.data)), weights)
+        images = filtered_images(forward_of(model), paths, options.cutoff) * options.support
         iterations, converged = 0, True
     else:
         # Idle BLAS threads spin, and would take a core from the kernels.
@@ -75,14 +80,18 @@ def _solver(
         return PaperRun(scan.model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
     model, data = forward_of(scan.model), list(leaves(scan.data))
     start = model.zeros() if start is None else start
+    if options.priors.is_automatic:
+        return AutomaticRun(
+            likelihood_of(scan), start, options.support, options.priors.smoothing, options.tolerance, history
+        )
     return least_squares_run(model, start, data, weights, options.priors, options.support, options.tolerance, history)
 
 
 def _papers_bound(scan: Scan, weights: list[np.ndarray] | None, options: Options) -> Constraint:
-    """An open bound becomes the total variation at which the default solver arrives."""
+    """An open bound becomes the total variation at which least squares with automatic bounds arrives."""
     if (constraint := options.priors.constraints[0]).gamma is not None:
         return constraint
-    priors = checked_priors(scan.model, None, None, None, None)
+    priors = checked_priors(scan.model, None, None, None, None, options.priors.smoothing, has_weights=True)
     default = dataclasses.replace(options, method="preconditioned", priors=priors, tolerance=TOLERANCE)
     pilot = _solver(scan, weights, default, History(), None)
     _iterate(pilot, ITERATIONS, History(), None, None)

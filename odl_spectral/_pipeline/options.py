@@ -1,5 +1,6 @@
 """The options of a reconstruction, checked before any long work."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,8 +33,29 @@ class Options:
     iterations: int
     tolerance: float
     support: np.ndarray
-    statistical: bool
+    weights: str | None
     cutoff: float | None
+
+    @property
+    def statistical(self) -> bool:
+        return self.weights == "statistical"
+
+    def described(self) -> dict[str, object]:
+        """In plain values, for a result to record."""
+        priors = self.priors
+        return {
+            "method": self.method,
+            "automatic": priors.is_automatic,
+            "smoothing": priors.smoothing,
+            "constraints": [] if priors.is_automatic else [dataclasses.asdict(bound) for bound in priors.constraints],
+            "penalties": [f"{type(g).__name__} of {type(L).__name__}" for g, L in priors.penalties],
+            "denoiser": priors.denoiser and getattr(priors.denoiser, "__qualname__", type(priors.denoiser).__name__),
+            "weights": self.weights,
+            "iterations": self.iterations,
+            "tolerance": self.tolerance,
+            "cutoff": self.cutoff,
+            "support pixels": int(self.support.sum()),
+        }
 
 
 def job_bytes(model: SpectralModel) -> float:
@@ -48,7 +70,8 @@ def checked_options(
     iterations: int | None,
     tolerance: float | None,
     support: Support,
-    weights: str,
+    weights: str | None,
+    smoothing: float = 1.0,
     gamma: float | None = None,
     constraints: Sequence[Constraint] | None = None,
     penalties: Sequence[Penalty] | None = None,
@@ -66,7 +89,13 @@ def checked_options(
     if method != "preconditioned" and (penalties is not None or denoiser is not None):
         raise InputError(f'method "{method}" takes no penalties and no denoiser; "preconditioned" does')
     if method == "two-step":
-        given = {"gamma": gamma, "constraints": constraints, "iterations": iterations, "tolerance": tolerance}
+        given = {
+            "gamma": gamma,
+            "constraints": constraints,
+            "iterations": iterations,
+            "tolerance": tolerance,
+            "smoothing": None if smoothing == 1 else smoothing,
+        }
         for name in (name for name, value in given.items() if value is not None):
             raise InputError(f'method "two-step" does not iterate, so it takes no {name}; cutoff sets its smoothing')
         if cutoff is not None and positive("cutoff", cutoff) > 1:
@@ -76,9 +105,9 @@ def checked_options(
     elif cutoff is not None:
         raise InputError('cutoff applies only to method "two-step"')
     elif method != "preconditioned" and gamma is None and constraints is None:
-        priors = Priors((Constraint(energy=PAPER_ENERGY),))
+        priors = Priors((Constraint(energy=PAPER_ENERGY),), smoothing=positive("smoothing", smoothing))
     else:
-        priors = checked_priors(model, gamma, constraints, penalties, denoiser)
+        priors = checked_priors(model, gamma, constraints, penalties, denoiser, smoothing, weights is not None)
     resolved = priors.constraints
     is_papers = len(resolved) == 1 and resolved[0].energy and resolved[0].nonnegative and resolved[0].gamma != math.inf
     if method in ("ncpd", "cpd") and not is_papers:
@@ -92,6 +121,6 @@ def checked_options(
         ITERATIONS if iterations is None else whole("iterations", iterations),
         TOLERANCE if tolerance is None else non_negative("tolerance", tolerance),
         resolve_support(model, support),
-        one_of("weights", weights, WEIGHTS) == "statistical",
+        None if weights is None else one_of("weights", weights, WEIGHTS),
         cutoff and float(cutoff),
     )

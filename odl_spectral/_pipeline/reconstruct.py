@@ -1,20 +1,21 @@
 """From a scan to images."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from .._errors import InputError, positive, warn
+from .._errors import InputError, noting_warnings, positive, warn
 from .._io.files import PathLike
-from .._results.result import Result
-from .._scanner.diagnosis import misfit_message, width_message
+from .._results.result import Result, record_of
+from .._scanner.diagnosis import precision_message, width_message
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
 from .._solvers.fast.priors.denoiser import Denoise
 from .._solvers.fast.priors.penalties import Penalty
-from .._solvers.stopping import cap_message
 from .._types import Client, Support
 from .batch import Batch
 from .cluster import check_client, check_portable
+from .messages import run_messages
 from .options import Options, checked_options
 
 
@@ -26,11 +27,12 @@ def reconstruct(
     tolerance: float | None = None,
     client: Client | None = None,
     *,
+    smoothing: float = 1.0,
     constraints: Sequence[Constraint] | None = None,
     penalties: Sequence[Penalty] | None = None,
     denoiser: Denoise | None = None,
     support: Support = "circle",
-    weights: str = "uniform",
+    weights: str | None = None,
     cutoff: float | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -43,14 +45,16 @@ def reconstruct(
     method
         ``"preconditioned"``, the paper's ``"ncpd"`` and ``"cpd"``, or its indirect method ``"two-step"``.
     gamma
-        The paper's bound on the total variation of the 100 keV image. None chooses bounds from the data;
-        ``result.constraints`` then tells which.
+        The paper's bound on the total variation of the 100 keV image. With no prior and no `weights`, the default
+        method fits the readings under their own noise, and chooses its smoothing from the data.
     iterations
         A cap, by default 2000. Reaching it before the tolerance gives a warning.
     tolerance
         Of the stopping rule (see `preconditioned`), by default 5e-4. 0 turns the rule off.
     client
         A `dask.distributed.Client`, over which slices are spread.
+    smoothing
+        Scales the automatic choice: 2 gives less noise, and 0.5 more detail.
     constraints
         A list of `Constraint`, in place of `gamma`.
     penalties, denoiser
@@ -60,7 +64,8 @@ def reconstruct(
         The pixels that may differ from zero: ``"circle"`` for the scanned circle, a boolean image, or None for
         all. ``"ncpd"`` and ``"cpd"`` always use all, as in the paper.
     weights
-        ``"uniform"`` for plain least squares, or ``"statistical"`` to weight each ray by its counts.
+        ``"uniform"`` for plain least squares, or ``"statistical"`` to weight each ray by its counts. None is
+        the noise model for the automatic method and for two-step, and ``"uniform"`` beside any given prior.
     cutoff
         For ``"two-step"``, where the Hann window ends, as a share of the detector's Nyquist frequency.
     output
@@ -79,56 +84,62 @@ def reconstruct(
         tolerance=tolerance,
         constraints=constraints,
         penalties=penalties,
+        smoothing=smoothing,
         denoiser=denoiser,
         support=support,
         weights=weights,
         cutoff=cutoff,
     )
-    return _run(scan, [options], None if output is None else [Path(output)], overwrite, client, progress)[0]
+    return _run(scan, [options], [""], None if output is None else [Path(output)], overwrite, client, progress)[0]
 
 
 def sweep(
     scan: Scan,
-    gammas: Sequence[float],
+    gammas: Sequence[float] | None = None,
     *,
+    smoothing: Sequence[float] | None = None,
     method: str = "preconditioned",
     iterations: int | None = None,
     tolerance: float | None = None,
     client: Client | None = None,
     support: Support = "circle",
-    weights: str = "uniform",
+    weights: str | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> list[Result]:
-    """`reconstruct` for each of `gammas`, in that order. `save_contact_sheet` draws the results.
+    """`reconstruct` for each of `gammas`, or of `smoothing`, in that order. `save_contact_sheet` draws the results.
 
-    `output` is a folder, which receives ``gamma-<value>.h5`` for each.
+    `output` is a folder, which receives ``gamma-<value>.h5`` or ``smoothing-<value>.h5`` for each.
     """
-    values = [positive("gamma", gamma) for gamma in gammas] if hasattr(gammas, "__iter__") else []
+    if (gammas is None) == (smoothing is None):
+        raise InputError("a sweep needs either gammas or a list for smoothing")
+    name, given = ("gamma", gammas) if smoothing is None else ("smoothing", smoothing)
+    values = [positive(name, value) for value in given] if isinstance(given, Iterable) else []
     if not values or len(set(values)) < len(values):
-        raise InputError(f"gammas must be a list of different numbers, not {gammas!r}")
-    options = [
-        checked_options(
-            scan,
-            method=method,
-            gamma=gamma,
-            iterations=iterations,
-            tolerance=tolerance,
-            support=support,
-            weights=weights,
+        raise InputError(
+            f"{'gammas' if smoothing is None else name} must be a list of different numbers, not {given!r}"
         )
-        for gamma in values
-    ]
-    outputs = (
-        None if output is None else [Path(output, f"gamma-{repr(gamma).removesuffix('.0')}.h5") for gamma in values]
+    common = functools.partial(
+        checked_options,
+        scan,
+        method=method,
+        iterations=iterations,
+        tolerance=tolerance,
+        support=support,
+        weights=weights,
     )
-    return _run(scan, options, outputs, overwrite, client, progress)
+    options = [common(gamma=value) if smoothing is None else common(smoothing=value) for value in values]
+    outputs = (
+        None if output is None else [Path(output, f"{name}-{repr(value).removesuffix('.0')}.h5") for value in values]
+    )
+    return _run(scan, options, [f"{name} = {value:g}: " for value in values], outputs, overwrite, client, progress)
 
 
 def _run(
     scan: Scan,
     options: list[Options],
+    names: list[str],
     outputs: list[Path] | None,
     overwrite: bool,
     client: Client | None,
@@ -138,15 +149,12 @@ def _run(
     if client is not None:
         check_client(client)
         check_portable(options[0])
-    if message := width_message(scan if scan.slices is None else scan.slice(scan.slices // 2), options[0].support):
-        warn(message)
-    results = batch.run(client, progress)
-    for result, chosen in zip(results, options, strict=True):
-        which = f"gamma = {chosen.priors.constraints[0].gamma:g}: " if len(results) > 1 else ""
-        if chosen.tolerance > 0 and not result.converged:
-            warn(which + cap_message(chosen.iterations))
-        # Early iterates, CPD and the blur of FBP miss the data for reasons that are not the model's.
-        has_settled = result.converged or (chosen.method == "preconditioned" and result.iterations >= 40)
-        if chosen.method in ("preconditioned", "ncpd") and has_settled and (message := misfit_message(result.fit)):
-            warn(which + message)
+    with noting_warnings() as heard:
+        middle = scan if scan.slices is None else scan.slice(scan.slices // 2)
+        for message in filter(None, (width_message(middle, options[0].support), precision_message(middle))):
+            warn(message)
+        results = batch.run(client, progress, heard)
+    for result, chosen, name in zip(results, options, names, strict=True):
+        for message in run_messages(record_of(result).runs, chosen):
+            warn(name + message)
     return results

@@ -1,7 +1,7 @@
 """What a reconstruction found, as plain values. Files, pictures and `Result` all read this."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -30,6 +30,26 @@ class Run:
     constraints: tuple[Constraint, ...]
     history: History
     fit: tuple[Fit, ...]
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How a result was made. One from before these were kept has None and nothing.
+
+    Attributes
+    ----------
+    scan_file
+        The text of the scan file, if the scan came from one.
+    options
+        Those of `reconstruct`, as plain values.
+    warnings
+        All that were given while the scan was read and reconstructed.
+    """
+
+    scan_file: str | None = None
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)
@@ -43,6 +63,7 @@ class Record:
     runs: tuple[Run, ...]
     residuals: Sequence[np.ndarray]
     is_stack: bool = False
+    provenance: Provenance = dataclasses.field(default_factory=Provenance)
 
     @property
     def slices(self) -> int | None:
@@ -57,3 +78,8 @@ class Record:
             residuals=self.residuals if row == len(self.runs) // 2 else [],
             is_stack=False,
         )
+
+
+def pooled_fit(runs: Sequence[Run]) -> tuple[Fit, ...]:
+    squares = np.square([[dataclasses.astuple(fit) for fit in run.fit] for run in runs])
+    return tuple(Fit(*values) for values in np.sqrt(squares.mean(axis=0)).tolist())

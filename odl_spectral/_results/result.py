@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from .._solvers.constraints import Constraint
 from .._solvers.history import History
 from .._types import Element, ImageSpace
 from . import derived
-from .record import Record, Run
+from .record import Provenance, Record, Run, pooled_fit
 
 
 class Result:
@@ -66,8 +65,12 @@ class Result:
     @property
     def fit(self) -> tuple[Fit, ...]:
         """For each channel the RMS of the `residual`, of its `noise` and `smooth` parts, and of the `signal`."""
-        squares = np.square([[astuple(fit) for fit in run.fit] for run in self._record.runs])
-        return tuple(Fit(*values) for values in np.sqrt(squares.mean(axis=0)).tolist())
+        return pooled_fit(self._record.runs)
+
+    @property
+    def provenance(self) -> Provenance:
+        """How this was made: the `scan_file`'s text, the `options`, and all `warnings`."""
+        return self._record.provenance
 
     @property
     def slices(self) -> int | None:

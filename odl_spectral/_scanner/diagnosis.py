@@ -1,19 +1,22 @@
 """What the data say about the model: its fit, the object's width and the detector's offset."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from .._compute.arrays import rms
 from .._errors import InputError, context
+from .._model.information import Precision, precision, undetermined_message
 from .._operators.channel import geometry_of
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
 from .._tomo.offset import axis_bin
 from .._tomo.orbit import orbit_of
-from .scan import Scan, good_rays
+from .._types import ImageSpace
+from .scan import Scan, good_rays, likelihood_of
+
+_ENOUGH = 20  # expected counts
 
 
 @dataclass(frozen=True)
@@ -36,11 +39,15 @@ def measure_fit(scan: Scan, images: np.ndarray) -> tuple[list[Fit], list[np.ndar
     for n, (paths, data) in enumerate(zip(forward_of(model).acquisition.paths(images), leaves(scan.data), strict=True)):
         good = good_rays(scan, n)
         residual = (forward_of(model).transmissions[n](paths) - data) * good
-        residual, good, data = (
-            np.atleast_2d(np.moveaxis(a, forward_of(model).acquisition.bin_axes[n], -1)) for a in (residual, good, data)
+        # The logarithm of a few counts is biased, which says nothing against the model.
+        photons = scan.photons[n]
+        fair = residual if photons is None else residual * (residual + data < np.log(photons / _ENOUGH))
+        residual, fair, good, data = (
+            np.atleast_2d(np.moveaxis(a, forward_of(model).acquisition.bin_axes[n], -1))
+            for a in (residual, fair, good, data)
         )
         rough = np.diff(residual, 2)[good[..., 2:] & good[..., 1:-1] & good[..., :-2]]
-        smooth = ndimage.uniform_filter1d(residual, max(residual.shape[-1] // 16, 5))
+        smooth = ndimage.uniform_filter1d(fair, max(residual.shape[-1] // 16, 5))
         fits.append(Fit(rms(residual[good]), rms(rough) / 6**0.5, rms(smooth[good]), rms(data[good])))
         maps.append(_middle_row(residual).astype(np.float32))
     return fits, maps
@@ -69,7 +76,12 @@ def width_message(scan: Scan, support: np.ndarray) -> str | None:
     model, acquisition = scan.model, forward_of(scan.model).acquisition
     chords = acquisition.paths(np.ones((len(model.materials), *model.space.shape), model.space.dtype))
     for n, data in enumerate(leaves(scan.data)):
-        shadow = data > forward_of(model).transmissions[n].air_level + max(0.15 * float(np.quantile(data, 0.99)), 0.05)
+        photons = scan.photons[n]
+        noise = 0 if photons is None else 4 / np.sqrt(photons)
+        shadow = (
+            data
+            > forward_of(model).transmissions[n].air_level + max(0.15 * float(np.quantile(data, 0.99)), 0.05) + noise
+        )
         missing = chords[n][0] == 0
         if np.count_nonzero(shadow & missing) > max(0.02 * np.count_nonzero(missing), 10):
             extent = " x ".join(f"{side:g}" for side in model.space.domain.extent)
@@ -87,7 +99,16 @@ def width_message(scan: Scan, support: np.ndarray) -> str | None:
     return None
 
 
-def _reaches_past(space: Any, support: np.ndarray, radius: float) -> bool:
+def scan_precision(scan: Scan) -> Precision:
+    likelihood = likelihood_of(scan)
+    return precision(likelihood, likelihood.water_anchors())
+
+
+def precision_message(scan: Scan) -> str | None:
+    return undetermined_message(scan.model.materials, scan_precision(scan)) if len(scan.model.materials) > 1 else None
+
+
+def _reaches_past(space: ImageSpace, support: np.ndarray, radius: float) -> bool:
     """Whether the user has made room for an object that is wider than the scanned circle."""
     x, y = space.meshgrid[:2]
     return bool(space.domain.extent[:2].min() > 2.1 * radius and (support & (np.hypot(x, y) > 1.05 * radius)).any())

@@ -1,23 +1,81 @@
 """A scan: a model with its measurements."""
 
 import copy
+import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._compute.arrays import broadcasts
 from .._errors import InputError, size_text, warn, whole
+from .._model.likelihood import Likelihood
+from .._model.noise import Readings
 from .._operators.model import SpectralModel, forward_of, job_model
 from .._operators.spaces import as_array, checked_element, leaves
+from .._types import Element, ImageLike, PartsLike
 
 
-class RowReader(Protocol):
-    """Data that stay on disk until they are needed."""
+@dataclass(frozen=True, eq=False)
+class ChannelData:
+    """One channel's measurements. All but `data` may be None, and broadcast against it.
 
-    def __call__(self, row: int | None) -> tuple[list[np.ndarray], list[Any], list[Any]]:
-        """Data, photons and mask for each channel: of one detector row, or of all."""
+    Attributes
+    ----------
+    data
+        -ln transmission, which is finite, and so raises readings of zero or less to a floor.
+    deficit
+        By how much the transmission as measured lies below exp(-`data`).
+    dark_variance
+        Of a reading with no beam, in the units of `photons`.
+    """
+
+    data: np.ndarray
+    photons: np.ndarray | None = None
+    mask: np.ndarray | None = None
+    deficit: np.ndarray | None = None
+    dark_variance: float | None = None
+
+    def part(self, index: tuple[slice | int, ...]) -> "ChannelData":
+        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        parts: dict[str, Any] = {name: np.broadcast_to(value, self.data.shape)[index] for name, value in arrays.items()}
+        return dataclasses.replace(self, **parts)
+
+    def readings(self) -> Readings:
+        transmission = np.exp(-self.data)
+        if self.deficit is not None:
+            transmission -= self.deficit
+        elif self.photons is not None:
+            # Scripts, and `simulate`, raise zero counts to a half before they take the logarithm.
+            counts = transmission * self.photons
+            few = counts[counts < _FEW]
+            if (np.abs(few - np.round(np.maximum(few, 0.6))) < 1e-3)[np.abs(few - 0.5) > 1e-3].all():
+                transmission[np.abs(counts - 0.5) < 1e-3] = 0
+        return Readings(transmission, self.mask, self.photons, self.dark_variance)
+
+
+#: Reads data that stay on disk until they are needed: those of one detector row, or of all.
+RowReader: TypeAlias = Callable[[int | None], list[ChannelData]]
+_FEW = 20  # counts, below which it is checked whether they are whole numbers
+
+
+@dataclass(frozen=True)
+class Source:
+    """The text of the file that a scan came from, and the warnings that reading it gave."""
+
+    text: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(eq=False)
+class _Content:
+    data: Element
+    photons: list[np.ndarray | None]
+    mask: list[np.ndarray | None]
+    deficits: list[np.ndarray | None]
+    dark_variances: list[float | None]
 
 
 class Scan:
@@ -29,47 +87,46 @@ class Scan:
         A `SpectralModel`.
     data
         -ln transmission: an element of ``model.range``, or one array per channel. Values that are not finite
-        are masked, with a warning.
+        are masked, with a warning; but with `photons`, +inf is a reading of no counts.
     photons
         For each channel, the photons that a ray detects in air: a number or an array. Statistical weights
-        need them.
+        need them, and the default method uses them.
     mask
         For each channel, None or an array that is true where a reading is good.
 
     `photons` and `mask` broadcast against the data, so one value per bin will do.
     """
 
+    _source = Source()
+
     def __init__(
         self,
         model: SpectralModel,
-        data: Any,
+        data: PartsLike,
         *,
-        photons: Sequence[Any] | None = None,
-        mask: Sequence[Any] | None = None,
+        photons: Sequence[ImageLike | None] | None = None,
+        mask: Sequence[ImageLike | None] | None = None,
     ) -> None:
         if not isinstance(model, SpectralModel):
             raise InputError(f"model must be a SpectralModel, not {type(model).__name__}")
         self.model = model
-        self._reader: RowReader | None = None
-        self._readings = _checked(model, data, photons, mask)
+        self._content = _checked(model, data, photons, mask)
 
-    @functools.cached_property
-    def _readings(self) -> tuple[Any, list[Any], list[Any]]:
-        assert self._reader is not None
-        return _checked(self.model, *self._reader(None))
+    def _row(self, row: int) -> list[ChannelData]:
+        return [channel.part(np.s_[:, row]) for channel in channels_of(self)]
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Element:
         """-ln transmission, an element of ``model.range``. For a stack on disk, this reads all of it."""
-        return self._readings[0]
+        return self._content.data
 
     @property
-    def photons(self) -> list[Any]:
-        return self._readings[1]
+    def photons(self) -> list[np.ndarray | None]:
+        return self._content.photons
 
     @property
-    def mask(self) -> list[Any]:
-        return self._readings[2]
+    def mask(self) -> list[np.ndarray | None]:
+        return self._content.mask
 
     @property
     def slices(self) -> int | None:
@@ -80,19 +137,7 @@ class Scan:
         """The 2-D scan of one row of a stack."""
         if whole("row", row, least=0) >= (self.slices or 0):
             raise InputError(f"there is no slice {row} in a scan with {self.slices or 'no'} slices")
-        if self._reader is not None and "_readings" not in self.__dict__:
-            parts: Any = self._reader(row)
-        else:
-            arrays: list[Any] = list(leaves(self.data))
-            parts = (
-                [
-                    None if v is None else np.broadcast_to(v, a.shape)[:, row]
-                    for v, a in zip(values, arrays, strict=True)
-                ]
-                for values in (arrays, self.photons, self.mask)
-            )
-        data, photons, mask = parts
-        return Scan(job_model(self.model), data, photons=photons, mask=mask)
+        return scan_from(job_model(self.model), self._row(row))
 
     def __repr__(self) -> str:
         return f"Scan({self.model!r})"
@@ -103,6 +148,47 @@ class LazyScan(Scan):
 
     def __init__(self, model: SpectralModel, reader: RowReader) -> None:
         self.model, self._reader = model, reader
+
+    @functools.cached_property
+    def _content(self) -> _Content:  # type: ignore[override]
+        return _content_of(scan_from(self.model, self._reader(None)))
+
+    def _row(self, row: int) -> list[ChannelData]:
+        return super()._row(row) if "_content" in self.__dict__ else self._reader(row)
+
+
+def _content_of(scan: Scan) -> _Content:
+    return scan._content  # noqa: SLF001
+
+
+def source_of(scan: Scan) -> Source:
+    return scan._source  # noqa: SLF001
+
+
+def with_source(scan: Scan, source: Source) -> Scan:
+    scan._source = source  # noqa: SLF001
+    return scan
+
+
+def channels_of(scan: Scan) -> list[ChannelData]:
+    content = _content_of(scan)
+    return list(
+        map(ChannelData, leaves(content.data), content.photons, content.mask, content.deficits, content.dark_variances)
+    )
+
+
+def scan_from(model: SpectralModel, channels: Sequence[ChannelData]) -> Scan:
+    scan = Scan(
+        model, [c.data for c in channels], photons=[c.photons for c in channels], mask=[c.mask for c in channels]
+    )
+    content = _content_of(scan)
+    content.deficits = [None if c.deficit is None else c.deficit.astype(model.space.dtype) for c in channels]
+    content.dark_variances = [channel.dark_variance for channel in channels]
+    return scan
+
+
+def likelihood_of(scan: Scan) -> Likelihood:
+    return Likelihood(forward_of(scan.model), [channel.readings() for channel in channels_of(scan)])
 
 
 def with_model(scan: Scan, model: SpectralModel) -> Scan:
@@ -150,14 +236,21 @@ def _mean_over(arrays: list[np.ndarray], masks: list[np.ndarray]) -> float:
     return sum(float(a.sum(where=m)) for a, m in zip(arrays, masks, strict=True)) / sum(int(m.sum()) for m in masks)
 
 
-def _checked(model: SpectralModel, data: Any, photons: Any, mask: Any) -> tuple[Any, list[Any], list[Any]]:
-    element = checked_element("data", model.range, data, "channels")
+def _checked(
+    model: SpectralModel,
+    data: PartsLike,
+    photons: Sequence[ImageLike | None] | None,
+    mask: Sequence[ImageLike | None] | None,
+) -> _Content:
+    element: Element = checked_element("data", model.range, data, "channels")
     counts, good = _per_channel("photons", model, photons, float), _per_channel("mask", model, mask, bool)
-    if element is data and not all(np.isfinite(part).all() for part in leaves(element)):
+    if data in model.range and not all(np.isfinite(part).all() for part in leaves(element)):
         element = element.copy()
     for n, values in enumerate(leaves(element)):
         if counts[n] is not None and not (np.isfinite(counts[n]) & (counts[n] > 0)).all():
             raise InputError(f"photons of channel {n + 1} must be positive and finite")
+        if counts[n] is not None and np.isposinf(values).any():
+            np.copyto(values, np.log(2 * counts[n]), where=np.isposinf(values))
         bad = ~np.isfinite(values)
         if bad.any():
             known = True if good[n] is None else good[n]
@@ -166,10 +259,10 @@ def _checked(model: SpectralModel, data: Any, photons: Any, mask: Any) -> tuple[
             values[bad], good[n] = 0, ~bad & known
         if good[n] is not None and not good[n].any():
             raise InputError(f"channel {n + 1} has no usable readings: all are masked or not finite")
-    return element, counts, good
+    return _Content(element, counts, good, [None] * len(good), [None] * len(good))
 
 
-def _per_channel(name: str, model: SpectralModel, values: Any, dtype: type) -> list[Any]:
+def _per_channel(name: str, model: SpectralModel, values: Sequence[ImageLike | None] | None, dtype: type) -> list[Any]:
     if values is None:
         return [None] * len(model.range)
     if not hasattr(values, "__len__") or len(values) != len(model.range):

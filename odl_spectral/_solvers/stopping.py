@@ -49,13 +49,16 @@ class StoppingRule:
         self.excess: list[float] = []
         self.due, self.met = FIRST_CHECK, False
 
-    def check(self, iteration: int, images: np.ndarray) -> None:
+    def _change(self, images: np.ndarray) -> float:
         now, before = mix(self._rows, images), mix(self._rows, self.images)
         floors = _ABSENT * np.linalg.norm(self._rows, axis=1) * max(norm([images]), images[0].size ** 0.5 / 4)
-        self.change = max(
+        return max(
             ratio(distance([a], [b]), max(norm([a]), floor)) for a, b, floor in zip(now, before, floors, strict=True)
         )
-        given = zip(self._bounds, now, strict=False)
+
+    def check(self, iteration: int, images: np.ndarray) -> None:
+        self.change = self._change(images)
+        given = zip(self._bounds, mix(self._rows, images), strict=False)
         self.excess = [total_variation(image) / gamma - 1 for gamma, image in given if gamma and gamma != math.inf]
         self.met = (
             self._tolerance > 0 and max([self.change, *(e / _BOUND_SLACK for e in self.excess)]) <= self._tolerance

@@ -3,14 +3,22 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from .._errors import InputError
+from .._model.acquisition import Acquisition
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
+from .._model.likelihood import Likelihood
+from .._model.noise import Readings
 from .._tomo.fbp import fbp, ray_shares
 from .._tomo.orbit import TURN, orbit_of
 
 _STEPS = 25
+_SCORINGS = 8  # the last step, from a fresh start, makes up for rays that need more
+_NEIGHBOURHOOD = 1.5  # views and bins
+_EXPLAINED = 5.0  # χ² for each material that noise alone hardly exceeds
+_LAST_ROOM = 5.0  # times the object's attenuation: the last step's bound on paths that a starved ray leaves open
 _BLOCK = 64  # views decomposed together
 
 
@@ -38,19 +46,78 @@ def matching_views(model: ForwardModel) -> list[np.ndarray]:
     return [order[np.argsort(orders[0])] for order in orders]
 
 
-def two_step(
-    model: ForwardModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None, cutoff: float | None
+def filtered_images(model: ForwardModel, paths: np.ndarray, cutoff: float | None) -> np.ndarray:
+    """Basis images ``[material, x, y]`` from paths along the first channel's rays."""
+    rays = model.acquisition.rays[0]
+    assert rays is not None
+    return fbp(paths, rays, model.grid, cutoff)
+
+
+def least_squares_paths(
+    model: ForwardModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None
 ) -> np.ndarray:
-    """Basis images ``[material, x, y]``."""
     views = matching_views(model)
     values = np.array([part[order] for part, order in zip(data, views, strict=True)])
     trust = np.ones_like(values) if weights is None else np.array([w[o] for w, o in zip(weights, views, strict=True)])
     blocks = [np.s_[:, first : first + _BLOCK] for first in range(0, values.shape[1], _BLOCK)]
     paths = np.concatenate([_decompose(model, values[block], trust[block]) for block in blocks], axis=1)
     _fill_gaps(paths, np.count_nonzero(trust, axis=0) >= len(paths))
-    rays = model.acquisition.rays[0]
-    assert rays is not None
-    return fbp(paths, rays, model.grid, cutoff)
+    return paths
+
+
+def likely_paths(model: ForwardModel, readings: Sequence[Readings]) -> np.ndarray:
+    """Each ray's paths under the noise model.
+
+    A ray's own best fit is biased where its counts are few. So the last step starts from its neighbours' mean, as far
+    as the noise explains the difference, and is then linear in the ray's readings.
+    """
+    acquisition, count = model.acquisition, len(model.materials)
+    by_angle = np.argsort(orbit_of(acquisition.rays[0]).angles, kind="stable")
+    in_order = [part.of_views(views[by_angle]) for part, views in zip(readings, matching_views(model), strict=True)]
+    one_set = Acquisition(
+        model.grid, [acquisition.sets[acquisition.set_of[0]]], [0] * len(readings), False, lambda: acquisition.projector
+    )
+    likelihood = Likelihood(ForwardModel(one_set, model.materials, model.spectra, model.calibrations), in_order)
+    (paths,) = likelihood.water_anchors()
+    known = (
+        sum(np.broadcast_to(True if part.good is None else part.good, paths.shape[1:]) for part in in_order) >= count
+    )
+    prior = likelihood.plausibility([paths])[..., None]
+
+    def step(
+        start: np.ndarray, views: slice, centre: np.ndarray, stiffness: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        score, information = likelihood.expand(0, start, views)
+        pull = np.einsum("kl...,l...->k...", stiffness, (centre - start).reshape(count, -1))
+        return _solve(information + stiffness, score + pull).reshape(start.shape).astype(start.dtype), information
+
+    information = np.empty((count, *paths.shape), paths.dtype)
+    for views in likelihood.blocks(0):
+        own = water = np.ascontiguousarray(paths[:, views])
+        for _ in range(_SCORINGS):
+            move, found = step(own, views, water, prior)
+            own, before = likelihood.physical(own + move), own
+            if np.quantile(_significance(own - before, found), 0.999) < 1:
+                break
+        paths[:, views], information[:, :, views] = own, found.reshape(count, *own.shape)
+    _fill_gaps(paths, np.asarray(known))
+    around = ndimage.gaussian_filter(paths, _NEIGHBOURHOOD, axes=(1, -1), mode="nearest")
+    for views in likelihood.blocks(0):
+        difference = paths[:, views] - around[:, views]
+        explained = (
+            _EXPLAINED * count / np.maximum(_significance(difference, information[:, :, views]), _EXPLAINED * count)
+        )
+        start = likelihood.physical(paths[:, views] - explained.astype(paths.dtype) * difference)
+        paths[:, views] = start + step(start, views, start, prior / _LAST_ROOM**2)[0]
+    _fill_gaps(paths, np.asarray(known))
+    return paths[:, np.argsort(by_angle)]
+
+
+def _significance(difference: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """χ² of a difference of paths."""
+    return np.einsum(
+        "k...,kl...,l...->...", difference, information.reshape(len(difference), *difference.shape), difference
+    )
 
 
 def _decompose(model: ForwardModel, data: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -18,6 +18,9 @@ _SOFT, _TOO_SOFT = 1.05, 1.25
 class LinearMap:
     """B: images ↦ Σ_k slopes_rk · A_r b_k, for rows r that each belong to one of the acquisition's sets of rays."""
 
+    #: Added to the rays' mean curvature across materials, to shorten steps in a mix that they hardly see.
+    damping: np.ndarray | float = 0.0
+
     def __init__(self, acquisition: Acquisition, slopes: Sequence[np.ndarray], set_of: Sequence[int]) -> None:
         self.acquisition, self.slopes, self.set_of = acquisition, slopes, set_of
         self.sets = [acquisition.sets[n] for n in set_of]

@@ -56,11 +56,12 @@ class PrimalDual:
         prior: Prior,
         rule: StoppingRule,
         history: History | None,
+        schedule: Schedule | None = None,
     ) -> None:
         self._term, self._prior, self._rule, self._history = term, prior, rule, history
         self._preconditioner = Preconditioner(term, prior.support)
         self._steps = first_steps(model, term, self._preconditioner, prior.support)
-        self._schedule, self._recovery = Schedule(), Recovery(start * prior.support)
+        self._schedule, self._recovery = schedule or Schedule(), Recovery(start * prior.support)
         self._restart()
         self._marked_duals = [dual.copy() for dual in self._duals]
         self._paper_row = attenuations(model.materials, PAPER_ENERGY)
@@ -136,9 +137,15 @@ class PrimalDual:
             seen = mix(self._paper_row[None], move)[0]
             schedule.damp_swings(seen, self._last_move, ratio(rule.change, last_change))
             self._last_move = seen
-        elif rule.met or schedule.has_stalled(misfit) or (self._prior.is_adaptive and last_change < math.inf):
+        elif (
+            rule.met
+            or schedule.has_stalled(misfit)
+            or self.iteration >= schedule.approach
+            or (self._prior.is_adaptive and last_change < math.inf)
+        ):
             schedule.end_approach()
             rule.met = False
+        rule.met &= self._prior.is_settled(self.iteration)
         schedule.last_misfit = misfit
         self._marked_duals = [dual.copy() for dual in self._duals]
         self._prior.mark()

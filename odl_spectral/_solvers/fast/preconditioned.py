@@ -8,6 +8,8 @@ import numpy as np
 from ..._errors import DivergenceError, InputError, non_negative, size_text, warn, whole
 from ..._functionals.problem import check_one_problem
 from ..._functionals.terms import LeastSquares
+from ..._model.likelihood import Likelihood
+from ..._model.noise import Readings
 from ..._model.separation import check_separable
 from ..._operators.model import SpectralModel, forward_of
 from ..._operators.spaces import as_array, assign, checked_element, leaves, stacked
@@ -15,6 +17,8 @@ from ..._types import Callback, Element, PartsLike, Support
 from ..constraints import Constraint, reached_bounds
 from ..history import History, check_truth
 from ..stopping import ITERATIONS, TOLERANCE, cap_message
+from .automatic import AutomaticRun
+from .iteration import PrimalDual
 from .priors.denoiser import Denoise
 from .priors.penalties import Penalty
 from .problem import checked_priors, least_squares_run
@@ -47,7 +51,8 @@ def preconditioned(
 ) -> Report:
     """Minimise ½‖√w (model(x) - data)‖² + Σ g(L x) under constraints, starting from `x` and updating it in place.
 
-    There are no step sizes to set. The sum over rays is plain, whatever the weighting of ``model.range``.
+    There are no step sizes to set. The sum over rays is plain, whatever the weighting of ``model.range``. With no
+    prior and no weights at all, this is the automatic method of `reconstruct`, which estimates the noise itself.
 
     Parameters
     ----------
@@ -87,18 +92,23 @@ def preconditioned(
     start = stacked(x)
     if not np.isfinite(start).all():
         raise InputError("the start holds values that are not finite")
-    priors = checked_priors(model, gamma, constraints, penalties, denoiser)
+    priors = checked_priors(model, gamma, constraints, penalties, denoiser, 1.0, weights is not None)
     check_truth(history, model.domain)
-    solver = least_squares_run(
-        forward_of(model),
-        start,
-        list(leaves(term.data)),
-        None if weights is None else list(leaves(weights)),
-        priors,
-        resolve_support(model, support),
-        non_negative("tolerance", tolerance),
-        history,
-    )
+    forward, arrays, pixels = forward_of(model), list(leaves(term.data)), resolve_support(model, support)
+    tolerance = non_negative("tolerance", tolerance)
+    solver: AutomaticRun | PrimalDual
+    if priors.is_automatic:
+        solver = AutomaticRun(
+            Likelihood(forward, [Readings(np.exp(-part)) for part in arrays]),
+            start,
+            pixels,
+            priors.smoothing,
+            tolerance,
+            history,
+        )
+    else:
+        given = None if weights is None else list(leaves(weights))
+        solver = least_squares_run(forward, start, arrays, given, priors, pixels, tolerance, history)
     try:
         while solver.iteration < niter and not solver.converged:
             solver.step()

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from ..._compute import threads
-from ..._compute.arrays import combine, dot, mix
+from ..._compute.arrays import combine, dot, mix, scaled_inverse
 from ..._compute.lanczos import largest_eigenvalue
 from ..._errors import InputError
 from .data_term import LinearMap
@@ -40,7 +40,7 @@ class Preconditioner:
         sample = sample[:, sample.any(axis=0)]
         scale = np.ones(sample.shape[1])
         for _ in range(3):
-            self.whitening = _inverse((sample * scale) @ (sample * scale).T / len(scale))
+            self.whitening = scaled_inverse((sample * scale) @ (sample * scale).T / len(scale) + linear.damping, _RIDGE)
             self._root = np.linalg.cholesky(self.whitening)
             steepness = self._steepness(sample)
             self._typical = float(np.quantile(steepness, _TYPICAL))
@@ -101,11 +101,6 @@ class Preconditioner:
         """‖images‖² in the metric T⁻¹."""
         whitened = mix(np.linalg.inv(self._root), images)
         return dot(whitened, whitened)
-
-
-def _inverse(moments: np.ndarray) -> np.ndarray:
-    sizes = np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
-    return np.linalg.inv(moments / sizes + _RIDGE * np.eye(len(moments))) / sizes
 
 
 def _ramp(shape: tuple[int, ...], axis: int, image_shape: tuple[int, ...]) -> np.ndarray:

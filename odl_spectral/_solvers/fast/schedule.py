@@ -27,17 +27,22 @@ class Schedule:
         False during the approach.
     share
         Of the way to the new tangent, at each linearisation.
+    first_round
+        The iteration of the first linearisation. From empty images, earlier iterates are too far off.
+    approach
+        The iteration at which the approach ends at the latest.
     """
 
     iteration: int = 0
     exact: bool = False
     share: float = _APPROACH_SHARE
     last_misfit: float = math.inf
+    first_round: int = FIRST_CHECK
+    approach: float = math.inf
 
     @property
     def ends_round(self) -> bool:
-        """The first iterates are too far off to linearise at."""
-        return self.iteration % ROUND == 0 and self.iteration >= FIRST_CHECK
+        return self.iteration % ROUND == 0 and self.iteration >= self.first_round
 
     @property
     def damping(self) -> float:

@@ -33,7 +33,10 @@ class Bounds(Prior):
         The multiplier of each TV bound. It is found for a bound that is given, and set for one that is not.
     """
 
-    def __init__(self, model: ForwardModel, constraints: Sequence[Constraint], support: np.ndarray) -> None:
+    def __init__(
+        self, model: ForwardModel, constraints: Sequence[Constraint], support: np.ndarray, smoothing: float
+    ) -> None:
+        self._smoothing = smoothing
         dtype, count = model.grid.dtype, len(constraints)
         self._constraints, self._shape, self._water = constraints, support.shape, waterlike(model)
         self._rows = np.reshape([coefficients(model.materials, c) for c in constraints], (count, len(model.materials)))
@@ -62,7 +65,7 @@ class Bounds(Prior):
         if self.is_adaptive and iteration % _CHOOSE_EVERY == 0:
             rows = self._rows * np.c_[[constraint.gamma != math.inf for constraint in self._constraints]]
             found = noise_multipliers(term, residuals, rows, whitening, self.support, self._water)
-            self.multipliers[self._chosen] = found[self._chosen]
+            self.multipliers[self._chosen] = self._smoothing * found[self._chosen]
 
     def dual_energy(self, metric: np.ndarray) -> float:
         steps = ascent_reach(_ASCENTS) / (4 * len(self._shape) * np.diag(self._rows @ metric @ self._rows.T))

@@ -38,6 +38,9 @@ class Combined(Prior):
         for part in self._parts:
             part.adapt(iteration, images, term, residuals, whitening)
 
+    def is_settled(self, iteration: int) -> bool:
+        return all(part.is_settled(iteration) for part in self._parts)
+
     def finished(self, images: np.ndarray) -> np.ndarray:
         for part in self._parts:
             images = part.finished(images)

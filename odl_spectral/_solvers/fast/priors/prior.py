@@ -42,6 +42,10 @@ class Prior:
     ) -> None:
         """Choose what R leaves open. It is called after each linearisation."""
 
+    def is_settled(self, iteration: int) -> bool:
+        """Whether `adapt` has made its last large change, so that the run may stop."""
+        return True
+
     def finished(self, images: np.ndarray) -> np.ndarray:
         """The last iterate as it is handed over."""
         return images

@@ -1,0 +1,194 @@
+"""The noise of a scan's readings, estimated from the readings themselves."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from .._compute.arrays import rms
+from .forward import ForwardModel
+
+_SAMPLE = 120_000  # readings, from which a channel's noise is estimated
+_CLASSES = 10  # of brightness
+_CLIP = 3.0  # standard deviations, beyond which a difference is taken for an edge
+_CLIPPED_VARIANCE = 0.9733  # of a Gaussian that is cut there
+_HARDENING = 1.35  # the most by which a hardened beam raises an integrating detector's gain
+_AIR = 0.01  # of the deepest shadow: a cell whose mean is darker than air by less sees only air
+_AIR_SAMPLE = 100
+_FEW = 30  # photons, below which differences are too far from Gaussian to be clipped
+_QUIETEST = 1e-4  # of the signal: the noise that noiseless data are credited with
+_ALONG_VIEWS, _ALONG_BINS = np.array([1, -4, 6, -4, 1]) / 70**0.5, np.array([1, -2, 1]) / 6**0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """One channel's measurements. All but `transmission` broadcast against it.
+
+    Attributes
+    ----------
+    transmission
+        As measured, so it may be zero or negative.
+    good
+        None if every reading is.
+    air
+        The signal in air, in the detector's units, if that is known.
+    dark_variance
+        Of a reading with no beam, in those units, if dark frames showed it.
+    """
+
+    transmission: np.ndarray
+    good: np.ndarray | None = None
+    air: np.ndarray | None = None
+    dark_variance: float | None = None
+
+    def of_views(self, views: np.ndarray) -> "Readings":
+        """In another order. What is the same for all views stays as small as it is."""
+        shape = self.transmission.shape
+        good, air = (
+            part[views] if part is not None and np.ndim(part) == len(shape) and len(part) > 1 else part
+            for part in (self.good, self.air)
+        )
+        return Readings(self.transmission[views], good, air, self.dark_variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A reading whose expected transmission is T has the variance `shot` · T + `read`.
+
+    Attributes
+    ----------
+    inner, inner_share
+        The channel whose photons this one counts as well, as with nested thresholds, and their share in air.
+        The two then have independent noise only after that part is subtracted.
+    """
+
+    shot: np.ndarray
+    read: np.ndarray
+    inner: int | None = None
+    inner_share: np.ndarray | None = None
+
+
+def estimate_noise(model: ForwardModel, readings: Sequence[Readings]) -> list[Noise]:
+    noises = []
+    for part, spectrum, axis in zip(readings, model.spectra, model.acquisition.bin_axes, strict=True):
+        air = np.asarray(spectrum.efficiency if part.air is None else part.air, float)
+        gain, read = _gain_and_read_noise(part, air, axis)
+        signal = rms(np.log(np.maximum(_sample(part.transmission, part.transmission.shape, axis), 1e-6)))
+        noises.append(Noise(np.maximum(gain / air, (_QUIETEST * max(signal, 1e-2)) ** 2), read / air**2))
+    return _with_nesting(model, readings, noises)
+
+
+def _sample(values: ArrayLike, shape: tuple[int, ...], axis: int) -> np.ndarray:
+    """``[view, row, bin]``, with as few rows as give enough readings."""
+    full = np.moveaxis(np.broadcast_to(values, shape), axis, -1)
+    full = full.reshape(1, 1, -1) if full.ndim == 1 else full[:, None] if full.ndim == 2 else full
+    stride = min(max(1, full.size // _SAMPLE), full.shape[1])
+    return full[:, stride // 2 :: stride].astype(float)
+
+
+def _roughness(values: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Differences that keep white noise as it is and leave little of an object, local means, and where both hold."""
+    level, whole = values, usable.astype(float)
+    for axis, taps in ((0, _ALONG_VIEWS), (2, _ALONG_BINS)):
+        if values.shape[axis] > 2 * len(taps):
+            values = ndimage.correlate1d(values, taps, axis, mode="nearest")
+            level = ndimage.correlate1d(level, taps**2, axis, mode="nearest")
+            whole = ndimage.minimum_filter1d(whole, len(taps), axis, mode="constant")
+    return values, level, whole > 0
+
+
+def _variance(differences: np.ndarray, level: float) -> float:
+    squares = differences**2
+    variance = float(squares.mean())
+    if level**2 < _FEW * variance * 0.5:
+        return variance
+    variance = float(np.median(squares)) / 0.455
+    for _ in range(3):
+        variance = float(squares[squares <= _CLIP**2 * variance].mean()) / _CLIPPED_VARIANCE
+    return variance
+
+
+def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[float, float]:
+    """a and b in variance = a · signal + b, in the units of `air`."""
+    shape = part.transmission.shape
+    good, scale = _sample(True if part.good is None else part.good, shape, axis) > 0, _sample(air, shape, axis)
+    transmission = _sample(part.transmission, shape, axis)
+    rough, _, usable = _roughness(transmission, good)
+    # Classes are chosen by a wider mean, which has little of the differences' own noise.
+    level = ndimage.uniform_filter(transmission * good, (9, 1, 1), mode="nearest") * scale
+    # On few views the object leaves its mark in every class, but not in the cells that only ever see air.
+    means = transmission.mean(axis=0, keepdims=True)
+    in_air = usable & (ndimage.minimum_filter1d(means, 3) > 1 - _AIR * max(1 - float(means.min()), 0))
+    air_rough, air_signal = (rough * scale)[in_air], (transmission * scale)[in_air]
+    rough, signal, level = (rough * scale)[usable], (transmission * scale)[usable], level[usable]
+    if rough.size < 20:
+        return 0.0, 0.0
+    classes = np.array_split(np.argsort(level), int(np.clip(rough.size // 300, 1, _CLASSES)))
+    levels = np.array([max(signal[members].mean(), 1e-30) for members in classes])
+    variances = np.array([_variance(rough[members], mean) for members, mean in zip(classes, levels, strict=True)])
+    read = part.dark_variance
+    if read is None:
+        read = 0.0
+        ratios = variances / levels
+        if len(classes) > 2 and ratios[0] > _HARDENING * np.median(ratios) > 0 and ratios[0] > ratios[1]:
+            read = float(variances[0] - np.median(ratios) * levels[0])
+    gains = np.maximum(variances - read, 0.1 * variances) / levels
+    least = float(gains[gains >= 1e-6 * np.median(gains)].min())
+    if in_air.sum() >= _AIR_SAMPLE and (variance := _variance(air_rough, math.inf)) > 0:
+        least = min(least, max(variance - read, 0.1 * variance) / float(air_signal.mean()))
+    if (
+        part.air is not None
+        and abs(least - 1) < _HARDENING - 1
+        and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
+        and not read
+    ):
+        return 1.0, 0.0  # whole numbers with about Poisson's variance are counts of photons
+    return min(float(np.median(gains)), _HARDENING * least), read
+
+
+def _with_nesting(model: ForwardModel, readings: Sequence[Readings], noises: list[Noise]) -> list[Noise]:
+    """Find channels that count another's photons too: subtracting that one then lowers their noise."""
+    acquisition = model.acquisition
+    for ray_set in range(len(acquisition.sets)):
+        channels = sorted(acquisition.channels_of(ray_set), key=lambda n: model.spectra[n].mean_energy)
+        for pair in itertools.pairwise(channels):
+            for outer, inner in (pair, pair[::-1]):
+                share = _nested_share(model, readings, outer, inner)
+                if share is not None and noises[outer].inner is None and noises[inner].inner != outer:
+                    noises[outer] = dataclasses.replace(noises[outer], inner=inner, inner_share=share)
+    return noises
+
+
+def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int, inner: int) -> np.ndarray | None:
+    wide, narrow = model.spectra[outer], model.spectra[inner]
+    # In energies that both count, the wide channel's weights are the narrow one's times its share.
+    if narrow.energies[0] < wide.energies[0] - 1 or narrow.energies[-1] > wide.energies[-1] + 1:
+        return None
+    top = (
+        narrow.energies >= narrow.mean_energy
+        if narrow.mean_energy > wide.mean_energy
+        else narrow.energies <= narrow.mean_energy
+    )
+    span = (wide.energies >= narrow.energies[top][0] - 1e-6) & (wide.energies <= narrow.energies[top][-1] + 1e-6)
+    share = wide.weights[..., span].sum(axis=-1) / narrow.weights[..., top].sum(axis=-1)
+    first, second = readings[outer], readings[inner]
+    if first.air is not None and second.air is not None and np.allclose(second.air / first.air, share, rtol=0.3):
+        share = second.air / first.air
+    if not 0 < np.mean(share) < 0.999:
+        return None
+    shape, axis = first.transmission.shape, model.acquisition.bin_axes[outer]
+    good = np.all([_sample(True if r.good is None else r.good, shape, axis) for r in (first, second)], axis=0)
+    own, level, usable = _roughness(_sample(first.transmission, shape, axis), good)
+    part = _roughness(_sample(second.transmission * share, shape, axis), good)[0]
+    if usable.sum() < 20:
+        return None
+    # The variances add up for independent noise, and subtract for nested.
+    root = np.sqrt(np.maximum(level[usable], 1e-3))
+    together, apart = (_variance((own + sign * part)[usable] / root, math.inf) for sign in (1, -1))
+    expected = 4 * _variance(part[usable] / root, math.inf)
+    return np.asarray(share) if together - apart > 0.5 * expected > 0 else None
