@@ -28,7 +28,7 @@ def ncpd(x, count, callback):
 
 
 # The two have different fixed points on noisy data, so each is measured against its own last iterate.
-for solver, count in ((default, 1000), (ncpd, 40_000)):
+for solver, count in ((default, 1000), (ncpd, 15_000)):
     solver(model.domain.zero(), 2, None)  # compile
     x, seconds, iterates, began = model.domain.zero(), [], [], time.perf_counter()
 

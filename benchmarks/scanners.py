@@ -25,7 +25,7 @@ for seed in range(args.first, args.first + args.count):
     said = "".join(f"; {message[:60]}..." for message in result.provenance.warnings)
     print(f"{seed}: {text}: {result.iterations} iterations, errors {ratio.round(2)} of two-step's{said}", flush=True)
 print(
-    f"converged: {np.isfinite(iterations).sum()}, in a median of {np.median(iterations):g} and at most {max(iterations):g}"
+    f"converged: {np.isfinite(iterations).sum()}, median {np.median(iterations):g} iterations, most {max(iterations):g}"
 )
 print(f"every material better than two-step: {np.less(ratios, 1).sum()}; with a warning: {warned}")
 print(f"worst material's error over two-step's: median {np.median(ratios):.2f}, at most {max(ratios):.2f}")

@@ -29,7 +29,7 @@ def test_the_demo_writes_a_scan_a_result_and_pictures(tmp_path, capsys):
 
 def test_printed_bounds_can_be_given_back(tmp_path, capsys):
     path = write_scan(tmp_path)
-    assert run("reconstruct", path, "-o", tmp_path / "a") == 0
+    assert run("reconstruct", path, "-o", tmp_path / "a", "--weights", "uniform") == 0
     flags = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("bounds")).split()[1:]
     assert run("reconstruct", path, "-o", tmp_path / "b", *flags) == 0
     first, second = (osp.load_result(tmp_path / name / "result.h5").basis for name in "ab")

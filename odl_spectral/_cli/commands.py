@@ -19,6 +19,7 @@ from .._io.pictures import PICTURES
 from .._io.tiff import write_planes
 from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
+from .._pipeline.measurement import measure_all
 from .._results import derived
 from .._results.result import record_of
 from .._types import Client, ImageSpace
@@ -97,9 +98,7 @@ def measure(args: Namespace) -> None:
     result = osp.load_result(args.result)
     circles = {text: _circle(text, result.space) for text in args.circle}
     scan = osp.load_scan(args.scan, result.space.dtype)
-    for text, mask in circles.items():
-        with context(f"--circle {text}"):
-            found = osp.measure(scan, result, mask)
+    for (text, mask), found in zip(circles.items(), measure_all(scan, result, list(circles.values())), strict=True):
         print(f"circle {text} ({np.count_nonzero(mask)} pixels)")
         for name, entry in found.items():
             digits = max(0, 1 - math.floor(math.log10(entry.error))) if entry.error > 0 else 3
@@ -121,6 +120,8 @@ def _circle(text: str, space: ImageSpace) -> np.ndarray:
                 raise InputError(f"Z must lie between {space.min_pt[2]:g} and {space.max_pt[2]:g} mm")
             row = np.abs(space.grid.coord_vectors[2] - z[0]).argmin() if z else space.shape[2] // 2
             mask &= np.arange(space.shape[2]) == row
+        if not mask.any():
+            raise InputError("it holds no pixel of the image")
         return mask
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._tomo.grid import Grid
-from .._tomo.projectors import Projector, SliceProjector
+from .._tomo.projectors import Projector, SliceProjector, built_in_projector
 from .._tomo.rays import Rays
 
 
@@ -31,22 +31,33 @@ class Acquisition:
         For each channel, those of its set.
     is_stack
         Whether the images are volumes of independent slices.
+    can_change_grid
+        Whether the built-in projector does the work. It does unless `build` gives another.
     """
 
     def __init__(
-        self, grid: Grid, sets: Sequence[RaySet], set_of: Sequence[int], is_stack: bool, build: Callable[[], Projector]
+        self,
+        grid: Grid,
+        sets: Sequence[RaySet],
+        set_of: Sequence[int],
+        is_stack: bool,
+        build: Callable[[], Projector] | None = None,
     ) -> None:
         self.grid, self.sets, self.set_of, self.is_stack = grid, tuple(sets), tuple(set_of), is_stack
         self.rays = [sets[n].rays for n in set_of]
         self.shapes = [sets[n].shape for n in set_of]
         self.bin_axes = [sets[n].bin_axis for n in set_of]
-        self._build = build
+        self._build, self.can_change_grid = build or self._built_in, build is None
         self._last: tuple[np.ndarray, list[np.ndarray]] | None = None
 
     @functools.cached_property
     def projector(self) -> Projector:
         """Built on first use, so that a scan can be checked without its ray tables."""
         return SliceProjector(self._build()) if self.is_stack else self._build()
+
+    def _built_in(self) -> Projector:
+        rays = [part.rays for part in self.sets if part.rays is not None]
+        return built_in_projector(rays, self.grid.plane() if self.is_stack else self.grid)
 
     def channels_of(self, ray_set: int) -> list[int]:
         return [channel for channel, n in enumerate(self.set_of) if n == ray_set]
@@ -78,6 +89,11 @@ class Acquisition:
                 for total, factor in zip(sets[n], slope, strict=True):
                     total += factor * value
         return self.projector.transpose([sets[n] for n in sorted(sets)])
+
+    def has_narrow_channel(self) -> bool:
+        """Whether one channel scans a smaller circle than another, as on a dual-source scanner."""
+        radii = [rays.scanned_radius for rays in self.rays if rays is not None]
+        return bool(radii) and min(radii) < 0.95 * max(radii)
 
     def scanned_circle(self) -> np.ndarray:
         """The pixels of one job whose centres lie in the widest circle that a channel's detector sweeps."""

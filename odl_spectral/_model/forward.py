@@ -11,6 +11,7 @@ from .._errors import context
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._physics.transmission import EffectiveSpectrum, Transmission
+from .._tomo.grid import Grid
 from .acquisition import Acquisition
 
 
@@ -41,6 +42,13 @@ class ForwardModel:
         for n, (spectrum, calibration) in enumerate(zip(spectra, calibrations, strict=True)):
             with context(f"channel {n + 1}"):
                 self.transmissions.append(Transmission(spectrum, materials, calibration, acquisition.shapes[n][1:]))
+
+    def on(self, grid: Grid) -> "ForwardModel":
+        """The same scan with other pixels. It needs ``acquisition.can_change_grid``."""
+        old = self.acquisition
+        return ForwardModel(
+            Acquisition(grid, old.sets, old.set_of, old.is_stack), self.materials, self.spectra, self.calibrations
+        )
 
     def zeros(self) -> np.ndarray:
         return np.zeros((len(self.materials), *self.grid.shape), self.grid.dtype)

@@ -1,5 +1,6 @@
 """What a ray's readings say about its path lengths: the score and the Fisher information of their noise."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._compute import threads
 from .._compute.arrays import mix
 from .._compute.simd import kernel
+from .._tomo.grid import Grid
 from .equivalent import equivalent_paths, waterlike
 from .forward import ForwardModel
 from .noise import Readings, estimate_noise
@@ -46,6 +48,14 @@ class Likelihood:
         self.extreme_ratios = ratios[
             :, np.unique([0, energies.size - 1, *ratios[others].argmax(axis=1), *ratios[others].argmin(axis=1)])
         ].T
+
+    def on(self, grid: Grid) -> "Likelihood":
+        other = copy.copy(self)
+        other.model = self.model.on(grid)
+        return other
+
+    def anchors_of(self, images: np.ndarray) -> list[np.ndarray]:
+        return [self.physical(paths) for paths in self.model.acquisition.projector.forward(images)]
 
     def blocks(self, ray_set: int) -> list[slice]:
         shape = self.model.acquisition.sets[ray_set].shape

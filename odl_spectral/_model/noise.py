@@ -17,10 +17,12 @@ _SAMPLE = 120_000  # readings, from which a channel's noise is estimated
 _CLASSES = 10  # of brightness
 _CLIP = 3.0  # standard deviations, beyond which a difference is taken for an edge
 _CLIPPED_VARIANCE = 0.9733  # of a Gaussian that is cut there
+_MEDIAN_SQUARE = 0.455  # of a standard Gaussian
 _HARDENING = 1.35  # the most by which a hardened beam raises an integrating detector's gain
 _AIR = 0.01  # of the deepest shadow: a cell whose mean is darker than air by less sees only air
-_AIR_SAMPLE = 100
-_FEW = 30  # photons, below which differences are too far from Gaussian to be clipped
+_LEAST_SAMPLE = 100
+_DARK = 0.1  # read noise is told from the object only below this share of the brightest, and above this of the signal
+_FEW = 15  # photons, below which differences are too far from Gaussian to be clipped
 _QUIETEST = 1e-4  # of the signal: the noise that noiseless data are credited with
 _ALONG_VIEWS, _ALONG_BINS = np.array([1, -4, 6, -4, 1]) / 70**0.5, np.array([1, -2, 1]) / 6**0.5
 
@@ -105,12 +107,18 @@ def _roughness(values: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.n
 def _variance(differences: np.ndarray, level: float) -> float:
     squares = differences**2
     variance = float(squares.mean())
-    if level**2 < _FEW * variance * 0.5:
+    if level**2 < _FEW * variance:
         return variance
-    variance = float(np.median(squares)) / 0.455
+    variance = float(np.median(squares)) / _MEDIAN_SQUARE
     for _ in range(3):
         variance = float(squares[squares <= _CLIP**2 * variance].mean()) / _CLIPPED_VARIANCE
     return variance
+
+
+def _in_air(transmission: np.ndarray) -> np.ndarray:
+    """The cells that only ever see air. On few views, the object leaves its mark on the differences of all others."""
+    means = transmission.mean(axis=0, keepdims=True)
+    return ndimage.minimum_filter1d(means, 3) > 1 - _AIR * max(1 - float(means.min()), 0)
 
 
 def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[float, float]:
@@ -119,34 +127,28 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     good, scale = _sample(True if part.good is None else part.good, shape, axis) > 0, _sample(air, shape, axis)
     transmission = _sample(part.transmission, shape, axis)
     rough, _, usable = _roughness(transmission, good)
+    if usable.sum() < _LEAST_SAMPLE:
+        return 0.0, 0.0
     # Classes are chosen by a wider mean, which has little of the differences' own noise.
     level = ndimage.uniform_filter(transmission * good, (9, 1, 1), mode="nearest") * scale
-    # On few views the object leaves its mark in every class, but not in the cells that only ever see air.
-    means = transmission.mean(axis=0, keepdims=True)
-    in_air = usable & (ndimage.minimum_filter1d(means, 3) > 1 - _AIR * max(1 - float(means.min()), 0))
-    air_rough, air_signal = (rough * scale)[in_air], (transmission * scale)[in_air]
     rough, signal, level = (rough * scale)[usable], (transmission * scale)[usable], level[usable]
-    if rough.size < 20:
-        return 0.0, 0.0
-    classes = np.array_split(np.argsort(level), int(np.clip(rough.size // 300, 1, _CLASSES)))
+    classes = np.array_split(np.argsort(level), int(np.clip(rough.size // (3 * _LEAST_SAMPLE), 1, _CLASSES)))
+    if (in_air := np.flatnonzero((_in_air(transmission) & usable)[usable])).size >= _LEAST_SAMPLE:
+        classes.append(in_air)
     levels = np.array([max(signal[members].mean(), 1e-30) for members in classes])
     variances = np.array([_variance(rough[members], mean) for members, mean in zip(classes, levels, strict=True)])
+    # The object only adds to a class's variance, so the least tells the gain. Air may have been clipped flat.
+    usual = float(np.median(variances / levels))
     read = part.dark_variance
     if read is None:
-        read = 0.0
-        ratios = variances / levels
-        if len(classes) > 2 and ratios[0] > _HARDENING * np.median(ratios) > 0 and ratios[0] > ratios[1]:
-            read = float(variances[0] - np.median(ratios) * levels[0])
+        is_dark = levels[0] < _DARK * levels.max() and variances[0] > max(
+            _HARDENING * usual * levels[0], (_DARK * levels[0]) ** 2
+        )
+        read = float(variances[0] - usual * levels[0]) if is_dark else 0.0
     gains = np.maximum(variances - read, 0.1 * variances) / levels
     least = float(gains[gains >= 1e-6 * np.median(gains)].min())
-    if in_air.sum() >= _AIR_SAMPLE and (variance := _variance(air_rough, math.inf)) > 0:
-        least = min(least, max(variance - read, 0.1 * variance) / float(air_signal.mean()))
-    if (
-        part.air is not None
-        and abs(least - 1) < _HARDENING - 1
-        and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
-        and not read
-    ):
+    is_whole = part.air is not None and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
+    if is_whole and abs(least - 1) < _HARDENING - 1 and not part.dark_variance and signal.min() > -0.5:
         return 1.0, 0.0  # whole numbers with about Poisson's variance are counts of photons
     return min(float(np.median(gains)), _HARDENING * least), read
 
@@ -165,30 +167,29 @@ def _with_nesting(model: ForwardModel, readings: Sequence[Readings], noises: lis
 
 
 def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int, inner: int) -> np.ndarray | None:
-    wide, narrow = model.spectra[outer], model.spectra[inner]
-    # In energies that both count, the wide channel's weights are the narrow one's times its share.
+    wide, narrow, first, second = model.spectra[outer], model.spectra[inner], readings[outer], readings[inner]
     if narrow.energies[0] < wide.energies[0] - 1 or narrow.energies[-1] > wide.energies[-1] + 1:
         return None
-    top = (
-        narrow.energies >= narrow.mean_energy
-        if narrow.mean_energy > wide.mean_energy
-        else narrow.energies <= narrow.mean_energy
-    )
-    span = (wide.energies >= narrow.energies[top][0] - 1e-6) & (wide.energies <= narrow.energies[top][-1] + 1e-6)
-    share = wide.weights[..., span].sum(axis=-1) / narrow.weights[..., top].sum(axis=-1)
-    first, second = readings[outer], readings[inner]
+    # Far from its threshold the narrow channel counts all that the wide one does, which gives its share.
+    far = (narrow.energies - narrow.mean_energy) * (narrow.mean_energy - wide.mean_energy) >= 0
+    same = (wide.energies >= narrow.energies[far][0] - 1e-6) & (wide.energies <= narrow.energies[far][-1] + 1e-6)
+    share = wide.weights[..., same].sum(axis=-1) / narrow.weights[..., far].sum(axis=-1)
+    is_likely = False
     if first.air is not None and second.air is not None and np.allclose(second.air / first.air, share, rtol=0.3):
-        share = second.air / first.air
+        share, is_likely = second.air / first.air, True
     if not 0 < np.mean(share) < 0.999:
         return None
     shape, axis = first.transmission.shape, model.acquisition.bin_axes[outer]
     good = np.all([_sample(True if r.good is None else r.good, shape, axis) for r in (first, second)], axis=0)
-    own, level, usable = _roughness(_sample(first.transmission, shape, axis), good)
+    transmission = _sample(first.transmission, shape, axis)
+    own, level, usable = _roughness(transmission, good)
     part = _roughness(_sample(second.transmission * share, shape, axis), good)[0]
-    if usable.sum() < 20:
+    # The object's own traces agree between channels too, so they are no evidence by themselves.
+    if (in_air := usable & _in_air(transmission)).sum() >= _LEAST_SAMPLE:
+        usable = in_air
+    elif usable.sum() < _LEAST_SAMPLE or not (is_likely or narrow.energies[0] > wide.energies[0] + 1):
         return None
-    # The variances add up for independent noise, and subtract for nested.
     root = np.sqrt(np.maximum(level[usable], 1e-3))
-    together, apart = (_variance((own + sign * part)[usable] / root, math.inf) for sign in (1, -1))
-    expected = 4 * _variance(part[usable] / root, math.inf)
-    return np.asarray(share) if together - apart > 0.5 * expected > 0 else None
+    together, apart, alone = (_variance(values[usable] / root, math.inf) for values in (own + part, own - part, part))
+    # Their covariance is a quarter of this difference. It is zero for independent noise, and `alone` for nested.
+    return np.asarray(share) if (together - apart) / 4 > alone / 2 > 0 else None

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._tomo.orbit import orbit_of
 from .._tomo.rays import Rays
 from .forward import ForwardModel
 
 _IMPOSSIBLE = 1e4  # condition numbers; water and bone at 80 and 140 kVp have about 10
-_POOR = 300.0
 _SPLIT = 100.0  # up to this, the two sides of a detector stand in for a missing channel
 _PLACES = (np.arange(16) + 0.5) / 16  # across the detector
 
@@ -66,9 +65,4 @@ def check_separable(model: ForwardModel) -> None:
         raise InputError(
             f"the spectra cannot tell the materials {names} apart; use spectra that differ more, or remove a "
             "material (without an absorption edge in the beam, only two materials are independent)"
-        )
-    if condition > _POOR:
-        warn(
-            f"the spectra can barely tell the materials {names} apart (condition number {condition:.0f}), "
-            "so their basis images will be unreliable"
         )

@@ -43,6 +43,11 @@ class _ImageMap(odl.Operator):
         return adjoint
 
 
+def array_map_of(operator: odl.Operator) -> Callable[[np.ndarray], np.ndarray] | None:
+    """What one of this module's operators does to an array, and None for any other."""
+    return operator._maps[0] if isinstance(operator, _ImageMap) else None  # noqa: SLF001
+
+
 class Monochromatic(_ImageMap):
     """The paper's V: basis images ↦ attenuation in 1/cm at `energy` keV."""
 

@@ -52,7 +52,9 @@ def acquisition_of(space: ImageSpace, channels: Sequence[Channel], backend: str)
             sets.append(RaySet(part, (part.shape[0], space.shape[2], part.shape[1]) if is_stack else part.shape))
     sources = [channels[n].geometry for n in leaders]
     build = functools.partial(_projector, sources, plain_space(space, 2) if is_stack else space, backend)
-    acquisition = Acquisition(grid, sets, [leaders.index(n) for n in first], is_stack, build)
+    acquisition = Acquisition(
+        grid, sets, [leaders.index(n) for n in first], is_stack, build if backend != "numba" or any(own) else None
+    )
     if backend != "numba":
         acquisition.projector  # noqa: B018 (a back end that cannot do the job says so now)
     return acquisition

@@ -45,7 +45,7 @@ def solve(
         else:
             paths = least_squares_paths(forward_of(model), list(leaves(scan.data)), weights)
         images = filtered_images(forward_of(model), paths, options.cutoff) * options.support
-        iterations, converged = 0, True
+        iterations, converged, fitted = 0, True, forward_of(model).acquisition.paths(images)
     else:
         # Idle BLAS threads spin, and would take a core from the kernels.
         with threadpoolctl.threadpool_limits(1, "blas"):
@@ -59,8 +59,9 @@ def solve(
             del state
             _iterate(solver, options.iterations, history, checkpoint, tick)
         images, iterations, converged = solver.solution(), solver.iteration, solver.converged
+        fitted = solver.fitted_paths()
         del solver
-    fit, residuals = measure_fit(scan, images)
+    fit, residuals = measure_fit(scan, fitted)
     is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
     if is_wild or not np.isfinite(images).all():
         cause = "the model is far from fitting; check the spectra, the units and the kind of data"

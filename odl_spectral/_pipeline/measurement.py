@@ -1,6 +1,7 @@
 """Concentrations in a region, with their errors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,6 @@ from .._results.record import Record
 from .._results.result import Result, record_of
 from .._scanner.scan import Scan, likelihood_of
 from .._solvers.fast.automatic import AutomaticRun
-from .._solvers.fast.uncertainty import region_errors
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._types import ImageLike
 
@@ -30,75 +30,77 @@ class Measurement:
 def measure(scan: Scan, result: Result, mask: ImageLike) -> dict[str, Measurement]:
     """Each material's mean where `mask` is true, by name, with a standard error that allows for the smoothing.
 
-    The error covers the scan's noise and the pull of the prior, and not a wrong spectrum or scatter. Finding it
-    takes about as long as one reconstruction for each material. A result that is not the automatic method's is
-    compared with one that is, and the difference is part of its error.
+    The error covers the scan's noise and the pull of the prior, and not a wrong spectrum or scatter. To find it
+    the automatic method is run again, and then for about as long for each material. A result of any other method
+    is compared with that run, and the difference is part of its error.
     """
+    return measure_all(scan, result, [mask])[0]
+
+
+def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[dict[str, Measurement]]:
     record = record_of(result)
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, not {type(scan).__name__}")
-    space, materials, region = scan.model.space, scan.model.materials, as_array(mask)
+    space, materials = scan.model.space, scan.model.materials
     if (
         record.materials != materials
         or record.space.shape != space.shape
         or not np.allclose(record.space.cell_sides, space.cell_sides)
     ):
         raise InputError("the result is not of this scan: their materials or their grids differ")
-    if region.shape != space.shape or not np.isin(region, (0, 1)).all():
-        raise InputError(
-            f"mask must be a boolean image of {size_text(space.shape)} pixels, "
-            f"not {size_text(region.shape)} of {region.dtype}"
-        )
-    if not (region := region.astype(bool)).any():
-        raise InputError("the mask holds no pixels")
-    jobs = (
-        [(scan, record, region)]
-        if scan.slices is None
-        else (
-            (scan.slice(row), record.slice(row), region[..., row])
-            for row in np.flatnonzero(region.any(axis=(0, 1))).tolist()
-        )
-    )
-    means, variances, messages = np.zeros(len(materials)), np.zeros(len(materials)), []
-    for part, found, pixels in jobs:
+    regions = [_checked_region(mask, space.shape) for mask in masks]
+    means, variances = np.zeros((2, len(regions), len(materials)))
+    messages: list[str | None] = []
+    rows = [None] if scan.slices is None else np.flatnonzero(np.any(regions, axis=(0, 1, 2))).tolist()
+    for row in rows:
         with threadpoolctl.threadpool_limits(1, "blas"):
-            mean, error, message = _of_one_job(part, found, pixels)
-        share = pixels.sum() / region.sum()
-        means, variances = means + share * mean, variances + (share * error) ** 2
-        messages += [message] if message else []
-    for message in messages[:1]:
+            job = _Job(scan, record) if row is None else _Job(scan.slice(row), record.slice(row))
+            for n, region in enumerate(regions):
+                if (part := region if row is None else region[..., row]).any():
+                    mean, error = job.measure(part) * part.sum() / region.sum()
+                    means[n] += mean
+                    variances[n] += error**2
+        messages.append(undetermined_message(materials, job.precision))
+    if message := next(filter(None, messages), None):
         warn(message)
-    return {
-        material.name: Measurement(
-            1000 * material.density * float(mean), 1000 * material.density * float(variance) ** 0.5
-        )
-        for material, mean, variance in zip(materials, means, variances, strict=True)
-    }
+    return [
+        {
+            m.name: Measurement(1000 * m.density * value, 1000 * m.density * error)
+            for m, value, error in zip(materials, *pair, strict=True)
+        }
+        for pair in zip(means.tolist(), np.sqrt(variances).tolist(), strict=True)
+    ]
 
 
-def _of_one_job(scan: Scan, record: Record, region: np.ndarray) -> tuple[np.ndarray, np.ndarray, str | None]:
-    images, made = record.images[...].astype(scan.model.space.dtype), record.provenance.options
-    support = forward_of(scan.model).acquisition.scanned_circle()
-    if outside := np.count_nonzero(region & ~support & ~images.any(axis=0)):
-        raise InputError(f"{outside} of the region's pixels lie outside the scanned circle, where nothing was measured")
-    support = support | images.any(axis=0)
-    likelihood, reference, smoothing = likelihood_of(scan), images, made.get("smoothing", 1.0)
-    if not (made.get("automatic") and record.runs[0].converged):
-        run, smoothing = AutomaticRun(likelihood, np.zeros_like(images), support, 1.0, TOLERANCE, None), 1.0
+def _checked_region(mask: ImageLike, shape: tuple[int, ...]) -> np.ndarray:
+    region = as_array(mask)
+    if region.shape != shape or not np.isin(region, (0, 1)).all():
+        raise InputError(f"mask must be {size_text(shape)} booleans, not {size_text(region.shape)} of {region.dtype}")
+    if not region.any():
+        raise InputError("the mask holds no pixels")
+    return region.astype(bool)
+
+
+class _Job:
+    """One slice or volume of a result, beside the automatic method's run on its scan."""
+
+    def __init__(self, scan: Scan, record: Record) -> None:
+        self._images, made, model = record.images[...], record.provenance.options, forward_of(scan.model)
+        self._support = model.acquisition.scanned_circle() | self._images.any(axis=0)
+        likelihood, smoothing = likelihood_of(scan), made["smoothing"] if made.get("automatic") else 1.0
+        self.precision = precision(likelihood, likelihood.water_anchors())
+        self._run = run = AutomaticRun(likelihood, model.zeros(), self._support, smoothing, TOLERANCE, None)
         while run.iteration < ITERATIONS and not run.converged:
             run.step()
-        reference = run.solution()
-    means = images[:, region].mean(axis=1, dtype=float)
-    errors = np.hypot(
-        region_errors(likelihood, reference, support, smoothing, region),
-        means - reference[:, region].mean(axis=1, dtype=float),
-    )
-    # Where the data say nothing, the edges that the error rests on are guesses too.
-    known = precision(likelihood, likelihood.water_anchors())
-    slices = region.any(axis=(0, 1)).sum() if region.ndim == 3 else 1
-    alone = known.errors(2 * known.pixel * math.sqrt(region.sum() / slices / math.pi)) / math.sqrt(slices)
-    return (
-        means,
-        np.where(known.undetermined(), np.maximum(errors, alone), errors),
-        undetermined_message(scan.model.materials, known),
-    )
+        self._reference = run.solution()
+
+    def measure(self, region: np.ndarray) -> np.ndarray:
+        """Each basis image's mean, and its error."""
+        if outside := np.count_nonzero(region & ~self._support):
+            raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
+        means, others = (images[:, region].mean(axis=1, dtype=float) for images in (self._images, self._reference))
+        errors, known = np.hypot(self._run.errors(region), means - others), self.precision
+        # Where the data say nothing, the edges that the error rests on are guesses too.
+        slices = region.any(axis=(0, 1)).sum() if region.ndim == 3 else 1
+        alone = known.errors(2 * known.pixel * math.sqrt(region.sum() / slices / math.pi)) / math.sqrt(slices)
+        return np.array([means, np.where(known.undetermined(), np.maximum(errors, alone), errors)])

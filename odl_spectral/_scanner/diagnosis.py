@@ -1,5 +1,6 @@
 """What the data say about the model: its fit, the object's width and the detector's offset."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,10 +34,10 @@ class Fit:
     signal: float
 
 
-def measure_fit(scan: Scan, images: np.ndarray) -> tuple[list[Fit], list[np.ndarray]]:
-    """Each channel's fit, and its residual model - data as ``[view, bin]`` (of the middle row)."""
+def measure_fit(scan: Scan, fitted: Sequence[np.ndarray]) -> tuple[list[Fit], list[np.ndarray]]:
+    """Each channel's fit at these paths, and its residual model - data as ``[view, bin]`` (of the middle row)."""
     model, fits, maps = scan.model, [], []
-    for n, (paths, data) in enumerate(zip(forward_of(model).acquisition.paths(images), leaves(scan.data), strict=True)):
+    for n, (paths, data) in enumerate(zip(fitted, leaves(scan.data), strict=True)):
         good = good_rays(scan, n)
         residual = (forward_of(model).transmissions[n](paths) - data) * good
         # The logarithm of a few counts is biased, which says nothing against the model.

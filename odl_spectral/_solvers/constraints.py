@@ -92,8 +92,7 @@ def _default_constraints(model: ForwardModel) -> list[Constraint]:
     if len(materials) > 2:
         agents = [material.name for material in materials if is_contrast_agent(material)]
         chosen += [candidate for candidate in candidates if candidate.material in agents and candidate not in chosen]
-    radii = [rays.scanned_radius for rays in model.acquisition.rays if rays is not None]
-    if len(materials) > 1 and radii and min(radii) < 0.95 * max(radii):
+    if len(materials) > 1 and model.acquisition.has_narrow_channel():
         # Where one channel does not reach, the materials drift to a mix that would amplify soft photons.
         chosen.append(Constraint(energy=_round_energy(mean / 3), gamma=math.inf))
     return chosen

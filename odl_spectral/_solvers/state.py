@@ -48,6 +48,9 @@ class Solver(Protocol):
 
     def solution(self) -> np.ndarray: ...
 
+    def fitted_paths(self) -> list[np.ndarray]:
+        """For each channel, the paths with which the solver explains the data."""
+
     def state(self) -> State: ...
 
     def restore(self, state: State) -> None: ...

@@ -19,6 +19,7 @@ _SCORINGS = 8  # the last step, from a fresh start, makes up for rays that need 
 _NEIGHBOURHOOD = 1.5  # views and bins
 _EXPLAINED = 5.0  # χ² for each material that noise alone hardly exceeds
 _LAST_ROOM = 5.0  # times the object's attenuation: the last step's bound on paths that a starved ray leaves open
+_RIDGE = 1e-9  # keeps the solve finite where one bright channel outweighs all else
 _BLOCK = 64  # views decomposed together
 
 
@@ -74,9 +75,7 @@ def likely_paths(model: ForwardModel, readings: Sequence[Readings]) -> np.ndarra
     acquisition, count = model.acquisition, len(model.materials)
     by_angle = np.argsort(orbit_of(acquisition.rays[0]).angles, kind="stable")
     in_order = [part.of_views(views[by_angle]) for part, views in zip(readings, matching_views(model), strict=True)]
-    one_set = Acquisition(
-        model.grid, [acquisition.sets[acquisition.set_of[0]]], [0] * len(readings), False, lambda: acquisition.projector
-    )
+    one_set = Acquisition(model.grid, [acquisition.sets[acquisition.set_of[0]]], [0] * len(readings), False)
     likelihood = Likelihood(ForwardModel(one_set, model.materials, model.spectra, model.calibrations), in_order)
     (paths,) = likelihood.water_anchors()
     known = (
@@ -89,7 +88,9 @@ def likely_paths(model: ForwardModel, readings: Sequence[Readings]) -> np.ndarra
     ) -> tuple[np.ndarray, np.ndarray]:
         score, information = likelihood.expand(0, start, views)
         pull = np.einsum("kl...,l...->k...", stiffness, (centre - start).reshape(count, -1))
-        return _solve(information + stiffness, score + pull).reshape(start.shape).astype(start.dtype), information
+        return _solve(information * (1 + _RIDGE * np.eye(count)[..., None]) + stiffness, score + pull).reshape(
+            start.shape
+        ).astype(start.dtype), information
 
     information = np.empty((count, *paths.shape), paths.dtype)
     for views in likelihood.blocks(0):

@@ -33,6 +33,14 @@ class Grid:
     def plane(self) -> "Grid":
         return Grid(self.axes[:2], self.cell_sides[:2], self.dtype)
 
+    def halved(self) -> "Grid":
+        """The same field, in pixels half as wide."""
+        axes = (
+            np.add.outer(axis, [-side / 4, side / 4]).ravel()
+            for axis, side in zip(self.axes, self.cell_sides, strict=True)
+        )
+        return Grid(tuple(axes), self.cell_sides / 2, self.dtype)
+
     def distance_from(self, point: np.ndarray) -> np.ndarray:
         """Each pixel's distance from the line along z through `point`."""
         x, y = np.ix_(*self.axes)[:2]

@@ -84,7 +84,7 @@ def test_each_constraint_holds_on_its_own_image():
 
 def test_the_reported_bounds_give_the_same_images_again():
     scan = small_scan()
-    chosen = osp.reconstruct(scan, tolerance=1e-4)
+    chosen = osp.reconstruct(scan, weights="uniform", tolerance=1e-4)
     assert (
         relative_error(osp.reconstruct(scan, constraints=chosen.constraints, tolerance=1e-4).basis, chosen.basis) < 3e-3
     )
@@ -102,7 +102,9 @@ def test_chosen_bounds_are_near_the_best_of_a_sweep(phantom, photons):
         report = osp.preconditioned(x, model, scan.data, 150, constraints=constraints, tolerance=0)
         return V(x - truth).norm(), report.constraints
 
-    chosen, bounds = error(None)
+    chosen, bounds = error(
+        [osp.Constraint(energy=c.energy) for c in osp.reconstruct(scan, iterations=1, tolerance=0).constraints]
+    )
     best = min(error([dataclasses.replace(c, gamma=s * c.gamma) for c in bounds])[0] for s in (0.99, 1.01, 1.03, 1.1))
     assert chosen < 1.25 * best
 

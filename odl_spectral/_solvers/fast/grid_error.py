@@ -1,6 +1,6 @@
 """What pixels cannot represent of a real object, as the residual shows it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -27,13 +27,19 @@ def edge_contrast(term: LikelihoodTerm, images: np.ndarray) -> np.ndarray:
     return total / max(float(np.trace(total)), 1e-300)
 
 
+def _total(arrays: Iterable[np.ndarray]) -> float:
+    return sum(float(array.sum(dtype=float)) for array in arrays)
+
+
+def excess_misfit(term: LikelihoodTerm, residuals: Sequence[np.ndarray]) -> float:
+    """The variance of the residual from bin to bin, over what the noise explains."""
+    return ratio(_total(term.roughness(residuals)), _total(term.variances))
+
+
 def grid_error(term: LikelihoodTerm, residuals: Sequence[np.ndarray], contrast: np.ndarray) -> np.ndarray:
     """The covariance of the paths' error: that of the edges' `contrast`, scaled to explain what noise does not."""
-    seen, due = (
-        sum(float(part.sum(dtype=float)) for part in parts) for parts in (term.roughness(residuals), term.variances)
-    )
-    unit = sum(dot(mix(contrast, slopes), slopes) for slopes in term.slopes)
-    return _TAILS * ratio(max(seen - _UNFITTED * due, 0), unit) * contrast
+    excess = max(excess_misfit(term, residuals) - _UNFITTED, 0) * _total(term.variances)
+    return _TAILS * ratio(excess, sum(dot(mix(contrast, slopes), slopes) for slopes in term.slopes)) * contrast
 
 
 def sharpness(term: LikelihoodTerm, images: np.ndarray) -> float:
@@ -76,3 +82,8 @@ def pixel_means(images: np.ndarray, sharp: float) -> np.ndarray:
     for axis in range(1, images.ndim):
         images = ndimage.correlate1d(images, [weight, 1 - 2 * weight, weight], axis, mode="nearest")
     return images
+
+
+def halved(images: np.ndarray) -> np.ndarray:
+    """The images on pixels half as wide."""
+    return np.array([ndimage.zoom(image, 2, order=1, mode="nearest", grid_mode=True) for image in images])

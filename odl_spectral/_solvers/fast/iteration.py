@@ -1,6 +1,7 @@
 """The iteration of the default solver."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -57,7 +58,10 @@ class PrimalDual:
         rule: StoppingRule,
         history: History | None,
         schedule: Schedule | None = None,
+        recorded: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
+        """`recorded` gives the images that `history` compares with its truth."""
+        self._recorded = recorded
         self._term, self._prior, self._rule, self._history = term, prior, rule, history
         self._preconditioner = Preconditioner(term, prior.support)
         self._steps = first_steps(model, term, self._preconditioner, prior.support)
@@ -74,6 +78,13 @@ class PrimalDual:
     @property
     def converged(self) -> bool:
         return self._rule.met
+
+    @property
+    def has_retreated(self) -> bool:
+        return self._steps.retreats > 0
+
+    def fitted_paths(self) -> list[np.ndarray]:
+        return self._term.acquisition.paths(self.solution())
 
     def solution(self) -> np.ndarray:
         return self._prior.finished(self.images)
@@ -141,7 +152,7 @@ class PrimalDual:
             rule.met
             or schedule.has_stalled(misfit)
             or self.iteration >= schedule.approach
-            or (self._prior.is_adaptive and last_change < math.inf)
+            or (self._prior.ends_approach and last_change < math.inf)
         ):
             schedule.end_approach()
             rule.met = False
@@ -152,12 +163,19 @@ class PrimalDual:
         if self._history is not None:
             excess = {"D_TV": max(map(abs, rule.excess))} if rule.excess else {}
             fit = ratio(misfit**2 / 2, self._term.size)
-            record_metrics(self._history, self.images, iteration=self.iteration, change=rule.change, D_g=fit, **excess)
+            record_metrics(
+                self._history,
+                self._recorded(self.images),
+                iteration=self.iteration,
+                change=rule.change,
+                D_g=fit,
+                **excess,
+            )
 
     def _restart(self) -> None:
         self.images, self._x = self._recovery.images.copy(), self._recovery.images.copy()
         self._residuals = self._term.residuals(self._term.paths(self._x))
-        self._prior.reset()
+        self._prior.reset(self.iteration)
         self._duals = [np.zeros_like(residual) for residual in self._residuals]
         self._duals = [self._dual_step(n, residual) for n, residual in enumerate(self._residuals)]
         self._recovery.begin(self._residuals, self._term.size)

@@ -8,6 +8,7 @@ import numpy as np
 from ..._errors import DivergenceError, InputError, non_negative, size_text, warn, whole
 from ..._functionals.problem import check_one_problem
 from ..._functionals.terms import LeastSquares
+from ..._model.information import precision, undetermined_message
 from ..._model.likelihood import Likelihood
 from ..._model.noise import Readings
 from ..._model.separation import check_separable
@@ -98,14 +99,10 @@ def preconditioned(
     tolerance = non_negative("tolerance", tolerance)
     solver: AutomaticRun | PrimalDual
     if priors.is_automatic:
-        solver = AutomaticRun(
-            Likelihood(forward, [Readings(np.exp(-part)) for part in arrays]),
-            start,
-            pixels,
-            priors.smoothing,
-            tolerance,
-            history,
-        )
+        likelihood = Likelihood(forward, [Readings(np.exp(-part)) for part in arrays])
+        if message := undetermined_message(model.materials, precision(likelihood, likelihood.water_anchors())):
+            warn(message)
+        solver = AutomaticRun(likelihood, start, pixels, priors.smoothing, tolerance, history)
     else:
         given = None if weights is None else list(leaves(weights))
         solver = least_squares_run(forward, start, arrays, given, priors, pixels, tolerance, history)

@@ -7,10 +7,8 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._compute.arrays import dot, mix, norm
-from ..._model.information import typical_covariance
-from ..._model.likelihood import Likelihood
-from .automatic import automatic_problem
 from .likelihood_term import LikelihoodTerm
+from .priors.edges import SharedEdges
 
 _ACCURACY = 0.02  # of the residual of conjugate gradients; a variance errs by about its square
 _MOST_STEPS = 400
@@ -18,9 +16,7 @@ _BEND_SHARE = 0.3  # of the prior's typical stiffness goes into the precondition
 _SELECTION = 1.3  # the edges are found from the same noise, which adds this much to the scatter of simulated scans
 
 
-def region_errors(
-    likelihood: Likelihood, images: np.ndarray, support: np.ndarray, smoothing: float, region: np.ndarray
-) -> np.ndarray:
+def region_errors(term: LikelihoodTerm, prior: SharedEdges, images: np.ndarray, region: np.ndarray) -> np.ndarray:
     """For each material, the standard error of the mean of `images` over `region`.
 
     With the edges held fixed and the prior as a quadratic R, the images are linear in the data. The mean aᵀx then
@@ -28,12 +24,7 @@ def region_errors(
     And (B v)ᵀ r, for the residual r, is how far the prior holds the mean from where the data pull it. The error is
     the two together.
     """
-    anchors = [likelihood.physical(paths) for paths in likelihood.model.acquisition.projector.forward(images)]
-    noise = typical_covariance(likelihood, anchors)
-    term, prior = automatic_problem(
-        LikelihoodTerm(likelihood, anchors, noise, np.zeros_like(noise)), noise, images, support, smoothing
-    )
-    prior.find_edges(images, own=True)
+    support = prior.support
     bend, stiffness = prior.curvature(images)
     shape, dtype, size = images.shape, images.dtype, images.size
 
@@ -62,7 +53,7 @@ def region_errors(
         influence = cg(system, mean, rtol=_ACCURACY, maxiter=_MOST_STEPS, M=inverse)[0]
         along = term.along(term.paths(mix(prior.root, influence.reshape(shape)).astype(dtype)))
         variance = norm(along) ** 2
-        for n in range(len(anchors)):
+        for n in range(len(term.anchors)):
             pull = sum(
                 slopes * part for slopes, part, own in zip(term.slopes, along, term.set_of, strict=True) if own == n
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._functionals.problem import stack_norm, tv_problem
-from ..._operators.model import SpectralModel
+from ..._operators.model import SpectralModel, forward_of
 from ..._operators.spaces import stacked
 from ..._types import Element, State
 from ..constraints import Constraint
@@ -28,11 +28,15 @@ class PaperRun:
         assert constraint.gamma is not None and constraint.energy is not None
         f, g, K = tv_problem(model, data, constraint.gamma, energy=constraint.energy, weights=weights, linear=linear)
         step = 1 / stack_norm(model, K, constraint.energy)
+        self._acquisition = forward_of(model).acquisition
         self._solver = NCPD(model.domain.zero(), f, g, K, step, step, history=history)
         self._rule = StoppingRule(model.materials, [constraint], tolerance, self.solution())
 
     def solution(self) -> np.ndarray:
         return stacked(self._solver.x)
+
+    def fitted_paths(self) -> list[np.ndarray]:
+        return self._acquisition.paths(self.solution())
 
     @property
     def iteration(self) -> int:

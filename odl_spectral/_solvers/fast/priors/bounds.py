@@ -41,7 +41,7 @@ class Bounds(Prior):
         self._constraints, self._shape, self._water = constraints, support.shape, waterlike(model)
         self._rows = np.reshape([coefficients(model.materials, c) for c in constraints], (count, len(model.materials)))
         self._chosen = [constraint.gamma is None for constraint in constraints]
-        self.is_adaptive = any(self._chosen)
+        self.ends_approach = any(self._chosen)
         self._support = support.reshape(-1, support.shape[-1]).astype(dtype)
         self._lines_per_plane = support.shape[1] if support.ndim == 3 else 1
         # [constraint, axis + 1, line, sample]: the multipliers of the gradient, and last of the sign.
@@ -62,7 +62,7 @@ class Bounds(Prior):
     def adapt(
         self, iteration: int, images: np.ndarray, term: DataTerm, residuals: Sequence[np.ndarray], whitening: np.ndarray
     ) -> None:
-        if self.is_adaptive and iteration % _CHOOSE_EVERY == 0:
+        if any(self._chosen) and iteration % _CHOOSE_EVERY == 0:
             rows = self._rows * np.c_[[constraint.gamma != math.inf for constraint in self._constraints]]
             found = noise_multipliers(term, residuals, rows, whitening, self.support, self._water)
             self.multipliers[self._chosen] = self._smoothing * found[self._chosen]

@@ -19,7 +19,7 @@ class Combined(Prior):
     def __init__(self, parts: Sequence[Prior], like: np.ndarray) -> None:
         self._parts = parts
         self._pulls = np.zeros((len(parts), *like.shape), like.dtype)  # T⁻¹ times each part's move
-        self.is_adaptive = any(part.is_adaptive for part in parts)
+        self.ends_approach = any(part.ends_approach for part in parts)
         self.fixes_steps = any(part.fixes_steps for part in parts)
         self.blame = next(filter(None, (part.blame for part in parts)), None)
         super().__init__(parts[0].support)
@@ -53,10 +53,10 @@ class Combined(Prior):
         for part in self._parts:
             part.mark()
 
-    def reset(self) -> None:
+    def reset(self, iteration: int) -> None:
         self._pulls[...] = 0
         for part in self._parts:
-            part.reset()
+            part.reset(iteration)
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {"pulls": self._pulls}

@@ -29,10 +29,9 @@ class _Kind(NamedTuple):
 _BEST, _OTHER = _Kind(1.7, 0.3, 0.1), _Kind(3.0, 0.35)
 _TISSUE, _AGENT = _Kind(2.5, 0.05), _Kind(2.8, 0.2)
 _HANDED_OVER = 0.6  # of the other components' strength, where the materials' own variation does that work
-_STREAKS = 0.55  # of the residual's excess over the noise counts; it lies at edges, where the images may follow it
-_FLAT = 0.01  # of the noise: the slope of an area that counts as flat in `curvature`
+_FLAT = 0.006  # of the noise: the slope of an area that counts as flat in `curvature`
 _ASCENTS = 8
-_FIRST_EDGES, _OWN_EDGES, _LAST_EDGES = 40, 50, 70  # iterations; earlier images still have noise that looks like edges
+_FIRST_EDGES, _OWN_EDGES, _LAST_EDGES = 30, 40, 60  # iterations from the start; before, noise still looks like edges
 _EVERY = 10
 _LEAST_WEIGHT = 0.01  # across an edge; at zero, a pixel that edges enclose would be left to the noise
 _WINDOW = 3.0  # pixels, over which a material's jump is averaged along an edge
@@ -62,7 +61,7 @@ class SharedEdges(Prior):
         For each pixel, the standard deviation of the data term's gradient, and of the components with no prior.
     """
 
-    is_adaptive = True
+    ends_approach = True
 
     def __init__(
         self,
@@ -85,7 +84,7 @@ class SharedEdges(Prior):
             own = [_AGENT if is_contrast_agent(material) else _TISSUE for material in term.likelihood.model.materials]
             kinds += [kind._replace(strength=kind.strength * doubt) for kind in own]
         strengths, self._thresholds, self._softness = np.array(kinds, dtype).T.copy()
-        self._strengths, self._term = strengths * smoothing, term
+        self._strengths, self._term, self._start = strengths * smoothing, term, np.zeros((), int)
         self._thresholds /= min(smoothing, 1.0) ** 0.5  # less smoothing leaves more noise, which must not become edges
         self._inside = support.reshape(-1, support.shape[-1]).astype(dtype)
         self._per_plane = support.shape[1] if support.ndim == 3 else 1
@@ -104,18 +103,23 @@ class SharedEdges(Prior):
     def adapt(
         self, iteration: int, images: np.ndarray, term: DataTerm, residuals: Sequence[np.ndarray], whitening: np.ndarray
     ) -> None:
+        iteration -= int(self._start)
         if iteration == _FIRST_EDGES:
             self.measure_noise(residuals)
         if _FIRST_EDGES <= iteration <= _LAST_EDGES and iteration % _EVERY == 0:
             self.find_edges(images, own=iteration >= _OWN_EDGES)
 
+    def reset(self, iteration: int) -> None:
+        super().reset(iteration)
+        self._start[...], self._weights[...] = -(-iteration // _EVERY) * _EVERY, 1
+
     def is_settled(self, iteration: int) -> bool:
-        return iteration > _LAST_EDGES
+        return iteration - int(self._start) > _LAST_EDGES
 
     def measure_noise(self, residuals: Sequence[np.ndarray]) -> None:
         """From the noise model, or from the residual where that is larger, as it is along streaks."""
         curvature, seen, due = (part.reshape(self.push.shape) for part in self._term.pixel_sums(self.root, residuals))
-        push, inside = np.sqrt(np.maximum(due + _STREAKS * np.maximum(seen - due, 0), 0)), self._inside > 0
+        push, inside = np.sqrt(np.maximum(np.maximum(due, seen), 0)), self._inside > 0
         self.push[...] = np.maximum(push, max(_QUIET * float(np.median(push[inside])), 1e-3 * float(push.max()), 1e-12))
         self.noise[...] = self.push / np.maximum(
             curvature, max(_UNSEEN * float(np.median(curvature[inside])), 1e-3 * float(curvature.max()))
@@ -239,4 +243,5 @@ class SharedEdges(Prior):
             "weights": self._weights,
             "noise": self.noise,
             "push": self.push,
+            "start": self._start,
         }

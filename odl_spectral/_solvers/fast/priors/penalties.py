@@ -1,6 +1,7 @@
 """Penalties made of ODL's functionals and linear operators."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -12,14 +13,15 @@ from odl.functionals import Functional
 from ...._compute.arrays import mix
 from ...._compute.lanczos import largest_eigenvalue
 from ...._errors import InputError, context
-from ...._operators.spaces import assign, inner_weights, leaves
-from ...._types import Element, Space
+from ...._operators.flat import filled, flat_conjugate_proximal, flat_map, flattened
+from ...._operators.spaces import assign, inner_weights, leaves, stacked
+from ...._types import Space
 from .prior import Prior, ascent_momentum, ascent_reach
 
 Penalty: TypeAlias = tuple[Functional, odl.Operator]
 
 
-_ASCENTS = 8  # fewer need more iterations, and take as long
+_ASCENTS = 12  # fewer need more iterations, and take longer
 _MARGIN = 1.1  # on estimated norms, which approach from below
 _NORM_ACCURACY = 0.01
 _VANISHING = 1e-12
@@ -82,81 +84,63 @@ def conjugate_proximal(g: Functional) -> Callable[[float], odl.Operator]:
 class Penalties(Prior):
     """Σ g(L x). The proximal is x = z - T Σ Lᵀy, at the y that accelerated ascent on its dual finds."""
 
+    ends_approach = True  # the approach weighs the data otherwise, and so leads to another image
+
     def __init__(self, penalties: Sequence[Penalty], support: np.ndarray) -> None:
-        self._operators, self._proximals = [L for _, L in penalties], [conjugate_proximal(g) for g, _ in penalties]
-        self._direct = [g for g, L in penalties if isinstance(L, odl.IdentityOperator)]
-        self._adjoints = [L.adjoint for L in self._operators]
-        domain = self._operators[0].domain
-        self._images = np.zeros((len(domain), *support.shape), domain[0].dtype)
-        self._x, self._back = domain.element(self._images, copy=False), domain.zero()
+        self._penalties, domain = penalties, penalties[0][1].domain
+        self._maps, self._adjoints = [flat_map(L) for _, L in penalties], [flat_map(L.adjoint) for _, L in penalties]
+        self._proximals = [flat_conjugate_proximal(g, conjugate_proximal(g)) for g, _ in penalties]
+        self._shape, self._dtype = (len(domain), *support.shape), domain[0].dtype
         self._cells = inner_weights(domain[0])  # ODL's adjoints are those of its weighted inner products
-        self._y, self._ahead, self._work = ([L.range.zero() for L in self._operators] for _ in range(3))
         self._unit_steps: np.ndarray | None = None
-        super().__init__(support, [part for y in self._y for part in leaves(y)])
+        super().__init__(support, [flattened(L.range.zero()) for _, L in penalties])
 
     def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        steps = self._steps(metric).tolist()
+        steps, ahead = self._steps(metric).tolist(), list(self.duals)
         proximals = [proximal(step) for proximal, step in zip(self._proximals, steps, strict=True)]
-        for ahead, y in zip(self._ahead, self._y, strict=True):
-            assign(ahead, leaves(y))
         for n in range(_ASCENTS):
-            self._images[...] = (point - mix(metric, self._transpose(self._ahead))) * self.support
-            for L, proximal, step, y, ahead, work in zip(
-                self._operators, proximals, steps, self._y, self._ahead, self._work, strict=True
-            ):
-                L(self._x, out=work)
-                for value, start in zip(leaves(work), leaves(ahead), strict=True):
-                    value *= step
-                    value += start
-                for new, old, beyond in zip(leaves(proximal(work)), leaves(y), leaves(ahead), strict=True):
-                    beyond[...] = new + ascent_momentum(n) * (new - old)
-                    old[...] = new
-        return (point - mix(metric, self._transpose(self._y))) * self.support
+            images = ((point - mix(metric, self._transpose(ahead))) * self.support).ravel()
+            for i, dual in enumerate(self.duals):
+                new = proximals[i](ahead[i] + steps[i] * self._maps[i](images))
+                ahead[i] = new + ascent_momentum(n) * (new - dual)
+                dual[...] = new
+        return (point - mix(metric, self._transpose(self.duals))) * self.support
 
     def finished(self, images: np.ndarray) -> np.ndarray:
         """A box holds only in the limit. A proximal with a vanishing step moves the images into it, and no further."""
-        self._images[...] = images
-        for g in self._direct:
-            if g(self._x) == math.inf:
+        for g, L in self._penalties:
+            if isinstance(L, odl.IdentityOperator) and g(x := filled(L.domain.zero(), images.ravel())) == math.inf:
                 with contextlib.suppress(NotImplementedError):
-                    assign(self._x, leaves(g.proximal(_VANISHING)(self._x)))
-        return self._images * self.support
+                    images = stacked(g.proximal(_VANISHING)(x))
+        return images * self.support
 
-    def _transpose(self, duals: Sequence[Element]) -> np.ndarray:
-        total = np.zeros_like(self._images)
-        for adjoint, dual in zip(self._adjoints, duals, strict=True):
-            adjoint(dual, out=self._back)
-            for image, part in zip(total, leaves(self._back), strict=True):
-                image += part
-        total *= self._cells
-        return total
+    def _transpose(self, duals: Sequence[np.ndarray]) -> np.ndarray:
+        total = functools.reduce(np.add, (adjoint(dual) for adjoint, dual in zip(self._adjoints, duals, strict=True)))
+        return (total.reshape(self._shape) * self._cells).astype(self._dtype, copy=False)
 
     def _steps(self, metric: np.ndarray) -> np.ndarray:
         """One for each penalty, in inverse proportion to ‖L T Lᵀ‖. During a run only the scale of T changes."""
         scale = float(np.trace(metric))
         if self._unit_steps is None:
             root = np.linalg.cholesky(metric / scale)
-            alone = np.array([self._squared_norm(root, row) for row in np.eye(len(self._y))])
+            alone = np.array([self._squared_norm(root, row) for row in np.eye(len(self.duals))])
             shares = 1 / np.where(alone > 0, alone, 1)
             self._unit_steps = shares / (_MARGIN * max(self._squared_norm(root, shares), 1))
         return self._unit_steps / scale
 
     def _squared_norm(self, root: np.ndarray, shares: np.ndarray) -> float:
         def normal(images: np.ndarray) -> np.ndarray:
-            self._images[...] = mix(root, images)
+            flat = mix(root, images).ravel()
             return mix(
-                root.T,
-                self._transpose(
-                    [share * L(self._x) for share, L in zip(shares.tolist(), self._operators, strict=True)]
-                ),
+                root.T, self._transpose([share * L(flat) for share, L in zip(shares.tolist(), self._maps, strict=True)])
             )
 
-        start = np.asarray(np.random.default_rng(0).standard_normal(self._images.shape), self._images.dtype)
+        start = np.asarray(np.random.default_rng(0).standard_normal(self._shape), self._dtype)
         return largest_eigenvalue(normal, start, _NORM_ACCURACY)
 
     def dual_energy(self, metric: np.ndarray) -> float:
-        changes, energy = iter(self.dual_changes()), 0.0
-        for work, step in zip(self._work, self._steps(metric), strict=True):
-            assign(work, [next(changes) for _ in leaves(work)])
-            energy += work.norm() ** 2 / (step * ascent_reach(_ASCENTS))
-        return energy
+        lengths = [
+            filled(L.range.zero(), change).norm()
+            for (_, L), change in zip(self._penalties, self.dual_changes(), strict=True)
+        ]
+        return float(np.sum(np.square(lengths) / self._steps(metric))) / ascent_reach(_ASCENTS)

@@ -17,15 +17,15 @@ class Prior:
     ----------
     duals
         The multipliers that carry over between calls.
-    is_adaptive
-        Whether `adapt` changes R, so that the approach is no use beyond a rough image.
+    ends_approach
+        Whether the solution depends on how the data are weighed, so that the approach is no use beyond a rough image.
     fixes_steps
         Whether the proximal ignores the metric, so that the solution would move with the step sizes.
     blame
         What to say if the run diverges, where this prior is the likely cause.
     """
 
-    is_adaptive = False
+    ends_approach = False
     fixes_steps = False
     blame: str | None = None
 
@@ -61,7 +61,8 @@ class Prior:
         for marked, dual in zip(self._marked, self.duals, strict=True):
             marked[...] = dual
 
-    def reset(self) -> None:
+    def reset(self, iteration: int) -> None:
+        """The run starts afresh from here."""
         for dual in self.duals:
             dual[...] = 0
 
