@@ -1,4 +1,4 @@
-"""Calibrate a real scanner on a solid acrylic disc, and reconstruct another disc with and without that.
+"""Calibrate a real scanner on an acrylic disc with holes, from the material's name alone.
 
 The data are from Meaney, Silva de Moura and Siltanen, Helsinki Tomography Challenge 2022,
 doi:10.5281/zenodo.6984868 (CC BY 4.0). Give the folder that holds the htc2022_*.mat files.
@@ -25,7 +25,7 @@ pixels = 128 if args.quick else 512
 
 
 def load(name, first_line=""):
-    """The scan of a disc, and the organisers' mask of it."""
+    """The scan of a disc, and the organisers' mask of it, which serves only to judge the result."""
     path = args.output / f"{name}.toml"
     path.write_text(f"""{first_line}
 format = 1
@@ -43,13 +43,12 @@ spectrum = {{kvp = 45, anode = "Mo", filters = {{Al = 0.5}}}}
     return osp.load_scan(path), mask.reshape(pixels, -1, pixels, 512 // pixels).mean(axis=(1, 3))
 
 
-solid, known = load("solid_disc")
+nominal, mask = load("ta")
 began = time.perf_counter()
-fitted = osp.calibrate(solid, known)
+fitted = osp.calibrate(nominal, made_of=["acrylic"])
 print(f"calibrated in {time.perf_counter() - began:.1f} s: {fitted.model.channels[0].calibration}")
 osp.save_calibration(fitted, args.output / "scanner.toml", overwrite=True)
 
-nominal, mask = load("ta")
 calibrated, _ = load("ta", 'calibration = "scanner.toml"')
 images = {"nominal spectrum": osp.reconstruct(nominal), "calibrated": osp.reconstruct(calibrated)}
 

@@ -1,4 +1,4 @@
-"""A real scan of a quail chest at three tube voltages, reconstructed with no options.
+"""A real scan of a quail chest at three tube voltages, calibrated on itself from the name of its tissue.
 
 The data are from the University of Helsinki Micro-CT Laboratory, published under MPL-2.0 at
 github.com/evelyncueva/synergistic_multi_spectral_ct_dTV. Give the folder that holds the three
@@ -11,27 +11,25 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy import ndimage
 
 import odl_spectral as osp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path)
 parser.add_argument("-o", "--output", type=Path, default=Path("quail"))
-parser.add_argument(
-    "--aluminium", type=float, default=1.5, help="mm added to the published filters, which alone do not fit the data"
-)
 parser.add_argument("--quick", action="store_true", help="pixels three times as wide, and a quarter of the views")
 args = parser.parse_args()
 args.output.mkdir(parents=True, exist_ok=True)
 
-pixels, extra = 92 if args.quick else 276, args.aluminium
+pixels = 92 if args.quick else 276
 text = f"""format = 1
 materials = ["water", "bone"]
 geometry = {{beam = "fan", source_to_axis = 252.0, source_to_detector = 420.0}}
 detector = {{bins = 552, bin_size = 0.2, offset = "auto", response = "integrating"}}
 image = {{shape = [{pixels}, {pixels}], pixel_size = {66.24 / pixels}}}
 """
-tubes = {"Low": (50, f"Al = {extra}"), "Mid": (80, f"Al = {extra + 1}"), "High": (120, f"Al = {extra}, Cu = 0.5")}
+tubes = {"Low": (50, ""), "Mid": (80, "Al = 1.0"), "High": (120, "Cu = 0.5")}  # as published
 for name, (kvp, filters) in tubes.items():
     text += f"""
 [[channel]]
@@ -47,19 +45,26 @@ if args.quick:
     model = osp.SpectralModel(scan.model.space, scan.model.materials, channels)
     scan = osp.Scan(model, [part.data[::4] for part in scan.data])
 began = time.perf_counter()
-result = osp.reconstruct(scan)
-print(f"{result.iterations} iterations in {time.perf_counter() - began:.1f} s; converged: {result.converged}")
-for (kvp, _), fit, offset in zip(tubes.values(), result.fit, osp.estimate_offset(scan), strict=True):
-    print(f"{kvp} kV: residual {fit.residual:.3f}, noise level {fit.noise:.3f}, offset {offset / 0.2:.2f} bins")
+calibrated = osp.calibrate(scan, made_of=["soft tissue"])
+middle = time.perf_counter()
+result = osp.reconstruct(calibrated)
+print(f"calibrated in {middle - began:.0f} s; {result.iterations} iterations in {time.perf_counter() - middle:.0f} s")
+nominal = osp.reconstruct(scan)
 
-images = {"water": result.basis[0], "bone": result.basis[1], "50 keV": result.monochromatic(50.0)}
-# Each channel on its own, by FBP, shows whether all three see the bird in the same place.
-for (kvp, _), channel, data in zip(tubes.values(), scan.model.channels, scan.data, strict=True):
-    alone = osp.Scan(osp.SpectralModel(scan.model.space, ["water"], [channel]), [data])
-    images[f"{kvp} kV alone, FBP"] = osp.reconstruct(alone, "two-step").basis[0]
-
-figure, grid = plt.subplots(2, 3, figsize=(12, 8.3), layout="constrained")
-for axes, (title, image) in zip(grid.flat, images.items(), strict=True):
-    axes.imshow(image.data.T, origin="lower", cmap="gray", vmin=0, vmax=np.quantile(image.data, 0.997))
-    axes.set(title=title, xticks=[], yticks=[])
-figure.savefig(args.output / "quail.png", dpi=90)
+for (kvp, _), before, fit in zip(tubes.values(), nominal.fit, result.fit, strict=True):
+    print(f"{kvp} kV: smooth residual {before.smooth:.3f}, calibrated {fit.smooth:.3f}; noise level {fit.noise:.3f}")
+tissue = np.abs(ndimage.gaussian_filter(result.monochromatic(50, "HU").data, 1) - 50) < 150
+tissue = ndimage.binary_erosion(tissue, iterations=1 if args.quick else 3)
+energies, means = np.arange(30, 101, 10), {}
+figure, panels = plt.subplots(1, 4, figsize=(15, 3.9), layout="constrained")
+for axes, (title, found) in zip(panels, {"published spectra": nominal, "calibrated": result}.items(), strict=False):
+    means[title] = [osp.region_statistics(found.monochromatic(keV, "HU"), tissue).mean for keV in energies]
+    print(f"{title}: soft tissue from 30 to 100 keV", np.round(means[title]), "HU")
+    axes.imshow(found.monochromatic(50, "HU").data.T, origin="lower", cmap="gray", vmin=-700, vmax=800)
+    axes.set(title=f"{title}: 50 keV, −700 to 800 HU", xticks=[], yticks=[])
+    panels[3].plot(energies, means[title], label=title)
+panels[2].imshow(result.concentration("bone").data.T, origin="lower", cmap="gray", vmin=0, vmax=1200)
+panels[2].set(title="calibrated: bone, 0 to 1200 mg/ml", xticks=[], yticks=[])
+panels[3].set(title="soft tissue", xlabel="keV", ylabel="HU")
+panels[3].legend()
+figure.savefig(args.output / "quail.png", dpi=80)

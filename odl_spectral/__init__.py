@@ -28,8 +28,8 @@ from ._pipeline.measurement import measure
 from ._pipeline.reconstruct import reconstruct, sweep
 from ._results.derived import region_statistics
 from ._results.result import Result
-from ._scanner.calibrate import calibrate
-from ._scanner.diagnosis import estimate_offset
+from ._scanner.alignment import estimate_offset
+from ._scanner.calibration.calibrate import calibrate
 from ._scanner.scan import Scan
 from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
 from ._simulation.setups import paper_model

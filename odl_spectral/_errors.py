@@ -67,10 +67,12 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 
 
 def one_of(name: str, value: object, options: Iterable[str]) -> str:
+    """The option that `value` names, in any letter case."""
     options = list(options)
-    if not isinstance(value, str) or value not in options:
-        raise InputError(f"{name} cannot be {value!r}; {suggestion(value, options)}")
-    return value
+    for option in options:
+        if isinstance(value, str) and value.strip().lower() == option.lower():
+            return option
+    raise InputError(f"{name} cannot be {value!r}; {suggestion(value, options)}")
 
 
 def finite(name: str, value: object) -> float:

@@ -11,13 +11,16 @@ import odl_spectral as osp
 
 from .._compute.memory import machine_bytes
 from .._errors import InputError, context, size_text, warn
-from .._model.information import Precision, undetermined_message
+from .._model.information import Precision
 from .._model.separation import check_separable, condition_number
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
 from .._pipeline.options import job_bytes
-from .._scanner.diagnosis import scan_precision, width_message
-from .._scanner.scan import good_rays
+from .._scanner.causes import UNCALIBRATED, likely_mistakes
+from .._scanner.diagnosis import scan_precision
+from .._scanner.faults.correct import corrected
+from .._scanner.field import reach_of, width_message
+from .._scanner.scan import channels_of, good_rays, scan_from
 from .._tomo.orbit import orbit_of
 
 _ITERATIONS = (80, 300)  # what the default solver usually takes
@@ -35,7 +38,7 @@ def check(args: Namespace) -> None:
     stack = f", a stack of {whole.slices} slices" if whole.slices else ""
     print(f"image: {size_text(space.shape)} pixels of {' x '.join(f'{s:g}' for s in space.cell_sides)} mm{stack}")
     offsets: list[float] = []
-    with contextlib.suppress(InputError):  # it needs a full turn
+    with contextlib.suppress(InputError):  # it needs a half turn
         offsets = osp.estimate_offset(scan)
     for n in range(len(model.channels)):
         _print_channel(scan, n, offsets[n] if offsets else None)
@@ -43,12 +46,14 @@ def check(args: Namespace) -> None:
         print(f"condition number of the materials: {condition_number(forward_of(model))[0]:.3g}")
     known = scan_precision(scan)
     _print_precision(model.materials, known)
+    forward = forward_of(model)
+    channels, notes, _ = corrected(forward, channels_of(scan))
+    for note in notes:
+        print(f"will be corrected: {note}")
+    if any(channel.calibration is None for channel in model.channels):
+        print(f"note: {UNCALIBRATED}")
     for message in filter(
-        None,
-        (
-            width_message(scan, forward_of(model).acquisition.scanned_circle()),
-            undetermined_message(model.materials, known),
-        ),
+        None, (width_message(forward, reach_of(forward, channels), True), *likely_mistakes(scan_from(model, channels)))
     ):
         warn(message)
     print(f"memory: about {job_bytes(model) / 1e9:.1f} GB of this machine's {machine_bytes() / 1e9:.1f} GB")

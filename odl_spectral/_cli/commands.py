@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-import re
 import time
+import tomllib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,21 @@ import odl_spectral as osp
 
 from .._errors import InputError, context, one_of, positive
 from .._io.arrays import ArrayFile
-from .._io.files import check_writable
+from .._io.dicom import write_dicom
+from .._io.files import atomic, check_writable, file_name
+from .._io.foreign import describe_file
 from .._io.pictures import PICTURES
+from .._io.scan_physics import material_from
+from .._io.section import MISSING
+from .._io.tables import read_slabs
+from .._io.template import scan_template
 from .._io.tiff import write_planes
 from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
 from .._pipeline.measurement import measure_all
 from .._results import derived
 from .._results.result import record_of
+from .._scanner.causes import UNCALIBRATED
 from .._types import Client, ImageSpace
 
 
@@ -77,20 +84,50 @@ def sweep(args: Namespace) -> None:
 
 
 def calibrate(args: Namespace) -> None:
-    """Fit each channel's spectrum, scatter and air level to a scan of a known object."""
+    """Fit each channel's spectrum, scatter and thresholds to a scan of named materials, a known object or slabs."""
     check_writable(args.output, args.overwrite)
-    scan, known = osp.load_scan(args.scan), ArrayFile(args.known, args.variable).read()
-    with context(args.known):
-        fitted = osp.calibrate(scan, known)
+    if args.variable and not args.known:
+        raise InputError("--variable names an array in the file of --known")
+    scan = osp.load_scan(args.scan)
+    if args.made_of:
+        fitted = osp.calibrate(scan, made_of=[_material(text) for text in args.made_of])
+    elif args.slabs:
+        fitted = osp.calibrate(scan, slabs=read_slabs(args.slabs))
+    else:
+        known = ArrayFile(args.known, args.variable).read()
+        with context(args.known):
+            fitted = osp.calibrate(scan, known)
     osp.save_calibration(fitted, args.output, overwrite=args.overwrite)
     for n, channel in enumerate(fitted.model.channels):
-        terms = (
-            f"{name.replace('_', ' ')} {value:.3g}"
-            for name, value in vars(channel.calibration).items()
-            if name != "energy"
-        )
+        found = channel.calibration
+        assert found is not None
+        values = vars(found) | {
+            "energy": 0,
+            "cells": np.size((found.cells or [()])[0]),
+            "object_scatter": sum(share for share, _ in found.object_scatter),
+        }
+        terms = (f"{name.replace('_', ' ')} {value:.4g}" for name, value in values.items() if value)
         print(f"channel {n + 1}: {', '.join(terms)}")
     print(f'wrote {args.output}; name it at the top of a scan file, as in calibration = "{args.output.name}"')
+
+
+def _material(text: str) -> osp.Material | str:
+    if not text.lstrip().startswith("{"):
+        return text
+    with context(f"--made-of {text}"):
+        try:
+            return material_from(tomllib.loads(f"material = {text}")["material"], Path())
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"this is no TOML table: {error}") from None
+
+
+def init(args: Namespace) -> None:
+    """Write a scan file from what a scanner's files state, with the rest marked for you to fill in."""
+    check_writable(args.output, args.overwrite)
+    text = scan_template([describe_file(path) for path in args.files], args.output.parent)
+    with atomic(args.output, args.overwrite) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+    print(f'wrote {args.output}; fill in each "{MISSING}", and run odl-spectral check {args.output}')
 
 
 def measure(args: Namespace) -> None:
@@ -126,19 +163,25 @@ def _circle(text: str, space: ImageSpace) -> np.ndarray:
 
 
 def export(args: Namespace) -> None:
-    """Write a result's images as float TIFF files: concentrations, monochromatic images and more."""
+    """Write a result's images as TIFF or DICOM files: concentrations, monochromatic images and more."""
     result = osp.load_result(args.result)
+    if args.format == "dicom":
+        if args.unit != "HU":
+            raise InputError("DICOM's CT images are in HU; leave out --unit, or export TIFF files")
+        for folder in write_dicom(record_of(result), args.energy, args.output, args.overwrite):
+            print(f"wrote {folder}")
+        return
     materials = result.materials
     images: dict[str, tuple[Any, ...]] = {f"{m.name}-mg-ml": (derived.concentration, m.name) for m in materials}
     for energy in args.energy:
         attenuations(materials, energy)
         name = f"{energy:g}keV-{'HU' if args.unit == 'HU' else 'per-cm'}"
         images[name] = derived.monochromatic, energy, args.unit
-        if agents := derived.contrast_agents(materials):
-            images[f"non-contrast-{name}"] = derived.monochromatic, energy, args.unit, agents
+        if derived.contrast_agents(materials):
+            images[f"non-contrast-{name}"] = derived.monochromatic, energy, args.unit, None
     if all(material.fractions for material in materials):
         images |= {"electron-density": (derived.electron_density,), "atomic-number": (derived.effective_atomic_number,)}
-    paths = [args.output / (re.sub(r"[^\w.+-]", "_", name) + ".tif") for name in images]
+    paths = [args.output / (file_name(name) + ".tif") for name in images]
     for path in paths:
         check_writable(path, args.overwrite)
     cuts = [np.s_[..., z] for z in range(result.space.shape[2])] if result.space.ndim == 3 else [...]
@@ -164,8 +207,8 @@ def _client(args: Namespace) -> contextlib.AbstractContextManager[Client | None]
 
 def _solver_options(args: Namespace) -> dict[str, Any]:
     named = {"circle": "circle", "none": None}
-    support = named[args.support] if args.support in named else ArrayFile(Path(args.support)).read()
-    return {name: getattr(args, name) for name in ("method", "iterations", "tolerance", "weights")} | {
+    support = named[args.support.lower()] if args.support.lower() in named else ArrayFile(Path(args.support)).read()
+    return {name: getattr(args, name) for name in ("method", "iterations", "tolerance", "weights", "corrections")} | {
         "support": support
     }
 
@@ -174,7 +217,7 @@ def _constraint(text: str) -> osp.Constraint:
     fields: dict[str, Any] = {}
     with context(f"--constraint {text}"):
         for key, _, value in (item.strip().partition("=") for item in text.split(",")):
-            if one_of("a key", key, ("energy", "material", "gamma", "nonnegative")) == "nonnegative":
+            if (key := one_of("a key", key, ("energy", "material", "gamma", "nonnegative"))) == "nonnegative":
                 fields[key] = one_of(key, value, ("true", "false")) == "true"
                 continue
             try:
@@ -206,5 +249,11 @@ def _reconstruct(args: Namespace, scan: osp.Scan, **options: Any) -> None:
         print(f"bounds{' of the middle slice' if result.slices else ''}:", *map(_as_flag, middle.constraints))
     for n, fit in enumerate(result.fit):
         print(f"channel {n + 1}: residual {fit.residual:.3g}, noise level {fit.noise:.3g}")
+    if (
+        args.run is reconstruct
+        and any(channel.calibration is None for channel in scan.model.channels)
+        and not any(UNCALIBRATED in said for said in result.provenance.warnings)
+    ):
+        print(f"note: {UNCALIBRATED}")
     pictures = osp.save_pictures(result, args.output, energy=args.energy, overwrite=args.overwrite)
     print(f"wrote {', '.join(file.name for file in (path, *pictures))} to {args.output}")

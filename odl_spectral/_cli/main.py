@@ -1,6 +1,7 @@
 """The command line's arguments, and how it reports mistakes."""
 
 import argparse
+import os
 import re
 import sys
 import warnings
@@ -8,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._errors import DivergenceError, InputError, SpectralWarning, suggestion
+from .._errors import DivergenceError, InputError, SpectralWarning, one_of
 from .._operators.projectors import BACKENDS
 from .._pipeline.options import METHODS, WEIGHTS
 from .._version import __version__
@@ -31,9 +32,10 @@ def _choice(
     """An option whose default is the first of `options`."""
 
     def checked(value: str) -> str:
-        if value not in options:
-            raise argparse.ArgumentTypeError(f"cannot be '{value}'; {suggestion(value, options)}")
-        return value
+        try:
+            return one_of("it", value, options)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error).removeprefix("it ")) from None
 
     parser.add_argument(
         flag,
@@ -98,6 +100,9 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--support", default="circle", metavar="circle|none|FILE", help="the pixels that may be non-zero"
         )
+        sub.add_argument(
+            "--no-corrections", dest="corrections", action="store_false", help="leave the readings as they are"
+        )
         _choice(sub, "--backend", BACKENDS, "the projector")
         sub.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to spread slices and sweeps over")
     for sub in (checker, single, many):
@@ -107,14 +112,23 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--quiet", action="store_true", help="show no progress bar")
 
     calibrate = command(commands.calibrate, "scan", "FILE")
-    calibrate.add_argument(
-        "--known",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="the object's basis images, [material, x, y] or one [x, y]",
+    source = calibrate.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "--made-of",
+        nargs="+",
+        metavar="MATERIAL",
+        help="the uniform materials in the object, the bulk first: names, or tables as in a scan file",
     )
-    calibrate.add_argument("--variable", help="the array's name within that file")
+    source.add_argument(
+        "--known", type=Path, metavar="FILE", help="the object's basis images, [material, x, y] or one [x, y]"
+    )
+    source.add_argument(
+        "--slabs",
+        type=Path,
+        metavar="FILE",
+        help="mm of each material in each view, under a row of their names; fits every cell",
+    )
+    calibrate.add_argument("--variable", help="the array's name within the file of --known")
     measure = command(commands.measure, "scan", None)
     measure.add_argument("result", type=Path, metavar="RESULT", help="its result file")
     measure.add_argument(
@@ -128,6 +142,15 @@ def _parser() -> argparse.ArgumentParser:
     export = command(commands.export, "result", "DIR")
     export.add_argument(
         "--energy", type=float, nargs="+", default=[70.0], help="keV of the monochromatic images (default: 70)"
+    )
+    _choice(export, "--format", ("tiff", "dicom"), "of the files")
+    init = command(commands.init, None, "FILE")
+    init.add_argument(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="one for each channel: DXchange, NXtomo, Nikon .xtekct, or an array",
     )
     _choice(export, "--unit", ("HU", "1/cm"), "of the monochromatic images")
     return parser
@@ -143,6 +166,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             args.run(args)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has seen enough, as with `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except (InputError, DivergenceError, MemoryError) as error:
             print(f"odl-spectral: error: {str(error) or 'out of memory'}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1

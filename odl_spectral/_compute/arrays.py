@@ -51,3 +51,22 @@ def scaled_inverse(moments: np.ndarray, ridge: float) -> np.ndarray:
     """The inverse of a covariance-like matrix, with `ridge` times its diagonal added."""
     sizes = np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
     return np.linalg.inv(moments / sizes + ridge * np.eye(len(moments))) / sizes
+
+
+def solve_each(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan on positive definite systems ``[k, l, *rays]``. LAPACK's loop over tiny ones is far slower."""
+    for k in range(len(vector)):
+        for row in set(range(len(vector))) - {k}:
+            factor = matrix[row, k] / matrix[k, k]
+            matrix[row] -= factor * matrix[k]
+            vector[row] -= factor * vector[k]
+    return vector / np.einsum("kk...->k...", matrix)
+
+
+def fill_gaps(paths: np.ndarray, known: np.ndarray) -> None:
+    """Interpolate rays with too few good readings: along the detector, or across views if a whole one is gone."""
+    for values, good in ((paths, known), (paths.swapaxes(1, 2), np.broadcast_to(known.any(axis=1), known.T.shape))):
+        for line in np.flatnonzero(good.any(axis=1) & ~good.all(axis=1)):
+            have, lack = np.flatnonzero(good[line]), np.flatnonzero(~good[line])
+            for material in values:
+                material[line, lack] = np.interp(lack, have, material[line, have])

@@ -21,11 +21,17 @@ Lanes = tuple[int, ...]
 Native: TypeAlias = Any
 
 # No "nnan" or "ninf": a diverging solver must still be seen to diverge.
-_compile = functools.partial(
-    numba.njit, cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"}
-)
-kernel: Callable[[Callable[..., Any]], Any] = _compile()
-inlined: Callable[[Callable[..., Any]], Any] = _compile(forceinline=True)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+
+
+def kernel(function: Callable[..., object], **options: bool) -> Native:
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:  # there is nowhere to write a cache, so it compiles in every process
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+inlined = functools.partial(kernel, forceinline=True)
 
 
 def lanes_of(width: int) -> Lanes:

@@ -5,15 +5,19 @@ when called from several threads, as Dask does. The number of threads is numba's
 `numba.set_num_threads`. Kernels split their *output* among threads, so results do not depend on that number.
 """
 
+import contextvars
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 
 import numba
 import numpy as np
+from numba.np.ufunc import parallel
 from numpy.typing import DTypeLike
 
+_LIMIT = contextvars.ContextVar("threads", default=1 << 20)
 _WORK_PER_THREAD = 200_000  # in inner-loop steps; less does not pay for waking a thread
 
 
@@ -22,8 +26,20 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="odl-spectral")
 
 
+@contextmanager
+def at_most(count: int) -> Iterator[None]:
+    token = _LIMIT.set(count)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
+
+
 def thread_count(work: float) -> int:
-    return max(1, min(numba.get_num_threads(), int(work // _WORK_PER_THREAD)))
+    # Asking numba would start its own threads, after which a program can no longer fork safely. Until they
+    # have started, nobody has called `set_num_threads` either.
+    chosen = numba.get_num_threads() if getattr(parallel, "_is_initialized", True) else numba.config.NUMBA_NUM_THREADS
+    return max(1, min(chosen, _LIMIT.get(), int(work // _WORK_PER_THREAD)))
 
 
 def run(function: Callable[..., None], count: int, work: float, *args: object) -> None:

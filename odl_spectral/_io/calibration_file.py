@@ -15,8 +15,9 @@ from .._scanner.scan import Scan
 from .files import PathLike, atomic, check_format
 from .section import Section, read_toml
 
-FORMAT = 1
+FORMAT = 2
 _KEYS = [field.name for field in dataclasses.fields(Calibration)]
+_REQUIRED = _KEYS[:5]  # all that format 1 had; the later ones mean nothing where they are absent
 
 
 def save_calibration(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
@@ -27,7 +28,16 @@ def save_calibration(scan: Scan, path: PathLike, *, overwrite: bool = False) -> 
         dataclasses.asdict(channel.calibration or Calibration(energy=spectrum.mean_energy))
         for channel, spectrum in zip(scan.model.channels, forward_of(scan.model).spectra, strict=True)
     ]
-    tables = [tomli_w.dumps({key: float(value) for key, value in entry.items()}) for entry in entries]
+    tables = [
+        tomli_w.dumps(
+            {
+                key: value if isinstance(value, tuple) else float(value)
+                for key, value in entry.items()
+                if value is not None
+            }
+        )
+        for entry in entries
+    ]
     with atomic(Path(path), overwrite) as temporary:
         temporary.write_text("\n[[channel]]\n".join([f"format = {FORMAT}\n", *tables]))
 
@@ -39,7 +49,7 @@ def load_calibration(path: PathLike) -> list[Calibration]:
         top = Section(read_toml(path), ("format", "channel"), path.parent)
         check_format(top["format"], FORMAT, "calibration")
         sections = [Section(entry, _KEYS, path.parent) for entry in top.tables("channel")]
-        return [Calibration(**{key: section[key] for key in _KEYS}) for section in sections]
+        return [Calibration(**{key: section[key] for key in _REQUIRED} | section.given(*_KEYS)) for section in sections]
 
 
 def calibrated(channels: Sequence[Channel], path: Path) -> list[Channel]:

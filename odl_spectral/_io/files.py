@@ -1,6 +1,7 @@
 """Reading and writing files safely."""
 
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -68,3 +69,8 @@ def check_format(found: Toml, newest: int, kind: str) -> None:
         raise InputError(
             f"this {kind} has format {found}, but this version reads up to format {newest}; upgrade odl-spectral"
         )
+
+
+def file_name(text: str) -> str:
+    """With only characters that every system allows."""
+    return re.sub(r"[^\w.+-]", "_", text)

@@ -1,97 +1,19 @@
 """From a channel's files to -ln transmission, photons in air and a mask."""
 
-import dataclasses
-import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from .._errors import InputError, context, size_text, warn
+from .._errors import InputError, context, warn
 from .._scanner.scan import ChannelData
-from .arrays import ArrayFile
+from .fields import Field
 
 _LARGEST_LOG = 50.0  # no detector resolves a transmission of exp(-50)
+_FEW_GOOD = 0.2  # a mask that keeps less is likely the wrong way round
+_BAD_FLAT = 0.1  # a flat frame, or one cell of it, that is this far from the others is no fluctuation
 _ENOUGH = 12  # photons, of which none arriving would be a one in 100 000 chance
-AXES = ("view", "row", "bin")
-
-
-@dataclass(frozen=True)
-class Field:
-    """An array on disk seen as ``[view, row, bin]``. `axes` has the file's axis for each, or None."""
-
-    file: ArrayFile
-    axes: tuple[int | None, ...]
-    frames: bool = False  # whether its views are repeated exposures, to be averaged
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(1 if axis is None else self.file.stored_shape[axis] for axis in self.axes)
-
-    def read(self, row: int | None) -> np.ndarray:
-        values = self.exposures(row)
-        return values.mean(axis=0, keepdims=True) if self.frames else values
-
-    def exposures(self, row: int | None) -> np.ndarray:
-        index: list[Any] = [slice(None)] * len(self.file.stored_shape)
-        if row is not None and self.shape[1] > 1 and self.axes[1] is not None:
-            index[self.axes[1]] = slice(row, row + 1)
-        values = self.file.read(tuple(index))
-        used = [axis for axis in self.axes if axis is not None]
-        values = values.transpose(*used, *(axis for axis in range(values.ndim) if axis not in used))
-        sizes = iter(values.shape)
-        return values.reshape([1 if axis is None else next(sizes) for axis in self.axes])
-
-
-def data_field(file: ArrayFile, sizes: Sequence[int | None], order: Any) -> Field:
-    """A sinogram whose views, rows and bins must have `sizes` where those are known.
-
-    It is taken as ``[view, (row,) bin]`` if that fits, and otherwise in the one order that does.
-    """
-    shape = file.stored_shape
-    if order is not None:
-        if not isinstance(order, list) or sorted(map(str, order)) != (["bin", "view"], sorted(AXES))[len(shape) > 2]:
-            raise InputError(f'axes must name each axis of the {size_text(shape)} array, such as ["bin", "view"]')
-        layouts = [tuple(order.index(name) if name in order else None for name in AXES)]
-    else:
-        long = [axis for axis, n in enumerate(shape) if n > 1]
-        axes = long if len(long) > 1 else list(range(len(shape)))
-        if len(axes) not in (2, 3):
-            raise InputError(f"{file.path} is {size_text(shape)}, but data are [view, bin] or [view, row, bin]")
-        layouts = [p if len(p) == 3 else (p[0], None, p[1]) for p in itertools.permutations(axes)]
-    fields = [Field(file, layout) for layout in layouts]
-    fitting = [f for f in fields if all(n in (None, m) for n, m in zip(sizes, f.shape, strict=True))]
-    if not fitting:
-        names = ("angles", "rows", "bins")
-        wanted = " and ".join(f"{n} {name}" for n, name in zip(sizes, names, strict=True) if n is not None)
-        raise InputError(f"{file.path} is {size_text(shape)}, but the scan file has {wanted}")
-    if len(fitting) > 1 and fitting[0] is not fields[0]:
-        raise InputError(
-            f"{file.path} is {size_text(shape)}, which leaves the order of its axes in doubt; "
-            'give it as in axes = ["bin", "view", "row"]'
-        )
-    return fitting[0]
-
-
-def companion_field(file: ArrayFile, data: Field, frames: bool) -> Field:
-    """Air, dark or a mask: one value per bin, per cell or per ray, or with `frames` several exposures."""
-    shape, (views, rows, bins) = file.stored_shape, data.shape
-    if shape == data.file.stored_shape:
-        return dataclasses.replace(data, file=file)
-    long = [axis for axis, n in enumerate(shape) if n > 1]
-    for roles in ("", "b", "rb", "br", "vb", "bv", "vrb", "v", *(("fb", "frb", "bf") if frames else ())):
-        wanted = {"v": views, "r": rows, "b": bins}
-        if len(roles) == len(long) and all(
-            wanted.get(r, shape[a]) == shape[a] for r, a in zip(roles, long, strict=True)
-        ):
-            if rows > 1 and roles in ("vb", "bv", "fb", "bf") and frames:
-                continue
-            where = dict(zip(roles.replace("f", "v"), long, strict=True))
-            return Field(file, tuple(where.get(role) for role in "vrb"), "f" in roles)
-    expected = (views, bins) if rows == 1 else data.shape
-    raise InputError(f"{file.path} is {size_text(shape)}, which does not fit data of {size_text(expected)}")
 
 
 @dataclass(frozen=True)
@@ -114,7 +36,17 @@ class ChannelFiles:
             loaded: list[Any] = [source.read(row) if isinstance(source, Field) else source for source in sources]
             values, air, dark, photons, mask = loaded
             good = np.True_ if mask is None else (mask != 0) & ~np.isnan(mask)
+            if mask is not None and np.mean(good) < _FEW_GOOD:
+                warn(
+                    f"{self.where}: the mask leaves out {1 - np.mean(good):.0%} of the readings; it must be 0 where "
+                    "they are bad, so invert one that marks the bad ones"
+                )
             if self.kind == "counts":
+                if np.nanmin(values) >= -32768 and np.mean(values < -20000) > 0.01 and np.nanmax(values) <= 32767:
+                    raise InputError(
+                        "many counts lie near -32768, as unsigned 16-bit ones do that are read as signed; save "
+                        "them as uint16"
+                    )
                 values, air = values - dark, air - dark
                 alive = np.isfinite(air) & (air > 0)
                 if not alive.any():
@@ -132,12 +64,39 @@ class ChannelFiles:
                 else self._logarithm(values, good, photons)
             )
         values[~good] = 0
-        arrays: list[Any] = [values, photons, None if good.all() else good, deficit]
+        arrays: list[Any] = [
+            values,
+            photons,
+            None if good.all() else good,
+            deficit,
+            dark if np.any(dark) else None,
+            self._flat_error(row, dark),
+        ]
         keep_rows = self.has_rows and row is None
-        data, photons, mask, deficit = (a if keep_rows or np.ndim(a) < 3 else a[:, 0] for a in arrays)
+        data, photons, mask, deficit, dark, flat_error = (a if keep_rows or np.ndim(a) < 3 else a[:, 0] for a in arrays)
         return ChannelData(
-            data, None if photons is None else np.asarray(photons), mask, deficit, self._dark_variance(row)
+            data,
+            None if photons is None else np.asarray(photons),
+            mask,
+            deficit,
+            self._dark_variance(row),
+            None if dark is None else np.asarray(dark),
+            flat_error,
         )
+
+    def _flat_error(self, row: int | None, dark: np.ndarray | float) -> np.ndarray | None:
+        if not isinstance(self.air, Field) or not self.air.frames or self.air.shape[0] < 3 or np.shape(dark)[:1] > (1,):
+            return None
+        frames = self.air.exposures(row) - dark
+        usual = np.median(frames, axis=0)
+        levels = np.array([np.median(frame[usual > 0] / usual[usual > 0]) for frame in frames])[:, None, None]
+        apart = frames - levels * usual
+        noise = 1.4826 * np.median(np.abs(apart) / np.sqrt(np.maximum(usual, 1e-9))) * np.sqrt(np.maximum(usual, 0))
+        good = (np.abs(levels - 1) < _BAD_FLAT) & (apart < 10 * noise + _BAD_FLAT * np.abs(usual) + _ENOUGH)
+        if good[:, usual > 0].all() or not good.any():
+            return None
+        plain, robust = frames.mean(axis=0), (frames * good).sum(axis=0) / np.maximum(good.sum(axis=0), 1)
+        return np.divide(plain, robust, out=np.ones_like(plain), where=(robust > 0) & (plain > 0))[None]
 
     def _dark_variance(self, row: int | None) -> float | None:
         if not isinstance(self.dark, Field) or self.dark.shape[0] < 3:

@@ -81,7 +81,7 @@ def write_record(
         run, record = part.runs[0], group.create_group(f"runs/{n}")
         record.attrs.update(iterations=run.iterations, converged=run.converged)
         record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
-        record["warnings"] = json.dumps(run.warnings)
+        record.update(warnings=json.dumps(run.warnings), corrections=json.dumps(run.corrections))
         record["fit"] = [dataclasses.astuple(fit) for fit in run.fit]
         record.create_group("history", track_order=True).update(run.history)
         if n == (slices or 0) // 2:
@@ -109,7 +109,7 @@ def read_record(group: h5py.Group, images: Images) -> Record:
             tuple(Constraint(**entry) for entry in json.loads(record["constraints"][()])),
             restored(History(), record["history"]),
             tuple(Fit(*values) for values in record["fit"][...].tolist()),
-            tuple(json.loads(record["warnings"][()])) if "warnings" in record else (),
+            *(tuple(json.loads(record[name][()])) if name in record else () for name in ("warnings", "corrections")),
         )
         for record in _numbered(group["runs"])
     ]

@@ -1,8 +1,8 @@
 """Reading a scan file."""
 
 import dataclasses
+import functools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,21 +15,21 @@ from .._operators.model import SpectralModel
 from .._operators.spaces import float_type, image_space
 from .._physics.materials import checked_materials
 from .._scanner.scan import LazyScan, Scan, Source, scan_from, with_source
-from .._tomo.offset import axis_bin
-from .._tomo.orbit import orbit_of
+from .._tomo.offset import Pairs
 from .._types import Geometry, ImageSpace, Toml, TomlTable
 from .calibration_file import calibrated
+from .channel_files import channel_files, channel_tables, selected_data
 from .files import PathLike, check_format
-from .readings import ChannelFiles, Field, ScanFiles, companion_field, data_field
-from .scan_physics import detector_from, is_number, is_progression, material_from, numbers_from, spectrum_from
-from .section import Section, array_file, read_toml
+from .readings import ScanFiles
+from .scan_physics import detector_from, material_from, spectrum_from
+from .section import Section, complete, read_toml
 from .text import read_text
 
 FORMAT = 1
 _TOP = ("format", "materials", "geometry", "detector", "image", "channel", "calibration")
 _DISTANCES = ("source_to_axis", "source_to_detector")
-_GEOMETRY = ("beam", *_DISTANCES)
-_DETECTOR = ("shape", "bins", "bin_size", "offset", "rows", "row_size", "row_offset")
+_GEOMETRY = ("beam", *_DISTANCES, "axis_offset", "pitch")
+_DETECTOR = ("shape", "bins", "bin_size", "offset", "rows", "row_size", "row_offset", "reverse")
 _RESPONSE = ("response", "sensor", "front", "matrix")
 _CHANNEL = ("data", "angles", "spectrum", "kind", "air", "dark", "photons", "mask", "window", "geometry", "detector")
 
@@ -43,7 +43,7 @@ def load_scan(path: PathLike, dtype: DTypeLike = "float32", *, backend: str = "n
 
 def _load(path: Path, dtype: str, backend: str) -> Scan:
     with context(path):
-        top = Section(read_toml(path), _TOP, path.parent.absolute())
+        top = Section(complete(read_toml(path)), _TOP, path.parent.absolute())
         check_format(top["format"], FORMAT, "scan file")
         with context("materials"):
             entries = top["materials"]
@@ -58,16 +58,20 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
             table = top[name]
             with context(f"[{name}]"):
                 Section(table, keys, top.folder)
-        plans = []
-        for n, values in enumerate(top.tables("channel")):
-            with context(f"channel {n + 1}"):
-                plans.append(_ChannelPlan(top, Section(values, _CHANNEL, top.folder), f"channel {n + 1}"))
+        plans: list[_ChannelPlan] = []
+        for values in top.tables("channel"):
+            with context(f"channel {len(plans) + 1}"):
+                tables = channel_tables(values, top.folder)
+            for table in tables:
+                with context(where := f"channel {len(plans) + 1}"):
+                    plans.append(_ChannelPlan(top, Section(table, _CHANNEL, top.folder), where))
         with context("[image]"):
             image = Section(top["image"], ("shape", "pixel_size"), top.folder)
             space, is_stack = _space(image, plans, len(materials), dtype)
         # One detector has one offset, and channels then still share their rays.
         estimates = [plan.estimated_offset() for plan in plans if plan.shares_offset]
-        channels = [plan.channel(sum(estimates) / max(len(estimates), 1)) for plan in plans]
+        middle = (min(plan.angles.min() for plan in plans) + max(plan.angles.max() for plan in plans)) / 2
+        channels = [plan.channel(sum(estimates) / max(len(estimates), 1), middle) for plan in plans]
         if "calibration" in top:
             with context("calibration"):
                 channels = calibrated(channels, top.path("calibration"))
@@ -83,72 +87,118 @@ class _ChannelPlan:
     """One [[channel]], checked as far as can be without reading its data."""
 
     def __init__(self, top: Section, section: Section, where: str) -> None:
-        folder, self._where = top.folder, where
+        folder, self._where, self._section = top.folder, where, section
         # A channel's own [channel.geometry] and [channel.detector] override single keys of the scan's.
         merged = {}
         for name, keys in (("geometry", _GEOMETRY), ("detector", _DETECTOR + _RESPONSE)):
             with context(name):
                 own = Section(section.get(name, {}), keys, folder).given(*keys)
                 merged[name] = Section(top[name] | own, keys, folder)
-        self._geometry, self.cells = merged["geometry"], merged["detector"]
-        self.shares_offset = top["detector"].get("offset") == "auto" and "offset" not in section.get("detector", {})
+        geometry, cells = merged["geometry"], merged["detector"]
+        self.is_auto = str(cells.get("offset")).lower() == "auto"
+        self.shares_offset = self.is_auto and "offset" not in section.get("detector", {})
         with context("[geometry]"):
-            self.beam = one_of("beam", self._geometry["beam"], ("fan", "parallel", "cone"))
+            self.beam = one_of("beam", geometry["beam"], ("fan", "parallel", "cone"))
             # A channel may be the one parallel beam among fans, and cannot unset their distances.
-            if self.beam == top["geometry"].get("beam") == "parallel":
-                self._geometry.refuse(_DISTANCES, "does not apply to a parallel beam")
-            self._distances = {} if self.beam == "parallel" else {key: self._geometry[key] for key in _DISTANCES}
+            if self.beam == "parallel":
+                is_mixed = str(top["geometry"].get("beam")).lower() != "parallel"
+                (Section(section.get("geometry", {}), _GEOMETRY, folder) if is_mixed else geometry).refuse(
+                    _DISTANCES, "does not apply to a parallel beam"
+                )
+            if self.beam != "cone":
+                geometry.refuse(("pitch",), "applies only to a cone beam")
+            self._geometry = geometry.given("axis_offset", "pitch") | {"beam": self.beam}
+            self._geometry |= {} if self.beam == "parallel" else {key: geometry[key] for key in _DISTANCES}
         with context("[detector]"):
-            bins = whole("bins", self.cells["bins"])
-            rows = whole("rows", self.cells["rows"]) if "rows" in self.cells else None
-            self.bin_size = positive("bin_size", self.cells["bin_size"])
-            shape = one_of("shape", self.cells.get("shape", "flat"), ("flat", "curved"))
+            bins = whole("bins", cells["bins"])
+            rows = whole("rows", cells["rows"]) if "rows" in cells else None
+            self.bin_size = positive("bin_size", cells["bin_size"])
+            shape = one_of("shape", cells.get("shape", "flat"), ("flat", "curved"))
             if shape == "curved" and self.beam == "parallel":
                 raise InputError('shape = "curved" needs a fan or cone beam')
             if self.beam != "cone":
-                self.cells.refuse(
+                cells.refuse(
                     ("row_size", "row_offset"),
                     "applies only to a cone beam; a stack takes its slice thickness from pixel_size",
                 )
-            self._detector = detector_from(self.cells, None)
+            if not isinstance(reverse := cells.get("reverse", False), bool):
+                raise InputError(f"reverse must be true or false, not {reverse!r}")
+            self._detector = detector_from(cells)
         self._detector = dataclasses.replace(self._detector, window=section.get("window"))
-        spectrum, data, angles = section["spectrum"], section["data"], section["angles"]
-        with context("spectrum"):
-            self._spectrum = spectrum_from(spectrum, folder)
-        views = None if is_progression(angles) else numbers_from("angles", angles, folder).size
-        with context("data"):
-            order = data.get("axes") if isinstance(data, dict) else None
-            field = data_field(array_file(data, folder, ("axes",)), (views, rows, bins), order)
-        self._angles = _radians(numbers_from("angles", angles, folder, field.shape[0]), angles)
-        self.files = _files(section, field, where, self.beam == "cone" or field.axes[1] is not None)
+        field, angles, marks = selected_data(section, rows, bins, reverse)
+        self.angles = _radians(angles, section["angles"])
+        self.files = channel_files(
+            section,
+            field,
+            marks,
+            where,
+            self.beam == "cone" or (field.axes[1] is not None and len(field.rows or "..") > 1),
+        )
+        self._cells = cells.given(*_DETECTOR) | {"shape": shape, "rows": field.shape[1]}
+        if self.beam == "cone" and field.rows is not None:
+            size, middle = (
+                positive("row_size", cells.get("row_size", self.bin_size)),
+                float(np.mean(field.rows)) - (field.stored_shape[1] - 1) / 2,
+            )
+            self._cells |= {
+                "row_size": size * field.rows.step,
+                "row_offset": finite("row_offset", cells.get("row_offset", 0.0)) + middle * size,
+            }
 
     def estimated_offset(self) -> float:
-        _, rows, bins = self.files.data.shape
         with context(f'{self._where}: offset = "auto"'):
-            row = self.files.read(rows // 2)
-            return ((bins - 1) / 2 - axis_bin(row.data, row.mask, orbit_of(rays_of(self._build(0.0))))) * self.bin_size
+            row = self.files.read(self.files.data.shape[1] // 2)
+            return Pairs(row.data, row.mask, rays_of(self._build(0.0, 0.0))).best_shift()[0]
 
-    def channel(self, shared_offset: float) -> Channel:
-        offset = shared_offset if self.shares_offset else self.cells.get("offset", 0.0)
-        if offset == "auto":
-            offset = self.estimated_offset()
+    def channel(self, shared_offset: float, middle: float) -> Channel:
+        """`middle` is the angle at which a helix passes z = 0."""
+        offset = (
+            shared_offset
+            if self.shares_offset
+            else self.estimated_offset()
+            if self.is_auto
+            else self._cells.get("offset", 0.0)
+        )
         with context(self._where):
-            return Channel(self._build(finite('offset (mm, or "auto")', offset)), self._spectrum, self._detector)
+            geometry, field = self._build(finite('offset (mm, or "auto")', offset), middle), self.files.data
+            with context("spectrum"):
+                spectrum = spectrum_from(
+                    self._section["spectrum"], self._section.folder, functools.partial(self._fan_angles, geometry)
+                )
+                photons = (
+                    spectrum.photons[..., ::-1, :] if field.reverse and spectrum.photons.ndim > 1 else spectrum.photons
+                )
+                if field.rows is not None and photons.ndim == 3 and len(photons) == field.stored_shape[1]:
+                    photons = photons[field.rows]
+            return Channel(geometry, dataclasses.replace(spectrum, photons=photons), self._detector)
 
-    def _build(self, offset: float) -> Geometry:
-        cells = self.cells.given(*_DETECTOR) | {"offset": offset, "rows": self.files.data.shape[1]}
-        return build_geometry(self._angles, {"beam": self.beam, **self._distances}, cells)
+    def _fan_angles(self, geometry: Geometry) -> np.ndarray:
+        if self.beam == "parallel":
+            raise InputError("a parallel beam has no fan angles; give one thickness for each bin")
+        cells = geometry.det_partition.coord_vectors[0]
+        angles = cells if self._cells["shape"] == "curved" else np.arctan(cells / self._geometry["source_to_detector"])
+        return angles[::-1] if self.files.data.reverse else angles
+
+    def _build(self, offset: float, middle: float) -> Geometry:
+        return build_geometry(self.angles, self._geometry, self._cells | {"offset": offset}, middle)
 
 
-def build_geometry(angles: np.ndarray, geometry: TomlTable, detector: TomlTable) -> Geometry:
-    """The ODL geometry of a scan file's [geometry] and [detector] tables."""
+def build_geometry(angles: np.ndarray, geometry: TomlTable, detector: TomlTable, middle: float) -> Geometry:
+    """The ODL geometry of a scan file's two tables. A helix passes z = 0 at the angle `middle`."""
     options = {key: detector[key] for key in ("bins", "bin_size", "offset")}
+    beside = finite("axis_offset", geometry.get("axis_offset", 0.0))
     if geometry["beam"] == "parallel":
-        return parallel_geometry(angles, **options)
-    options |= {key: geometry[key] for key in _DISTANCES} | {"curved": detector.get("shape") == "curved"}
+        return parallel_geometry(angles, **options | {"offset": options["offset"] - beside})
+    options |= {key: geometry[key] for key in _DISTANCES} | {
+        "curved": detector.get("shape") == "curved",
+        "axis_offset": beside,
+    }
     if geometry["beam"] == "fan":
         return fan_geometry(angles, **options)
-    return cone_geometry(angles, **options, **{key: detector[key] for key in detector if key.startswith("row")})
+    heights = finite("pitch", geometry.get("pitch", 0.0)) * (angles - middle) / (2 * np.pi)
+    return cone_geometry(
+        angles, **options, **{key: detector[key] for key in detector if key.startswith("row")}, heights=heights
+    )
 
 
 def _radians(angles: np.ndarray, source: Toml) -> np.ndarray:
@@ -161,29 +211,6 @@ def _radians(angles: np.ndarray, source: Toml) -> np.ndarray:
             'unit = "radians" (or "degrees") as in angles = {file = "angles.txt", unit = "radians"}'
         )
     return np.radians(angles)
-
-
-def _files(section: Section, data: Field, where: str, has_rows: bool) -> ChannelFiles:
-    kind = one_of("kind", section.get("kind", "log"), ("log", "transmission", "counts"))
-    if kind == "counts":
-        section.refuse(("photons",), "does not apply to counts, where air says the same")
-        if "air" not in section:
-            raise InputError('kind = "counts" needs air, the counts with no object: a number or a file')
-    else:
-        section.refuse(("air", "dark"), f'applies only to kind = "counts", but kind is "{kind}"')
-
-    def source(key: str, default: Toml = None) -> Any:
-        value = section.get(key, default)
-        if value is None:
-            return None
-        if key != "mask" and is_number(value):
-            return (finite if key == "dark" else positive)(key, value)
-        with context(key):
-            return companion_field(array_file(value, section.folder), data, frames=key != "mask")
-
-    return ChannelFiles(
-        where, kind, data, source("air"), source("dark", 0.0), source("photons"), source("mask"), has_rows
-    )
 
 
 def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str) -> tuple[ImageSpace, bool]:
@@ -206,5 +233,7 @@ def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str
         raise InputError(f"shape is {size_text(shape)}, but the data have {rows[0]} rows, and each is one slice")
     sizes = list(pixel_size) if isinstance(pixel_size, list) else [pixel_size] * 2
     if not first.files.has_rows:
+        if len(shape) == 2 and len(sizes) == 3 and first.files.data.rows is not None:
+            sizes = sizes[:2]  # one row was selected of a stack
         return image_space(shape[:2], sizes[:2] if len(shape) == 3 else sizes, dtype=dtype), False
     return image_space([*shape[:2], rows[0]], sizes + sizes[:1] if len(sizes) == 2 else sizes, dtype=dtype), True

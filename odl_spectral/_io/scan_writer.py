@@ -13,9 +13,11 @@ from .._operators.channel import geometry_of
 from .._operators.geometry import rays_of
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
+from .._physics.catalogue import is_portable
 from .._physics.materials import Material, material_to_dict
 from .._scanner.scan import Scan, channels_of
 from .._tomo.orbit import TURN
+from .._tomo.rays import Rays
 from .._types import Geometry, Toml
 from .calibration_file import save_calibration
 from .files import PathLike, atomic, check_writable
@@ -77,10 +79,7 @@ def _material(material: Material, index: int, store: Store) -> Toml:
     if material.table is not None:
         text = _columns("keV cm2/g", *material.table)
         return entry | {"table": {"file": store(f"material-{index + 1}.txt", text), "unit": "keV"}}
-    try:
-        return material.name if Material(material.name) == material else entry
-    except InputError:
-        return entry
+    return material.name if is_portable(material.name) and Material(material.name) == material else entry
 
 
 def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
@@ -89,9 +88,18 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
     if rays is None:
         raise InputError("a scan file cannot describe a projector that has no geometry")
     geometry = geometry_of(channel)
-    beam, detector = _describe(geometry)
-    if not rays_of(build_geometry(geometry.angles, beam, detector)).same_as(rays):
-        raise InputError("a scan file can only describe a circular scan in ODL's default orientation")
+    beam, detector = _describe(geometry, rays)
+    angles, middle = geometry.angles % TURN, 0.0
+    if rays.heights and np.ptp(rays.heights[0]) > 0:
+        angles, beam["pitch"] = _helix(geometry.angles, rays.heights[0])
+        every = [
+            _helix(geometry_of(c).angles, r.heights[0])[0]
+            for c, r in zip(model.channels, forward_of(model).acquisition.rays, strict=True)
+            if r and r.heights
+        ]
+        middle = (min(map(np.min, every)) + max(map(np.max, every))) / 2
+    if not rays_of(build_geometry(angles, beam, detector, middle)).same_as(rays):
+        raise InputError("a scan file can only describe a circle, or a helix about z = 0, in ODL's default orientation")
 
     data = list(leaves(scan.data))[n]
 
@@ -112,7 +120,7 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
             "file": store("spectrum.npy", photons.swapaxes(0, 1) if is_turned else photons),
             "energies": store("energies.txt", _columns("keV", spectrum.energies)),
         }
-    degrees = np.round(np.degrees(geometry.angles % TURN), 11)
+    degrees = np.round(np.degrees(angles), 11)
     entry: dict[str, Toml] = {
         "data": per_ray("data.npy", data),
         "angles": {"file": store("angles.txt", _columns("degrees", degrees)), "unit": "degrees"},
@@ -127,7 +135,19 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
     return entry | {"geometry": beam, "detector": detector | {"response": channel.detector.response}}
 
 
-def _describe(geometry: Geometry) -> tuple[dict[str, Toml], dict[str, Toml]]:
+def _helix(angles: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, float]:
+    """The angles without the turns that were added for ODL, and the pitch."""
+    order = np.argsort(heights)
+    unwound = np.empty_like(angles)
+    unwound[order] = np.unwrap(angles[order])
+    pitch = TURN * np.ptp(heights) / (unwound[order[-1]] - unwound[order[0]] or np.inf)
+    # Whole turns are counted from where the helix passes z = 0, so that all channels agree.
+    return unwound - TURN * np.floor((unwound[0] - TURN * heights[0] / (pitch or np.inf)) / TURN + 1e-6), float(
+        f"{pitch:.13g}"
+    )
+
+
+def _describe(geometry: Geometry, rays: Rays) -> tuple[dict[str, Toml], dict[str, Toml]]:
     """The [geometry] and [detector] tables of an ODL geometry."""
     cells = geometry.det_partition
     arc = getattr(geometry, "det_curvature_radius", None)
@@ -146,4 +166,7 @@ def _describe(geometry: Geometry) -> tuple[dict[str, Toml], dict[str, Toml]]:
     if geometry.ndim == 3:
         detector |= {"rows": cells.shape[1], "row_size": sizes[1], "row_offset": middles[1]}
     distances = {"source_to_axis": geometry.src_radius, "source_to_detector": geometry.src_radius + geometry.det_radius}
+    angle = geometry.angles[0]
+    if beside := round(float(-rays.source[0] @ [np.cos(angle), np.sin(angle)]), 9):
+        distances["axis_offset"] = beside
     return {"beam": "fan" if geometry.ndim == 2 else "cone", **distances}, detector

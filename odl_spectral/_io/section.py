@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 from .._errors import InputError, suggestion, whole
@@ -10,7 +10,8 @@ from .._types import Toml
 from .arrays import ArrayFile
 from .text import read_text
 
-_FILE_KEYS = ("file", "variable", "dtype", "shape", "header", "column", "decimal")
+MISSING = "TODO"
+_FILE_KEYS = ("file", "variable", "dtype", "shape", "header", "column", "decimal", "pattern")
 
 
 def read_toml(path: Path) -> dict[str, Toml]:
@@ -83,9 +84,29 @@ def file_section(value: Toml, keys: Collection[str], folder: Path) -> Section:
 
 def array_file(value: Toml, folder: Path, extra: Collection[str] = ()) -> ArrayFile:
     section = file_section(value, (*_FILE_KEYS, *extra), folder)
-    options: dict[str, Toml] = {key: section.text(key) for key in ("variable", "dtype", "decimal") if key in section}
+    options: dict[str, Toml] = {
+        key: section.text(key) for key in ("variable", "dtype", "decimal", "pattern") if key in section
+    }
     if "shape" in section:
         shape = section["shape"]
         options["shape"] = tuple(whole("shape", n) for n in (shape if isinstance(shape, list) else [shape]))
     header = whole("header", section.get("header", 0), least=0)
     return ArrayFile(section.path("file"), header=header, column=section.get("column"), **options)
+
+
+def complete(table: dict[str, Toml]) -> dict[str, Toml]:
+    """The table, unless it still has places that `init` marked for the user."""
+
+    def marked(value: Toml, name: str) -> Iterator[str]:
+        if isinstance(value, dict):
+            for key, inner in value.items():
+                yield from marked(inner, f"{name}.{key}" if name else key)
+        elif isinstance(value, list):
+            for n, inner in enumerate(value):
+                yield from marked(inner, f"channel {n + 1}" if name == "channel" else name)
+        elif value == MISSING:
+            yield name
+
+    if names := list(dict.fromkeys(marked(table, ""))):
+        raise InputError(f'these are still missing, and marked "{MISSING}": ' + ", ".join(names))
+    return table

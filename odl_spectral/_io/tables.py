@@ -4,14 +4,15 @@ import re
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, context, one_of, warn, whole
 from .._physics.materials import Material
 from .._physics.spectra import Spectrum
 from .files import PathLike
-from .text import Table, read_table
+from .text import Table, read_table, read_text
 
-_KEV = {"eV": 1e-3, "keV": 1.0, "MeV": 1e3}
+KEV = {"eV": 1e-3, "keV": 1.0, "MeV": 1e3}
 _ENERGY_TITLE = re.compile(r"energ|(?<![a-z/*])[km]?ev\b(?!\^)|^e$", re.IGNORECASE)
 _PHOTON_TITLE = re.compile(r"photon|count|fluence|flux|intensit|weight|spectrum", re.IGNORECASE)
 _BESIDE_PHOTONS = re.compile(r"err|uncert|sigma|std|cumul|width|±", re.IGNORECASE)
@@ -207,13 +208,30 @@ def _ordered(table: Table, energies: np.ndarray) -> np.ndarray:
 def _unit(table: Table, column: int, unit: str | None, landmark: float, span: tuple[float, float]) -> float:
     """keV per unit of the file: the one unit that puts `landmark` within `span`, unless the file says otherwise."""
     if unit is not None:
-        return _KEV[one_of("unit", unit, _KEV)]
-    plausible = [name for name, kev in _KEV.items() if span[0] <= landmark * kev <= span[1]]
+        return KEV[one_of("unit", unit, KEV)]
+    plausible = [name for name, kev in KEV.items() if span[0] <= landmark * kev <= span[1]]
     stated = re.search(r"(?<![a-z])([km]?ev)\b", table.titles[column], re.IGNORECASE)
-    named = [name for name in _KEV if stated and name.lower() == stated[1].lower()]
+    named = [name for name in KEV if stated and name.lower() == stated[1].lower()]
     if not plausible or (named and named != plausible):
         raise InputError(
             f"cannot tell the unit of an energy of {landmark:g}{f', headed {named[0]}' if named else ''}; "
             'say it with unit = "eV", "keV" or "MeV"'
         )
-    return _KEV[plausible[0]]
+    return KEV[plausible[0]]
+
+
+def read_slabs(path: Path) -> dict[Material | str, ArrayLike]:
+    """Thicknesses in mm, with a column for each material under a row of their names."""
+    with context(path):
+        table = read_table(path)
+        lines = (line.lstrip("#% ").strip() for line in read_text(path).splitlines())
+        titles = [
+            [name.strip(' "') for name in re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else " +", line)]
+            for line in lines
+            if re.match(r'"?[A-Za-z]', line)
+        ]
+        if not titles or len(titles[-1]) != len(table.numeric):
+            raise InputError(
+                f"above its {len(table.numeric)} columns of mm, it needs a row with the name of each one's material"
+            )
+        return dict(zip(titles[-1], table.values[:, table.numeric].T, strict=True))

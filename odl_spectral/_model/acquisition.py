@@ -1,11 +1,15 @@
 """The rays of all channels. Channels that measure the same rays share one projection."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._physics.calibration import Calibration
+from .._physics.materials import Material
+from .._physics.transmission import EffectiveSpectrum, Transmission
 from .._tomo.grid import Grid
 from .._tomo.projectors import Projector, SliceProjector, built_in_projector
 from .._tomo.rays import Rays
@@ -18,6 +22,25 @@ class RaySet:
     rays: Rays | None
     shape: tuple[int, ...]
     bin_axis: int = -1
+    #: For each bin, the share of a measured ray's weight that it has; less than 1 where readings are extrapolated.
+    trust: np.ndarray | None = None
+
+    def arranged(self, spectrum: EffectiveSpectrum) -> EffectiveSpectrum:
+        """With its cells in the order of this sinogram's."""
+        return spectrum.by_bin_and_row() if self.bin_axis == 1 and len(self.shape) == 3 else spectrum
+
+    def transmission(
+        self, spectrum: EffectiveSpectrum, materials: Sequence[Material], calibration: Calibration | None
+    ) -> Transmission:
+        places, axis = {}, self.bin_axis % len(self.shape)
+        if calibration is not None and calibration.cells is not None and axis == 1 and len(self.shape) == 3:
+            cells = np.reshape(calibration.cells, (3, -1, self.shape[1])).swapaxes(
+                1, 2
+            )  # for ODL's order [view, bin, row]
+            calibration = dataclasses.replace(calibration, cells=tuple(cells))
+        if self.rays is not None and calibration is not None and calibration.object_scatter:
+            places = {axis: self.rays.along_detector()} | dict(zip([3 - axis], self.rays.heights[2:], strict=False))
+        return Transmission(spectrum, materials, calibration, self.shape[1:], places)
 
 
 class Acquisition:

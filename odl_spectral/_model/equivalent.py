@@ -17,14 +17,16 @@ def waterlike(model: ForwardModel) -> int:
     return int(np.lexsort((steepness, [is_contrast_agent(material) for material in model.materials]))[0])
 
 
-def equivalent_paths(transmission: Transmission, data: np.ndarray, material: int, count: int) -> np.ndarray:
+def equivalent_paths(
+    transmission: Transmission, data: np.ndarray, material: int, count: int, steps: int = 2
+) -> np.ndarray:
     """Paths through one material alone that about explain the data, by Newton's method from zero."""
     paths = np.zeros((count, *data.shape), data.dtype)
     in_air = transmission.mean_attenuation[material].astype(data.dtype)
     path = paths[material]
     path[...] = np.maximum(data - transmission.air_level, 0) / in_air
     longest = _MOST_HARDENING * path
-    for _ in range(2):
+    for _ in range(steps):
         g, slopes = transmission.linearise(paths)
         path[...] = np.clip(path + (data - g) / np.maximum(slopes[material], _FLATTEST * in_air), 0, longest)
     return paths

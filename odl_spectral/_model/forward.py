@@ -1,6 +1,7 @@
 """The polychromatic model of a whole scan, and its derivative."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from .._compute.arrays import combine
 from .._errors import context
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
+from .._physics.scatter import ScatterTangent
 from .._physics.transmission import EffectiveSpectrum, Transmission
 from .._tomo.grid import Grid
 from .acquisition import Acquisition
@@ -41,7 +43,9 @@ class ForwardModel:
         self.norms: dict[object, float] = {}
         for n, (spectrum, calibration) in enumerate(zip(spectra, calibrations, strict=True)):
             with context(f"channel {n + 1}"):
-                self.transmissions.append(Transmission(spectrum, materials, calibration, acquisition.shapes[n][1:]))
+                self.transmissions.append(
+                    acquisition.sets[acquisition.set_of[n]].transmission(spectrum, materials, calibration)
+                )
 
     def on(self, grid: Grid) -> "ForwardModel":
         """The same scan with other pixels. It needs ``acquisition.can_change_grid``."""
@@ -65,7 +69,8 @@ class ForwardModel:
         if not images.any():
             return Tangent(self.acquisition, self.slopes_at_zero)
         pairs = zip(self.transmissions, self.acquisition.remembered_paths(images), strict=True)
-        return Tangent(self.acquisition, [transmission.linearise(paths)[1] for transmission, paths in pairs])
+        _, slopes, scatters = zip(*(transmission.derivative(paths) for transmission, paths in pairs), strict=True)
+        return Tangent(self.acquisition, slopes, scatters)
 
     @functools.cached_property
     def slopes_at_zero(self) -> list[np.ndarray]:
@@ -79,13 +84,22 @@ class ForwardModel:
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """b ↦ Σ_k slopes_sk · A_s b_k for each channel s."""
+    """b ↦ Σ_k slopes_sk · A_s b_k for each channel s, and then what its scatter makes of that."""
 
     acquisition: Acquisition
     slopes: Sequence[np.ndarray]
+    scatters: Sequence[ScatterTangent | None] = ()
 
     def __call__(self, images: np.ndarray) -> list[np.ndarray]:
-        return list(map(combine, self.slopes, self.acquisition.remembered_paths(images)))
+        changes = map(combine, self.slopes, self.acquisition.remembered_paths(images))
+        return [
+            change if scatter is None else scatter(change)
+            for change, scatter in itertools.zip_longest(changes, self.scatters)
+        ]
 
     def transpose(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        values = [
+            part if scatter is None else scatter.transpose(part)
+            for part, scatter in itertools.zip_longest(values, self.scatters)
+        ]
         return self.acquisition.backproject(self.slopes, values, self.acquisition.set_of)

@@ -8,6 +8,7 @@ from scipy import special
 
 from .._compute.arrays import scaled_inverse
 from .._physics.materials import Material
+from .equivalent import waterlike
 from .likelihood import Likelihood
 
 _SAMPLE = 4000  # rays
@@ -15,7 +16,7 @@ _INSIDE = 0.2  # of the longest path: shorter rays only graze the object
 _CENTRAL = 0.8  # of a view's longest path: longer rays cross the object's middle
 _KEPT = 0.5  # of its weight, that a typical ray keeps under the floor
 _REGION = 0.1  # of the object's width: the region in which a material must be determined
-_EMPTY = 1e-4  # in -ln transmission
+_EMPTY, _PLAIN = 1e-4, 0.3  # in -ln transmission
 _UNDETERMINED = 0.3  # of the object's attenuation: an error beyond this could be any tissue or concentration
 
 
@@ -66,12 +67,15 @@ class Precision:
         The object's, in mm.
     levels
         For each material, the basis value that attenuates as the object does on average.
+    is_plain
+        Whether the object's shadow is deep enough to be more than drift or noise.
     """
 
     covariance: np.ndarray
     width: float
     levels: np.ndarray
     pixel: float
+    is_plain: bool
 
     def errors(self, diameter: float) -> np.ndarray:
         """The standard error of each basis image's mean over a disc in one slice, with no smoothing.
@@ -110,9 +114,11 @@ def precision(likelihood: Likelihood, anchors: Sequence[np.ndarray]) -> Precisio
         total += density * information[..., (lengths >= np.minimum(_CENTRAL * tops, tops)).ravel()].mean(axis=-1)
         widths.append(max(float(np.mean(lengths > _INSIDE * tops)) * bins, 1) * spacing)
         longest.append(float(tops.mean()))
-    is_empty = np.mean(longest) * likelihood.mean_attenuations.max() < _EMPTY
-    level = (not is_empty) * float(np.mean(longest)) / max(widths) / likelihood.water_lengths(np.eye(len(total)))
-    return Precision(scaled_inverse(total, 1e-12), max(widths), level, float(grid.cell_sides[:2].mean()))
+    depth = np.mean(longest) * likelihood.mean_attenuations[:, waterlike(likelihood.model)].mean()
+    level = (depth > _EMPTY) * float(np.mean(longest)) / max(widths) / likelihood.water_lengths(np.eye(len(total)))
+    return Precision(
+        scaled_inverse(total, 1e-12), max(widths), level, float(grid.cell_sides[:2].mean()), bool(depth > _PLAIN)
+    )
 
 
 def undetermined_message(materials: Sequence[Material], found: Precision) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from .._compute.arrays import rms
+from .._compute.arrays import ratio, rms
 from .forward import ForwardModel
 
 _SAMPLE = 120_000  # readings, from which a channel's noise is estimated
@@ -20,6 +20,7 @@ _CLIPPED_VARIANCE = 0.9733  # of a Gaussian that is cut there
 _MEDIAN_SQUARE = 0.455  # of a standard Gaussian
 _HARDENING = 1.35  # the most by which a hardened beam raises an integrating detector's gain
 _AIR = 0.01  # of the deepest shadow: a cell whose mean is darker than air by less sees only air
+_SHARING = 3  # cells
 _LEAST_SAMPLE = 100
 _DARK = 0.1  # read noise is told from the object only below this share of the brightest, and above this of the signal
 _FEW = 15  # photons, below which differences are too far from Gaussian to be clipped
@@ -150,7 +151,25 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     is_whole = part.air is not None and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
     if is_whole and abs(least - 1) < _HARDENING - 1 and not part.dark_variance and signal.min() > -0.5:
         return 1.0, 0.0  # whole numbers with about Poisson's variance are counts of photons
-    return min(float(np.median(gains)), _HARDENING * least), read
+    return min(float(np.median(gains)), _HARDENING * least) * _blur_factor(transmission, good), read
+
+
+def _blur_factor(transmission: np.ndarray, good: np.ndarray) -> float:
+    """A scintillator shares each photon among neighbouring cells, so noise is stronger in a mean over a few than it
+    seems.
+    """
+    inside = ndimage.minimum_filter1d(good & _in_air(transmission), 2 * _SHARING + 1, 2, mode="constant")
+    fine, _, usable = _roughness(transmission, good)
+    if (usable := usable & inside).sum() < 5 * _LEAST_SAMPLE:
+        return 1.0
+    # Less their own mean, the air cells are free of the tube's flicker.
+    air = _in_air(transmission) & good
+    level = (transmission * air).sum(axis=(1, 2), keepdims=True) / np.maximum(air.sum(axis=(1, 2), keepdims=True), 1)
+    wide = ndimage.correlate1d(
+        ndimage.uniform_filter1d(transmission - level, _SHARING, 2), _ALONG_VIEWS * _SHARING**0.5, 0
+    )
+    factor = ratio(*(_variance(part[usable], math.inf) for part in (wide, fine)))
+    return min(factor, _SHARING**2) if factor > _HARDENING else 1.0
 
 
 def _with_nesting(model: ForwardModel, readings: Sequence[Readings], noises: list[Noise]) -> list[Noise]:
@@ -193,3 +212,19 @@ def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int,
     together, apart, alone = (_variance(values[usable] / root, math.inf) for values in (own + part, own - part, part))
     # Their covariance is a quarter of this difference. It is zero for independent noise, and `alone` for nested.
     return np.asarray(share) if (together - apart) / 4 > alone / 2 > 0 else None
+
+
+def noise_correlation(first: Readings, second: Readings, axis: int) -> float:
+    """Between two channels of the same rays, in the cells that only ever see air. It is 0 if there are too few."""
+    shape = first.transmission.shape
+    good = np.all([_sample(True if part.good is None else part.good, shape, axis) for part in (first, second)], axis=0)
+    samples = [_sample(part.transmission, shape, axis) for part in (first, second)]
+    (one, _, usable), (other, _, _) = (_roughness(sample, good) for sample in samples)
+    usable &= _in_air(samples[0])
+    if usable.sum() < 2 * _LEAST_SAMPLE or min(np.median(np.abs(part[usable])) for part in (one, other)) < 1e-6:
+        return 0.0
+    together, apart = (
+        _variance(one[usable] / one[usable].std() + sign * other[usable] / other[usable].std(), math.inf)
+        for sign in (1, -1)
+    )
+    return (together - apart) / (together + apart)

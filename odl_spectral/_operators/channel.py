@@ -50,7 +50,7 @@ class Channel:
 
     def detected_spectrum(self) -> Spectrum:
         """Each energy's share of the signal in air, the paper's q: source, detector and calibration together."""
-        detected = effective_spectrum(self.spectrum, self.detector, [])
+        detected = effective_spectrum(self.spectrum, self.detector, [], self.calibration)
         weights = detected.weights * (
             1 if self.calibration is None else spectrum_factor(self.calibration, detected.energies)
         )

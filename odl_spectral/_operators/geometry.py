@@ -4,6 +4,9 @@ ODL needs increasing angles. To keep views in the user's order, repeats included
 wherever an angle does not increase.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import odl
 from numpy.typing import ArrayLike
@@ -30,16 +33,17 @@ def fan_geometry(
     bin_size: float,
     offset: float = 0.0,
     curved: bool = False,
+    axis_offset: float = 0.0,
 ) -> tomo.FanBeamGeometry:
     """A fan beam. At angle t the source is at `source_to_axis` · (sin t, -cos t).
 
-    A curved detector is an arc about the source; `bin_size` and `offset` are then arc lengths.
+    A curved detector is an arc about the source; `bin_size` and `offset` are then arc lengths. The axis lies
+    `axis_offset` beside the central ray, towards the higher bins.
     """
     radii = _radii(source_to_axis, source_to_detector)
     arc = float(source_to_detector) if curved else None
-    return tomo.FanBeamGeometry(
-        _views(angles), _cells("bin", bins, bin_size, offset, arc), *radii, det_curvature_radius=arc
-    )
+    views, cells = _views(angles), _cells("bin", bins, bin_size, offset, arc)
+    return tomo.FanBeamGeometry(views, cells, *radii, det_curvature_radius=arc, **_shifts(views, axis_offset, None))
 
 
 def cone_geometry(
@@ -54,14 +58,40 @@ def cone_geometry(
     offset: float = 0.0,
     row_offset: float = 0.0,
     curved: bool = False,
+    axis_offset: float = 0.0,
+    heights: ArrayLike = 0.0,
 ) -> tomo.ConeBeamGeometry:
-    """A cone beam on a circular orbit: `fan_geometry` with rows along z, by default as high as bins are wide."""
+    """A cone beam: `fan_geometry` with rows along z, by default as high as bins are wide.
+
+    `heights` has the z of source and detector for each view, as on a helix.
+    """
     radii = _radii(source_to_axis, source_to_detector)
     arc = float(source_to_detector) if curved else None
     cells = _cells("bin", bins, bin_size, offset, arc).append(
         _cells("row", rows, bin_size if row_size is None else row_size, row_offset)
     )
-    return tomo.ConeBeamGeometry(_views(angles), cells, *radii, det_curvature_radius=arc and (arc, None))
+    views, z = _views(angles), finite_array("heights", heights)
+    if z.shape not in ((), views.shape):
+        raise InputError(f"there are {z.size} heights for {views.size} angles")
+    shifts = _shifts(views, axis_offset, np.broadcast_to(z, views.shape))
+    return tomo.ConeBeamGeometry(views, cells, *radii, det_curvature_radius=arc and (arc, None), **shifts)
+
+
+def _shifts(
+    views: odl.RectPartition, axis_offset: float, heights: np.ndarray | None
+) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+    """ODL's functions that move the source and the detector. Each counts sideways in its own direction of travel."""
+    if finite("axis_offset", axis_offset) == 0 and (heights is None or not heights.any()):
+        return {}
+
+    def shift(angles: np.ndarray, sideways: float) -> np.ndarray:
+        z = [] if heights is None else [np.interp(np.atleast_1d(angles), views.coord_vectors[0], heights)]
+        return np.stack(np.broadcast_arrays(0 * np.atleast_1d(angles), sideways, *z), axis=-1)
+
+    return {
+        "src_shift_func": functools.partial(shift, sideways=-axis_offset),
+        "det_shift_func": functools.partial(shift, sideways=axis_offset),
+    }
 
 
 def _views(angles: ArrayLike) -> odl.RectPartition:
@@ -120,8 +150,14 @@ def rays_of(geometry: Geometry) -> Rays:
     else:
         surface = detector.surface(np.meshgrid(*detector.grid.coord_vectors, indexing="ij"))
         cells, rows = surface[:, 0, :2], surface[0, :, 2]
-        upright = np.allclose(surface[..., :2], cells[:, None]) and np.allclose(surface[..., 2], rows)
-        if not (upright and np.allclose(rotation[:, 2, 2], 1) and detector.partition.is_uniform_byaxis[1]):
+        upright = np.allclose(surface[..., :2], cells[:, None], rtol=0, atol=1e-6) and np.allclose(
+            surface[..., 2], rows, rtol=0, atol=1e-6
+        )
+        if not (
+            upright
+            and np.allclose(rotation[:, 2], [0, 0, 1], rtol=0, atol=1e-7)
+            and detector.partition.is_uniform_byaxis[1]
+        ):
             raise InputError(
                 "the built-in cone-beam projector needs rotation about z, and a flat or cylindrical detector "
                 "whose second axis is evenly spaced along z"

@@ -59,7 +59,7 @@ class SpectralModel(odl.Operator):
             raise InputError("channels must be a list of one or more Channel objects")
         self.space, self.channels = space, tuple(channels)
         self.backend = one_of("backend", backend, BACKENDS)
-        acquisition, spectra, sinograms = acquisition_of(space, self.channels, backend), [], []
+        acquisition, spectra, sinograms = acquisition_of(space, self.channels, self.backend), [], []
         for n, (channel, shape) in enumerate(zip(self.channels, acquisition.shapes, strict=True)):
             with context(f"channel {n + 1}"):
                 _check_spectrum_fits(
@@ -67,8 +67,8 @@ class SpectralModel(odl.Operator):
                     shape[:0:-1] if acquisition.bin_axes[n] == 1 else shape[1:],
                     acquisition,
                 )
-                spectrum = effective_spectrum(channel.spectrum, channel.detector, self.materials)
-            spectra.append(spectrum.by_bin_and_row() if acquisition.bin_axes[n] == 1 and len(shape) == 3 else spectrum)
+                spectrum = effective_spectrum(channel.spectrum, channel.detector, self.materials, channel.calibration)
+            spectra.append(acquisition.sets[acquisition.set_of[n]].arranged(spectrum))
             is_own = isinstance(channel.geometry, odl.Operator)
             sinograms.append(channel.geometry.range if is_own else sinogram_space(shape, space.dtype))
         self._forward = ForwardModel(acquisition, self.materials, spectra, [c.calibration for c in self.channels])

@@ -77,6 +77,13 @@ class OperatorProjector:
 def astra_projector(geometry: Geometry, space: ImageSpace, backend: str) -> Projector:
     """ASTRA through ODL's `RayTransform`. It computes in float32, whatever the precision of `space`."""
     if backend not in tomo.operators.ray_trafo.RAY_TRAFO_IMPLS:
+        try:
+            import astra  # noqa: F401
+        except ImportError as error:
+            raise InputError(
+                f"backend '{backend}' needs ASTRA, which cannot be imported ({error}); install astra-toolbox, or "
+                "use 'numba'"
+            ) from None
         raise InputError(f"backend '{backend}' is not available: ASTRA finds no CUDA device; use 'numba'")
     if getattr(geometry, "det_curvature_radius", None) is not None:
         raise InputError(f"backend '{backend}' has no curved detectors; use 'numba'")

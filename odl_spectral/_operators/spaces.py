@@ -14,7 +14,7 @@ from .._types import Element, ImageLike, ImageSpace, PartsLike, Space
 
 def float_type(dtype: DTypeLike) -> str:
     try:
-        name = np.dtype(dtype).name
+        name = np.dtype(dtype.lower() if isinstance(dtype, str) else dtype).name
     except TypeError:
         name = ""
     if name not in ("float32", "float64"):

@@ -53,12 +53,12 @@ class Detector:
     response: str = "integrating"
     _: KW_ONLY
     window: tuple[float, float] | None = None
-    sensor: tuple[Any, float] | None = None
-    front: tuple[Any, float] | None = None
+    sensor: tuple[Material | str, float] | None = None
+    front: tuple[Material | str, float] | None = None
     matrix: ResponseMatrix | None = None
 
     def __post_init__(self) -> None:
-        one_of("response", self.response, ("integrating", "counting"))
+        object.__setattr__(self, "response", one_of("response", self.response, ("integrating", "counting")))
         if self.window is not None:
             low, high = _pair("window", self.window, "[lo, hi] in keV")
             window = non_negative("window", low), high if high == np.inf else positive("window", high)
@@ -71,29 +71,54 @@ class Detector:
                 object.__setattr__(self, name, (as_material(material), positive(f"{name} thickness", mm)))
 
 
-def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
+def _pair(name: str, value: object, form: str) -> tuple[Any, Any]:
     if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
         raise InputError(f"{name} must be {form}, not {value!r}")
     return value[0], value[1]
 
 
+def matrix_start(matrix: ResponseMatrix) -> float:
+    """The lowest energy that the matrix says anything about."""
+    return float(matrix.incident[0] - np.diff(matrix.incident[:2]).sum() / 2)
+
+
 def jumps(detector: Detector) -> list[float]:
     """Energies at which the response is not continuous."""
-    layers: list[Material] = [layer[0] for layer in (detector.sensor, detector.front) if layer]
+    layers: list[Material] = [as_material(layer[0]) for layer in (detector.sensor, detector.front) if layer]
     return [*(detector.window or ()), *(edge for layer in layers for edge in absorption_edges(layer))]
 
 
-def sensitivity(detector: Detector, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chance that a photon of each energy is recorded, and the signal that it gives on average."""
+def sensitivity(detector: Detector, energies: np.ndarray, in_part: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The chance that a photon of each energy is recorded, and the signal that it gives on average.
+
+    With `in_part`, an energy stands for a bin that a threshold may cut, so that the result is continuous in it.
+    """
     matrix = detector.matrix
     recorded = energies if matrix is None else matrix.detected
     low, high = detector.window or (0.0, np.inf)
     counted = ((recorded >= low) & (recorded < high)).astype(float)
+    if in_part and recorded.size > 1:
+        widths = np.maximum(np.abs(np.gradient(recorded)), 1e-6)
+        counted = np.clip((recorded - low) / widths + 0.5, 0, 1) - np.clip((recorded - high) / widths + 0.5, 0, 1)
     curves = np.array([counted, counted * recorded if detector.response == "integrating" else counted])
     if matrix is not None:
-        curves = np.array([np.interp(energies, matrix.incident, curve @ matrix.values) for curve in curves])
+        curves = np.array(
+            [
+                np.interp(energies, matrix.incident, curve @ matrix.values) * (energies >= matrix_start(matrix))
+                for curve in curves
+            ]
+        )
     if detector.sensor:
-        curves *= 1 - transmission(*detector.sensor, energies)
+        curves *= 1 - transmission(as_material(detector.sensor[0]), detector.sensor[1], energies)
     if detector.front:
-        curves *= transmission(*detector.front, energies)
+        curves *= transmission(as_material(detector.front[0]), detector.front[1], energies)
     return curves[0], curves[1]
+
+
+def seems_transposed(matrix: ResponseMatrix) -> bool:
+    """Charge sharing and fluorescence lower the recorded energy. Only noise and pile-up raise it, and far less."""
+    gain = np.subtract.outer(matrix.detected, matrix.incident) / np.add.outer(matrix.detected, matrix.incident).clip(
+        1e-9
+    )
+    raised, lowered = (matrix.values[side * gain > 0.1].sum() for side in (1, -1))
+    return bool(raised > max(4 * lowered, 0.02 * matrix.values.sum()))

@@ -1,8 +1,5 @@
 """Materials and their X-ray attenuation."""
 
-import functools
-import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,33 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, context, finite, finite_array, non_negative, positive, suggestion
-
-with warnings.catch_warnings():  # importing xraydb would override the program's warning filters
-    import xraydb
+from .._errors import InputError, context, finite, finite_array, positive, suggestion
+from .catalogue import look_up
+from .elements import atom, element_attenuation, element_edges, mass_fractions
 
 ENERGY_RANGE = (0.1, 800.0)  # keV, that of the Elam tables in xraydb
+_EDGES = 25.0, 150.0  # keV, between which an edge makes a contrast agent
+_JUMP = 1.02
+_SOLUTION = 0.05  # hydrogen by mass: water has 11 %, and the agents' own molecules and hydrates under 5 %
 PAPER_ENERGY = 100.0  # keV, the paper's m'
-_LAST_ELEMENT = 98
-_DATABASE = threading.RLock()  # xraydb shares one SQLite connection
-
-# Density, and a formula or mass fractions. The tissues are those of ICRU Report 44.
-# fmt: off
-_BUILT_IN: dict[str, tuple[float, str | dict[str, float]]] = {
-    "water": (1.0, "H2O"),
-    "bone": (1.92, {"H": .034, "C": .155, "N": .042, "O": .435, "Na": .001, "Mg": .002, "P": .103, "S": .003,
-                    "Ca": .225}),
-    "soft tissue": (1.06, {"H": .102, "C": .143, "N": .034, "O": .708, "Na": .002, "P": .003, "S": .003,
-                           "Cl": .002, "K": .003}),
-    "adipose": (0.95, {"H": .114, "C": .598, "N": .007, "O": .278, "Na": .001, "S": .001, "Cl": .001}),
-    "acrylic": (1.19, "C5H8O2"),
-    "aluminium": (2.699, "Al"),
-    "CsI": (4.51, "CsI"),
-    "GOS": (7.32, "Gd2O2S"),
-    "CdTe": (5.85, "CdTe"),
-    "CZT": (5.8, "Cd0.9Zn0.1Te"),
-}
-# fmt: on
 
 
 @dataclass(frozen=True, init=False)
@@ -71,9 +50,9 @@ class Material:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"a material needs a name, not {name!r}")
         given = [source for source in (formula, fractions, table) if source is not None]
-        recipe: Any = formula if formula is not None else fractions
+        recipe: str | Mapping[str, float] = formula if formula is not None else fractions or {}
         if not given:
-            usual, recipe = _look_up(name.strip(), density is not None)
+            usual, recipe = look_up(name.strip(), density is not None)
             density = usual if density is None else density
         with context(f"material '{name}'"):
             if len(given) > 1:
@@ -82,7 +61,7 @@ class Material:
                 raise InputError("density (g/cm³) is missing")
             object.__setattr__(self, "name", name)
             object.__setattr__(self, "density", positive("density", density))
-            object.__setattr__(self, "fractions", _mass_fractions(recipe) if table is None else None)
+            object.__setattr__(self, "fractions", mass_fractions(recipe) if table is None else None)
             object.__setattr__(self, "table", None if table is None else _checked_table(*table))
 
     def __repr__(self) -> str:
@@ -102,7 +81,7 @@ class Material:
             per_mass = np.exp(np.interp(np.log(energies), np.log(self.table[0]), np.log(self.table[1])))
         else:
             key = energies.tobytes()
-            parts = [share * _element_attenuation(symbol, key) for symbol, share in self.fractions or ()]
+            parts = [share * element_attenuation(symbol, key) for symbol, share in self.fractions or ()]
             per_mass = np.sum(parts, axis=0).reshape(energies.shape)
         return self.density * (per_mass if energies.ndim else float(per_mass))
 
@@ -116,103 +95,49 @@ def absorption_edges(material: Material) -> list[float]:
     if material.table is not None:
         energies = np.array(material.table[0])
         return list(energies[1:][np.diff(energies) == 0])
-    return [edge for symbol, _ in material.fractions or () for edge in _element_edges(symbol)]
+    return [edge for symbol, _ in material.fractions or () for edge in element_edges(symbol)]
 
 
 def is_contrast_agent(material: Material) -> bool:
-    """Whether the material has an absorption edge at diagnostic energies, as iodine and gadolinium do."""
+    """Whether the attenuation jumps at a diagnostic energy, as iodine's does. Air's trace of xenon is too little."""
     if material.table is None:
-        edges = absorption_edges(material)
+        energies = np.multiply.outer(absorption_edges(material) or [1.0], [0.999, 1.001])
+        values = material.attenuation(energies)
     else:  # on a regular grid of energies, an edge shows only as a rise
-        energies, values = np.array(material.table)
-        edges = list(energies[1:][values[1:] > 1.02 * values[:-1]])
-    return any(25.0 < edge < 150.0 for edge in edges)
+        energies, values = (np.c_[column[:-1], column[1:]] for column in np.array(material.table))
+    return bool(
+        np.any((values[:, 1] > _JUMP * values[:, 0]) & (energies[:, 1] > _EDGES[0]) & (energies[:, 1] < _EDGES[1]))
+    )
+
+
+def solvent_attenuation(material: Material, energy: float) -> float:
+    """What is left of a contrast agent's attenuation without the agent: that of its solvent, if it is a solution."""
+    parts = dict(material.fractions or ())
+    light = {
+        symbol: share
+        for symbol, share in parts.items()
+        if not any(_EDGES[0] < e < _EDGES[1] for e in element_edges(symbol))
+    }
+    if parts.get("H", 0) < _SOLUTION:
+        return 0.0
+    return material.density * sum(
+        share * Material(symbol, formula=symbol, density=1).attenuation(energy) for symbol, share in light.items()
+    )
 
 
 def electrons(material: Material, power: float = 0.0) -> float:
     """Moles of electrons per cm³, each weighted by its atom's atomic number to the given power."""
     if material.fractions is None:
         raise InputError(f"material '{material.name}' comes from a table, so its composition is unknown")
-    with _DATABASE:
-        return material.density * sum(
-            share / xraydb.atomic_mass(symbol) * xraydb.atomic_number(symbol) ** (1 + power)
-            for symbol, share in material.fractions
-        )
+    return material.density * sum(
+        share / atom(symbol).mass * atom(symbol).number ** (1 + power) for symbol, share in material.fractions
+    )
 
 
 def material_to_dict(material: Material) -> dict[str, Any]:
     """Keyword arguments, of plain types, that build the material again."""
     source = {"table": material.table} if material.table else {"fractions": dict(material.fractions or ())}
     return {"name": material.name, "density": material.density, **source}
-
-
-@functools.lru_cache(maxsize=512)
-def _element_attenuation(symbol: str, energies: bytes) -> np.ndarray:
-    with _DATABASE:
-        return np.asarray(xraydb.mu_elam(symbol, 1e3 * np.frombuffer(energies)))
-
-
-@functools.cache
-def _element_edges(symbol: str) -> tuple[float, ...]:
-    with _DATABASE:
-        return tuple(edge.energy / 1e3 for edge in xraydb.xray_edges(symbol).values() if edge.energy > 1e3)
-
-
-@functools.cache
-def _catalogue() -> dict[str, tuple[float, Any]]:
-    with _DATABASE:
-        known = {name: (entry.density, entry.formula) for name, entry in xraydb.get_materials().items()}
-        for z in range(1, _LAST_ELEMENT + 1):
-            symbol = xraydb.atomic_symbol(z)
-            known[symbol] = known[xraydb.atomic_name(z)] = (xraydb.atomic_density(z), symbol)
-    return _BUILT_IN | known | _BUILT_IN
-
-
-def _look_up(name: str, has_density: bool) -> tuple[float | None, Any]:
-    known = _BUILT_IN if name in _BUILT_IN else _catalogue()
-    if name in known:
-        return known[name]
-    try:
-        _formula_masses(name)
-        is_formula = True
-    except InputError:
-        is_formula = False
-    # With a density "CO" is the compound, not a loosely typed cobalt.
-    if not (is_formula and has_density):
-        for key, entry in known.items():
-            if key.lower() == name.lower().replace("_", " "):
-                return entry
-    if is_formula:
-        return None, name
-    raise InputError(f"unknown material '{name}'; {suggestion(name, known)} (or give a formula and a density)")
-
-
-def _formula_masses(formula: str) -> dict[str, float]:
-    try:
-        with _DATABASE:
-            atoms = xraydb.chemparse(formula)
-            masses = {symbol: count * xraydb.atomic_mass(symbol) for symbol, count in atoms.items()}
-            usable = sum(masses.values()) > 0 and max(map(xraydb.atomic_number, atoms)) <= _LAST_ELEMENT
-    except (ValueError, TypeError, AttributeError, IndexError):
-        usable = False
-    if not usable:
-        raise InputError(f"{formula!r} is not a chemical formula such as 'CaCl2'")
-    return masses
-
-
-def _mass_fractions(recipe: str | Mapping[str, float]) -> tuple[tuple[str, float], ...]:
-    parts = recipe if isinstance(recipe, Mapping) else {recipe: 1.0}
-    total = sum(non_negative(f"the fraction of {formula}", share) for formula, share in parts.items())
-    if abs(total - 1) > 0.01:
-        raise InputError(f"mass fractions must add up to 1, not {total:g}")
-    elements: dict[str, float] = {}
-    for formula, share in parts.items():
-        masses = _formula_masses(formula)
-        for symbol, mass in masses.items():
-            elements[symbol] = elements.get(symbol, 0.0) + share * (mass / sum(masses.values()))
-    # Fractions that already add up stay as they are, so that a saved material equals the original.
-    scale = 1.0 if abs(total - 1) < 1e-12 else total
-    return tuple(sorted((symbol, float(share / scale)) for symbol, share in elements.items() if share > 0))
 
 
 def _checked_table(energies: ArrayLike, values: ArrayLike) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -2,22 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._compute import simd, threads
+from .._compute.arrays import broadcasts
 from .._compute.simd import Lanes, kernel
-from .._errors import InputError
-from .calibration import Calibration, spectrum_factor
-from .detectors import Detector, jumps, sensitivity
+from .._errors import InputError, size_text
+from .calibration import Calibration, cell_terms, spectrum_factor
+from .detectors import Detector, jumps, matrix_start, sensitivity
 from .materials import Material, absorption_edges
+from .scatter import Scatter, ScatterTangent, scatter_of
 from .spectra import Spectrum, split_at
 
 _BLOCK_BYTES = 128  # rays evaluated together: enough registers to hide the latency of the series
 _SOFT_TAIL = 1e-10
 _UNTABULATED = 1e-4  # the share of a spectrum that may lie below the start of a material's table
+_UNRECORDED = 1e-3  # and the share that may lie below the start of a response matrix
 _LOWEST_ENERGY = 1.0  # keV; softer photons do not leave a tube
 
 
@@ -54,14 +57,36 @@ class EffectiveSpectrum:
         return dataclasses.replace(self, weights=weights, efficiency=np.atleast_2d(self.efficiency).T)
 
 
-def effective_spectrum(spectrum: Spectrum, detector: Detector, materials: Sequence[Material]) -> EffectiveSpectrum:
-    """Combine source and detector, on a grid that resolves every edge and threshold."""
+def effective_spectrum(
+    spectrum: Spectrum, detector: Detector, materials: Sequence[Material], calibration: Calibration | None = None
+) -> EffectiveSpectrum:
+    """Combine source and detector, on a grid that resolves every edge and threshold.
+
+    Of the calibration, only the shifts of the thresholds count here.
+    """
+    is_shifted = False
+    if calibration is not None and detector.window and (calibration.low_shift or calibration.high_shift):
+        window = max(detector.window[0] + calibration.low_shift, 0), detector.window[1] + calibration.high_shift
+        detector, is_shifted = dataclasses.replace(detector, window=window), True
     edges = [edge for material in materials for edge in absorption_edges(material)]
     fine = split_at(spectrum, edges + jumps(detector))
     order = np.argsort(fine.energies, kind="stable")
     order = order[fine.energies[order] >= _LOWEST_ENERGY]
     energies, photons = fine.energies[order], fine.photons[..., order]
-    chance, signal = sensitivity(detector, energies)
+    chance, signal = sensitivity(
+        detector, energies, is_shifted and (fine.widths is None or detector.matrix is not None)
+    )
+    if (matrix := detector.matrix) is not None:
+        # Photons below the matrix count as unrecorded. That is right unless the window reaches down to them.
+        lowest = max((detector.window or (0,))[0], matrix.detected.min())
+        unknown = (energies < matrix_start(matrix)) & (energies >= lowest)
+        if photons[..., unknown].sum() > _UNRECORDED * photons.sum():
+            raise InputError(
+                f"the response matrix starts at an incident energy of {matrix.incident[0]:g} keV, but the channel "
+                "also counts "
+                f"{photons[..., unknown].sum() / photons.sum():.1%} of photons below that; extend the matrix, or "
+                "start the window there"
+            )
     weights = photons * signal
     total = weights.sum(axis=-1, keepdims=True)
     if not total.all():
@@ -95,14 +120,21 @@ class Transmission:
         materials: Sequence[Material],
         calibration: Calibration | None,
         detector_shape: tuple[int, ...],
+        places: Mapping[int, np.ndarray] | None = None,
     ) -> None:
+        """`places` is for `scatter_of`."""
         weights = spectrum.weights
         mu = np.stack([0.1 * material.attenuation(spectrum.energies) for material in materials], axis=1)
-        air_level = 0.0
+        air_level = np.zeros(())
         if calibration is not None:
+            air_level = cell_terms(calibration)[2]
+            if not broadcasts(air_level.shape, detector_shape):
+                raise InputError(
+                    f"the calibration is for {size_text(air_level.shape)} cells, but there are "
+                    f"{size_text(detector_shape)}"
+                )
             weights = weights * spectrum_factor(calibration, spectrum.energies)
             weights /= weights.sum(axis=-1, keepdims=True)
-            air_level = calibration.air_level
         # Scatter is one more node, which nothing attenuates.
         if calibration is not None and calibration.scatter > 0:
             scatter = np.full((*weights.shape[:-1], 1), calibration.scatter)
@@ -112,21 +144,39 @@ class Transmission:
             weights = np.broadcast_to(weights, (*detector_shape, len(mu)))
         #: The paper's μ_sjk, the derivative at zero, ``[material, *detector_shape]`` or ``[material]``.
         self.mean_attenuation = np.moveaxis(weights @ mu, -1, 0)
-        self.air_level = air_level
+        #: What the channel reads in air: a number, or one for each cell.
+        self.air_level = air_level if air_level.ndim else float(air_level)
+        self.scatter = scatter_of(calibration, places or {}, spectrum.efficiency)
         self._mu = mu
-        log_weights = np.log(np.maximum(weights.reshape(-1, len(mu)).T, 1e-300)) - air_level
+        log_weights = (
+            np.log(np.maximum(weights.reshape(-1, len(mu)).T, 1e-300))
+            - np.broadcast_to(air_level, weights.shape[:-1]).ravel()
+        )
         # Columns repeat past the detector's end, so that a block of rays may run on into the next view.
         self._period = log_weights.shape[1]
         self._log_weights = log_weights[:, np.arange(self._period + _BLOCK_BYTES) % self._period]
 
     def __call__(self, paths: np.ndarray) -> np.ndarray:
         """g for paths ``[material, *rays]``."""
-        return self._evaluate(paths, np.empty((0, 0), paths.dtype))
+        g = self._evaluate(paths, np.empty((0, 0), paths.dtype))
+        return g if self.scatter is None else self._with_scatter(self.scatter, g).g
 
     def linearise(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """g and its derivative with respect to each path, ``[material, *rays]``."""
+        """g and its derivative with respect to each ray's own paths, ``[material, *rays]``, with scatter held fixed."""
+        g, slopes, scatter = self.derivative(paths)
+        return (g, slopes) if scatter is None else (g, slopes * scatter.own)
+
+    def derivative(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray, ScatterTangent | None]:
+        """g, the slopes of its primary part, and what scatter makes of a change in that."""
         slopes = np.empty(paths.shape, paths.dtype)
-        return self._evaluate(paths, slopes.reshape(len(paths), -1)), slopes
+        g = self._evaluate(paths, slopes.reshape(len(paths), -1))
+        scatter = None if self.scatter is None else self._with_scatter(self.scatter, g)
+        return g if scatter is None else scatter.g, slopes, scatter
+
+    def _with_scatter(self, scatter: Scatter, g: np.ndarray) -> ScatterTangent:
+        level = np.asarray(self.air_level, g.dtype)
+        tangent = scatter.linearise(g - level)
+        return dataclasses.replace(tangent, g=tangent.g + level)
 
     def _evaluate(self, paths: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         flat = np.ascontiguousarray(paths).reshape(len(paths), -1)

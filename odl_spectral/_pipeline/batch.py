@@ -87,7 +87,7 @@ class Batch:
             return self._results[n, row] if self._outputs is None else self._checkpoints[n, row].load_result()
 
         runs = tuple(part(row).runs[0] for row in self._rows)
-        messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, options)])
+        messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, options, model)])
         provenance = Provenance(source.text, options.described(), tuple(messages))
         if self._outputs is not None:
             with writing(self._outputs[n], "result", self._overwrite) as file:

@@ -1,23 +1,32 @@
 """Jobs on a Dask cluster. Workers need no access to the scan's files: each job carries its own data."""
 
 import collections
+import contextlib
 import functools
 import itertools
 import pickle
+import time
 from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 
 import cloudpickle
 import numba
 
-from .._errors import InputError
+from .._compute import threads
+from .._errors import InputError, warn
 from .._operators.model import SpectralModel
 from .._results.record import Record
 from .._scanner.scan import Scan, channels_of, scan_from
 from .._types import Client
+from .._version import __version__
 from .job import Label, solve
 from .options import Options
 
 _CONNECT_SECONDS = 4
+_POLL_SECONDS = 1  # between looks for workers that have joined
+_IDLE_SECONDS = 60
+_LEAST_IN_FLIGHT = 8  # so that an adaptive cluster sees a backlog
 
 
 def connect(address: str) -> Client:
@@ -36,10 +45,6 @@ def check_client(client: Client) -> None:
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
     if client.status != "running":
         raise InputError(f"the Dask client is {client.status}, not connected to a scheduler")
-    try:
-        client.wait_for_workers(1, timeout=_CONNECT_SECONDS * 15)
-    except TimeoutError:
-        raise InputError(f"the Dask scheduler has had no workers for {_CONNECT_SECONDS * 15} seconds") from None
 
 
 def check_portable(options: Options) -> None:
@@ -55,31 +60,87 @@ def check_portable(options: Options) -> None:
 def solve_on(
     client: Client, model: SpectralModel, jobs: Iterable[tuple[Label, Scan, Options]]
 ) -> Iterator[tuple[Label, Record]]:
-    """Yield each job's label and result as it ends. Only a few jobs are in flight, so memory stays level."""
+    """Yield each job's label and result as it ends. Only a few jobs are in flight, so memory stays level.
+
+    Jobs are sent before there are workers, since that is what makes an adaptive cluster start some.
+    """
+    import dask
     import distributed
 
-    slots = collections.Counter[str]()
-    for address, count in client.nthreads().items():
-        slots[_host(address)] += count
-    packed, pending, labels = pickle.dumps(model), iter(jobs), {}
-    running = distributed.as_completed(loop=client.loop)
+    packed, pending = pickle.dumps(model), iter(jobs)
+    labels: dict[distributed.Future, Label] = {}
+    checked: set[str] = set()
+    idle_since: float | None = time.monotonic()
+    try:
+        while True:
+            with _scheduler_errors(client):
+                workers = client.nthreads()
+                _check_versions(client, set(workers) - checked)
+            checked |= set(workers)
+            slots = collections.Counter[str]()
+            for address, count in workers.items():
+                slots[_host(address)] += count
+            for label, scan, options in itertools.islice(
+                pending, max(max(2 * slots.total(), _LEAST_IN_FLIGHT) - len(labels), 0)
+            ):
+                # As part of the task, and not scattered, so that the scheduler can repeat it if a worker dies.
+                with (
+                    _scheduler_errors(client),
+                    dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}),
+                ):
+                    labels[client.submit(_work, packed, packed_job(scan, options), dict(slots), pure=False)] = label
+            if not labels:
+                return
+            if idle_since is not None and not checked and time.monotonic() - idle_since > _IDLE_SECONDS:
+                idle_since = None
+                warn(f"the Dask scheduler has had no workers for {_IDLE_SECONDS} seconds; the jobs wait for some")
+            with _scheduler_errors(client), contextlib.suppress(TimeoutError):
+                distributed.wait(list(labels), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+            for future in [future for future in labels if future.done()]:
+                with _scheduler_errors(client):
+                    if future.status == "error":
+                        _check_versions(client, set(client.nthreads()) - checked)
+                    record = future.result()
+                yield labels.pop(future), record
+    finally:
+        if labels and client.status == "running":
+            with contextlib.suppress(OSError):
+                client.cancel(list(labels))
 
-    def submit(count: int) -> None:
-        for label, scan, options in itertools.islice(pending, count):
-            # As part of the task, and not scattered, so that the scheduler can repeat it if a worker dies.
-            future = client.submit(_work, packed, packed_job(scan, options), dict(slots), pure=False)
-            labels[future] = label
-            running.add(future)
+
+@contextmanager
+def _scheduler_errors(client: Client) -> Iterator[None]:
+    import distributed
 
     try:
-        submit(2 * max(slots.total(), 1))
-        for future in running:
-            result = future.result()
-            submit(1)
-            yield labels.pop(future), result
-    finally:
-        if labels:
-            client.cancel(list(labels))
+        if client.status != "running":
+            raise ConnectionError(f"the client is {client.status}")
+        yield
+    except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
+        raise InputError(
+            f"the connection to the Dask scheduler was lost ({error}); with an output file, the same call resumes"
+        ) from None
+    except distributed.KilledWorker as error:
+        raise InputError(
+            f"every Dask worker that took one of the jobs died, perhaps for lack of memory ({error})"
+        ) from None
+
+
+def _check_versions(client: Client, addresses: set[str]) -> None:
+    def installed() -> str:  # sent by value, so it runs where this package is absent or older
+        try:
+            return __import__("odl_spectral").__version__
+        except ImportError:
+            return "no"
+
+    for address, version in (
+        client.run(installed, workers=list(addresses), on_error="ignore") if addresses else {}
+    ).items():
+        if version != __version__:
+            raise InputError(
+                f"the Dask worker at {address} has {version} odl-spectral, but this is {__version__}; install the "
+                "same there"
+            )
 
 
 def packed_job(scan: Scan, options: Options) -> bytes:
@@ -107,6 +168,6 @@ def _model(packed: bytes) -> SpectralModel:
 
 
 def _work(packed: bytes, readings: bytes, slots: dict[str, int]) -> Record:
-    numba.set_num_threads(kernel_threads(slots))
     channels, options = pickle.loads(readings)
-    return solve(scan_from(_model(packed), channels), options)
+    with threads.at_most(kernel_threads(slots)):
+        return solve(scan_from(_model(packed), channels), options)

@@ -35,7 +35,9 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
         "shapes": [None if array is None else np.shape(array) for array in arrays],
     }
     # Format 1 had no more than the above, so those stay as they are.
-    more = json.dumps({"smoothing": options.priors.smoothing, "weights": options.weights})
+    more = json.dumps(
+        {"smoothing": options.priors.smoothing, "weights": options.weights, "corrections": options.corrections}
+    )
     return Fingerprint(json.dumps(settings), more, np.array([_sketch(array) for array in arrays if array is not None]))
 
 

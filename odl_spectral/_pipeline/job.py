@@ -12,11 +12,11 @@ import threadpoolctl
 
 from .._errors import DivergenceError
 from .._io.checkpoint import Checkpoint
-from .._operators.model import forward_of
-from .._operators.spaces import leaves
+from .._model.likelihood import Likelihood
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
-from .._scanner.scan import Scan, channels_of, likelihood_of, ray_weights
+from .._scanner.field import Problem
+from .._scanner.scan import Scan, ray_weights
 from .._solvers.constraints import Constraint, reached_bounds
 from .._solvers.fast.automatic import AutomaticRun
 from .._solvers.fast.priors.denoiser import Denoiser
@@ -27,6 +27,7 @@ from .._solvers.state import Solver, part_of, prefixed
 from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
 from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths
 from .options import Options
+from .preparation import prepared
 
 Label = tuple[int, int]  # of a job: the number of its options, and of its slice
 CHECKPOINT_SECONDS = 10.0
@@ -37,64 +38,86 @@ def solve(
     scan: Scan, options: Options, checkpoint: Checkpoint | None = None, tick: Callable[[int], object] | None = None
 ) -> Record:
     """`tick` is called with the number of each finished iteration."""
-    model, history, priors = scan.model, History(), options.priors
-    weights = ray_weights(scan, options.statistical)
-    if options.method == "two-step":
-        if options.weights is None:
-            paths = likely_paths(forward_of(model), [channel.readings() for channel in channels_of(scan)])
+    model, history, is_two_step = scan.model, History(), options.method == "two-step"
+    # Idle BLAS threads spin, and would take a core from the kernels.
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        problem, notes, messages = prepared(scan, options.support, options.corrections, options.may_grow, is_two_step)
+        weights = (
+            ray_weights(scan, options.statistical)
+            if options.weights or not (is_two_step or options.priors.is_automatic)
+            else None
+        )
+        if is_two_step:
+            images = _two_step(problem, weights, options)
+            iterations, converged, fitted = 0, True, problem.model.acquisition.paths(images)
         else:
-            paths = least_squares_paths(forward_of(model), list(leaves(scan.data)), weights)
-        images = filtered_images(forward_of(model), paths, options.cutoff) * options.support
-        iterations, converged, fitted = 0, True, forward_of(model).acquisition.paths(images)
-    else:
-        # Idle BLAS threads spin, and would take a core from the kernels.
-        with threadpoolctl.threadpool_limits(1, "blas"):
             if options.method != "preconditioned":
-                priors = Priors((_papers_bound(scan, weights, options),))
+                options = dataclasses.replace(options, priors=Priors((_papers_bound(scan, problem, weights, options),)))
             state = {} if checkpoint is None else checkpoint.load_state()
-            solver = _solver(scan, weights, dataclasses.replace(options, priors=priors), history, state.get("start"))
+            solver = _solver(scan, problem, weights, options, history, state.get("start"))
             if "start" not in state and state:
                 solver.restore(part_of(state, "solver"))
                 restored(history, part_of(state, "history"))
             del state
             _iterate(solver, options.iterations, history, checkpoint, tick)
-        images, iterations, converged = solver.solution(), solver.iteration, solver.converged
-        fitted = solver.fitted_paths()
-        del solver
-    fit, residuals = measure_fit(scan, fitted)
+            images, iterations, converged, fitted = (
+                solver.solution(),
+                solver.iteration,
+                solver.converged,
+                solver.fitted_paths(),
+            )
+            del solver
+        fit, residuals = measure_fit(problem, fitted)
     is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
     if is_wild or not np.isfinite(images).all():
-        cause = "the model is far from fitting; check the spectra, the units and the kind of data"
+        cause = (
+            "; ".join(messages) or "the model is far from fitting; check the spectra, the units and the kind of data"
+        )
         raise DivergenceError(
             f'method "{options.method}" diverged, and its images fit the data worse than empty ones would: '
-            + (cause if priors.denoiser is None else Denoiser.blame)
+            + (cause if options.priors.denoiser is None else Denoiser.blame)
         )
-    run = Run(iterations, converged, reached_bounds(model.materials, priors.constraints, images), history, tuple(fit))
+    images = problem.cut(images) * (options.support if options.method in ("preconditioned", "two-step") else 1)
+    bounds = reached_bounds(model.materials, options.priors.constraints, images)
+    run = Run(iterations, converged, bounds, history, tuple(fit), tuple(messages), tuple(notes))
     return Record(model.space, model.materials, options.method, images, (run,), residuals)
 
 
+def _two_step(problem: Problem, weights: list[np.ndarray] | None, options: Options) -> np.ndarray:
+    if options.weights is None:
+        paths = likely_paths(problem.model, [channel.readings() for channel in problem.channels])
+    else:
+        paths = least_squares_paths(problem.model, [channel.data for channel in problem.channels], weights)
+    return filtered_images(problem.model, paths, options.cutoff) * problem.support
+
+
 def _solver(
-    scan: Scan, weights: list[np.ndarray] | None, options: Options, history: History, start: np.ndarray | None
+    scan: Scan,
+    problem: Problem,
+    weights: list[np.ndarray] | None,
+    options: Options,
+    history: History,
+    start: np.ndarray | None,
 ) -> Solver:
     if options.method != "preconditioned":
         (constraint,) = options.priors.constraints
         return PaperRun(scan.model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
-    model, data = forward_of(scan.model), list(leaves(scan.data))
-    start = model.zeros() if start is None else start
-    if options.priors.is_automatic:
-        return AutomaticRun(
-            likelihood_of(scan), start, options.support, options.priors.smoothing, options.tolerance, history
-        )
-    return least_squares_run(model, start, data, weights, options.priors, options.support, options.tolerance, history)
+    model, priors = problem.model, options.priors
+    start = model.zeros() if start is None else problem.embedded(start)
+    if priors.is_automatic:
+        likelihood = Likelihood(model, [channel.readings() for channel in problem.channels])
+        return AutomaticRun(likelihood, start, problem.support, priors.smoothing, options.tolerance, history)
+    data = [channel.data for channel in problem.channels]
+    return least_squares_run(model, start, data, weights, priors, problem.support, options.tolerance, history)
 
 
-def _papers_bound(scan: Scan, weights: list[np.ndarray] | None, options: Options) -> Constraint:
+def _papers_bound(scan: Scan, problem: Problem, weights: list[np.ndarray] | None, options: Options) -> Constraint:
     """An open bound becomes the total variation at which least squares with automatic bounds arrives."""
     if (constraint := options.priors.constraints[0]).gamma is not None:
         return constraint
     priors = checked_priors(scan.model, None, None, None, None, options.priors.smoothing, has_weights=True)
     default = dataclasses.replace(options, method="preconditioned", priors=priors, tolerance=TOLERANCE)
-    pilot = _solver(scan, weights, default, History(), None)
+    pilot = _solver(scan, problem, weights, default, History(), None)
     _iterate(pilot, ITERATIONS, History(), None, None)
     return reached_bounds(scan.model.materials, [constraint], pilot.solution())[0]
 

@@ -9,14 +9,16 @@ import threadpoolctl
 
 from .._errors import InputError, size_text, warn
 from .._model.information import precision, undetermined_message
+from .._model.likelihood import Likelihood
 from .._operators.model import forward_of
 from .._operators.spaces import as_array
 from .._results.record import Record
 from .._results.result import Result, record_of
-from .._scanner.scan import Scan, likelihood_of
+from .._scanner.scan import Scan
 from .._solvers.fast.automatic import AutomaticRun
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._types import ImageLike
+from .preparation import prepared
 
 
 @dataclass(frozen=True)
@@ -85,21 +87,23 @@ class _Job:
     """One slice or volume of a result, beside the automatic method's run on its scan."""
 
     def __init__(self, scan: Scan, record: Record) -> None:
-        self._images, made, model = record.images[...], record.provenance.options, forward_of(scan.model)
-        self._support = model.acquisition.scanned_circle() | self._images.any(axis=0)
-        likelihood, smoothing = likelihood_of(scan), made["smoothing"] if made.get("automatic") else 1.0
+        self._images, made = record.images[...], record.provenance.options
+        self._support = forward_of(scan.model).acquisition.scanned_circle() | self._images.any(axis=0)
+        self._problem = problem = prepared(scan, self._support, made.get("corrections", True), True, False)[0]
+        likelihood = Likelihood(problem.model, [channel.readings() for channel in problem.channels])
         self.precision = precision(likelihood, likelihood.water_anchors())
-        self._run = run = AutomaticRun(likelihood, model.zeros(), self._support, smoothing, TOLERANCE, None)
+        smoothing = made["smoothing"] if made.get("automatic") else 1.0
+        self._run = run = AutomaticRun(likelihood, problem.model.zeros(), problem.support, smoothing, TOLERANCE, None)
         while run.iteration < ITERATIONS and not run.converged:
             run.step()
-        self._reference = run.solution()
+        self._reference = problem.cut(run.solution())
 
     def measure(self, region: np.ndarray) -> np.ndarray:
         """Each basis image's mean, and its error."""
         if outside := np.count_nonzero(region & ~self._support):
             raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
         means, others = (images[:, region].mean(axis=1, dtype=float) for images in (self._images, self._reference))
-        errors, known = np.hypot(self._run.errors(region), means - others), self.precision
+        errors, known = np.hypot(self._run.errors(self._problem.embedded(region)), means - others), self.precision
         # Where the data say nothing, the edges that the error rests on are guesses too.
         slices = region.any(axis=(0, 1)).sum() if region.ndim == 3 else 1
         alone = known.errors(2 * known.pixel * math.sqrt(region.sum() / slices / math.pi)) / math.sqrt(slices)

@@ -35,6 +35,8 @@ class Options:
     support: np.ndarray
     weights: str | None
     cutoff: float | None
+    corrections: bool
+    may_grow: bool
 
     @property
     def statistical(self) -> bool:
@@ -54,6 +56,7 @@ class Options:
             "iterations": self.iterations,
             "tolerance": self.tolerance,
             "cutoff": self.cutoff,
+            "corrections": self.corrections,
             "support pixels": int(self.support.sum()),
         }
 
@@ -72,6 +75,7 @@ def checked_options(
     support: Support,
     weights: str | None,
     smoothing: float = 1.0,
+    corrections: bool = True,
     gamma: float | None = None,
     constraints: Sequence[Constraint] | None = None,
     penalties: Sequence[Penalty] | None = None,
@@ -81,7 +85,7 @@ def checked_options(
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, from load_scan or Scan(model, data), not {type(scan).__name__}")
     model = job_model(scan.model)
-    one_of("method", method, METHODS)
+    method = one_of("method", method, METHODS)
     check_memory(job_bytes(model))
     check_separable(forward_of(model))
     if method in ("ncpd", "cpd") and not (support is None or isinstance(support, str)):
@@ -115,6 +119,10 @@ def checked_options(
             f'method "{method}" takes one finite bound on a non-negative monochromatic image; '
             'other constraints need method "preconditioned"'
         )
+    # Whoever gives a prior, weights or one of the paper's methods states the problem, and gets exactly that one.
+    is_ours = weights is None and (method == "two-step" or (method == "preconditioned" and priors.is_automatic))
+    if not isinstance(corrections, bool | np.bool_):
+        raise InputError(f"corrections must be True or False, not {corrections!r}")
     return Options(
         method,
         priors,
@@ -123,4 +131,6 @@ def checked_options(
         resolve_support(model, support),
         None if weights is None else one_of("weights", weights, WEIGHTS),
         cutoff and float(cutoff),
+        is_ours and bool(corrections),
+        is_ours and (support is None or isinstance(support, str)),
     )

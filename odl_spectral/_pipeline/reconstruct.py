@@ -7,7 +7,6 @@ from pathlib import Path
 from .._errors import InputError, noting_warnings, positive, warn
 from .._io.files import PathLike
 from .._results.result import Result, record_of
-from .._scanner.diagnosis import precision_message, width_message
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
 from .._solvers.fast.priors.denoiser import Denoise
@@ -33,6 +32,7 @@ def reconstruct(
     denoiser: Denoise | None = None,
     support: Support = "circle",
     weights: str | None = None,
+    corrections: bool = True,
     cutoff: float | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -66,6 +66,9 @@ def reconstruct(
     weights
         ``"uniform"`` for plain least squares, or ``"statistical"`` to weight each ray by its counts. None is
         the noise model for the automatic method and for two-step, and ``"uniform"`` beside any given prior.
+    corrections
+        Whether to find and correct faults of the detector and the tube. They are made only for the automatic method
+        and two-step, with no `weights`; ``result.corrections`` lists them.
     cutoff
         For ``"two-step"``, where the Hann window ends, as a share of the detector's Nyquist frequency.
     output
@@ -88,6 +91,7 @@ def reconstruct(
         denoiser=denoiser,
         support=support,
         weights=weights,
+        corrections=corrections,
         cutoff=cutoff,
     )
     return _run(scan, [options], [""], None if output is None else [Path(output)], overwrite, client, progress)[0]
@@ -104,6 +108,7 @@ def sweep(
     client: Client | None = None,
     support: Support = "circle",
     weights: str | None = None,
+    corrections: bool = True,
     output: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -128,6 +133,7 @@ def sweep(
         tolerance=tolerance,
         support=support,
         weights=weights,
+        corrections=corrections,
     )
     options = [common(gamma=value) if smoothing is None else common(smoothing=value) for value in values]
     outputs = (
@@ -150,11 +156,8 @@ def _run(
         check_client(client)
         check_portable(options[0])
     with noting_warnings() as heard:
-        middle = scan if scan.slices is None else scan.slice(scan.slices // 2)
-        for message in filter(None, (width_message(middle, options[0].support), precision_message(middle))):
-            warn(message)
         results = batch.run(client, progress, heard)
     for result, chosen, name in zip(results, options, names, strict=True):
-        for message in run_messages(record_of(result).runs, chosen):
+        for message in run_messages(record_of(result).runs, chosen, scan.model):
             warn(name + message)
     return results

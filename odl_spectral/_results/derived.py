@@ -8,7 +8,14 @@ import numpy as np
 from .._compute.arrays import mix
 from .._errors import InputError, one_of, size_text
 from .._operators.spaces import as_array
-from .._physics.materials import Material, attenuations, electrons, is_contrast_agent, material_index
+from .._physics.materials import (
+    Material,
+    attenuations,
+    electrons,
+    is_contrast_agent,
+    material_index,
+    solvent_attenuation,
+)
 from .._types import ImageLike
 
 _MAYNEORD = 2.94  # the exponent of the effective atomic number
@@ -16,10 +23,13 @@ _THINNEST = 0.1  # electron density, relative to water's, below which an atomic 
 
 
 def monochromatic(
-    materials: Sequence[Material], images: np.ndarray, energy: float, unit: str, without: Sequence[str] = ()
+    materials: Sequence[Material], images: np.ndarray, energy: float, unit: str, without: Sequence[str] | None = ()
 ) -> np.ndarray:
+    """`without` names materials to leave out. None leaves out the contrast agents, but not their solvents."""
     mu = attenuations(materials, energy)
-    mu[[material_index(materials, name) for name in without]] = 0
+    for name in contrast_agents(materials) if without is None else without:
+        index = material_index(materials, name)
+        mu[index] = solvent_attenuation(materials[index], energy) if without is None else 0
     if one_of("unit", unit, ("1/cm", "HU")) == "HU":
         return mix(1000 * mu / Material("water").attenuation(energy), images) - 1000
     return mix(mu, images)

@@ -31,6 +31,7 @@ class Run:
     history: History
     fit: tuple[Fit, ...]
     warnings: tuple[str, ...] = ()
+    corrections: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

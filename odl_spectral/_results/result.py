@@ -68,6 +68,12 @@ class Result:
         return pooled_fit(self._record.runs)
 
     @property
+    def corrections(self) -> tuple[str, ...]:
+        """What was done to the readings, in plain words."""
+        runs, is_stack = self._record.runs, self._record.is_stack
+        return tuple(f"slice {row}: " * is_stack + note for row, run in enumerate(runs) for note in run.corrections)
+
+    @property
     def provenance(self) -> Provenance:
         """How this was made: the `scan_file`'s text, the `options`, and all `warnings`."""
         return self._record.provenance
@@ -102,11 +108,13 @@ class Result:
     def virtual_non_contrast(
         self, energy: float, unit: str = "1/cm", *, without: Sequence[str] | None = None
     ) -> Element:
-        """`monochromatic` without the named materials: by default, those with an edge above 25 keV."""
-        names = derived.contrast_agents(self.materials) if without is None else without
-        if not names:
+        """`monochromatic` without the named materials: by default, without the contrast agents.
+
+        Those have an edge above 25 keV. Of one that is a solution, the solvent stays.
+        """
+        if not (derived.contrast_agents(self.materials) if without is None else without):
             raise InputError("no basis material is a contrast agent; name the ones to remove with without=[...]")
-        return self._derive(derived.monochromatic, energy, unit, [names] if isinstance(names, str) else names)
+        return self._derive(derived.monochromatic, energy, unit, [without] if isinstance(without, str) else without)
 
     def electron_density(self) -> Element:
         """Electrons per volume, relative to water."""

@@ -30,6 +30,10 @@ class ChannelData:
         By how much the transmission as measured lies below exp(-`data`).
     dark_variance
         Of a reading with no beam, in the units of `photons`.
+    dark
+        What was subtracted from the detector's readings.
+    flat_error
+        The flat field over what it would be without its bad frames, if it has any.
     """
 
     data: np.ndarray
@@ -37,6 +41,8 @@ class ChannelData:
     mask: np.ndarray | None = None
     deficit: np.ndarray | None = None
     dark_variance: float | None = None
+    dark: np.ndarray | None = None
+    flat_error: np.ndarray | None = None
 
     def part(self, index: tuple[slice | int, ...]) -> "ChannelData":
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -74,8 +80,7 @@ class _Content:
     data: Element
     photons: list[np.ndarray | None]
     mask: list[np.ndarray | None]
-    deficits: list[np.ndarray | None]
-    dark_variances: list[float | None]
+    extras: list[dict[str, Any]]  # the other fields of each `ChannelData`
 
 
 class Scan:
@@ -172,19 +177,29 @@ def with_source(scan: Scan, source: Source) -> Scan:
 
 def channels_of(scan: Scan) -> list[ChannelData]:
     content = _content_of(scan)
-    return list(
-        map(ChannelData, leaves(content.data), content.photons, content.mask, content.deficits, content.dark_variances)
-    )
+    parts = zip(leaves(content.data), content.photons, content.mask, content.extras, strict=True)
+    return [ChannelData(data, photons, mask, **extras) for data, photons, mask, extras in parts]
 
 
 def scan_from(model: SpectralModel, channels: Sequence[ChannelData]) -> Scan:
     scan = Scan(
         model, [c.data for c in channels], photons=[c.photons for c in channels], mask=[c.mask for c in channels]
     )
-    content = _content_of(scan)
-    content.deficits = [None if c.deficit is None else c.deficit.astype(model.space.dtype) for c in channels]
-    content.dark_variances = [channel.dark_variance for channel in channels]
+    _content_of(scan).extras = [
+        {name: value for name, value in vars(c).items() if name not in ("data", "photons", "mask")} for c in channels
+    ]
     return scan
+
+
+def brightest(channels: Sequence[ChannelData], among: Sequence[int]) -> int:
+    """The number of the one with the most photons behind the object."""
+    return max(
+        among,
+        key=lambda n: (
+            np.mean(np.asarray(1 if channels[n].photons is None else channels[n].photons))
+            * np.exp(-np.quantile(channels[n].data.ravel()[::11], 0.9))
+        ),
+    )
 
 
 def likelihood_of(scan: Scan) -> Likelihood:
@@ -259,7 +274,7 @@ def _checked(
             values[bad], good[n] = 0, ~bad & known
         if good[n] is not None and not good[n].any():
             raise InputError(f"channel {n + 1} has no usable readings: all are masked or not finite")
-    return _Content(element, counts, good, [None] * len(good), [None] * len(good))
+    return _Content(element, counts, good, [{} for _ in good])
 
 
 def _per_channel(name: str, model: SpectralModel, values: Sequence[ImageLike | None] | None, dtype: type) -> list[Any]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from .._compute.arrays import fill_gaps, solve_each
 from .._errors import InputError
 from .._model.acquisition import Acquisition
 from .._model.equivalent import equivalent_paths, waterlike
@@ -62,7 +63,7 @@ def least_squares_paths(
     trust = np.ones_like(values) if weights is None else np.array([w[o] for w, o in zip(weights, views, strict=True)])
     blocks = [np.s_[:, first : first + _BLOCK] for first in range(0, values.shape[1], _BLOCK)]
     paths = np.concatenate([_decompose(model, values[block], trust[block]) for block in blocks], axis=1)
-    _fill_gaps(paths, np.count_nonzero(trust, axis=0) >= len(paths))
+    fill_gaps(paths, np.count_nonzero(trust, axis=0) >= len(paths))
     return paths
 
 
@@ -88,7 +89,7 @@ def likely_paths(model: ForwardModel, readings: Sequence[Readings]) -> np.ndarra
     ) -> tuple[np.ndarray, np.ndarray]:
         score, information = likelihood.expand(0, start, views)
         pull = np.einsum("kl...,l...->k...", stiffness, (centre - start).reshape(count, -1))
-        return _solve(information * (1 + _RIDGE * np.eye(count)[..., None]) + stiffness, score + pull).reshape(
+        return solve_each(information * (1 + _RIDGE * np.eye(count)[..., None]) + stiffness, score + pull).reshape(
             start.shape
         ).astype(start.dtype), information
 
@@ -101,7 +102,7 @@ def likely_paths(model: ForwardModel, readings: Sequence[Readings]) -> np.ndarra
             if np.quantile(_significance(own - before, found), 0.999) < 1:
                 break
         paths[:, views], information[:, :, views] = own, found.reshape(count, *own.shape)
-    _fill_gaps(paths, np.asarray(known))
+    fill_gaps(paths, np.asarray(known))
     around = ndimage.gaussian_filter(paths, _NEIGHBOURHOOD, axes=(1, -1), mode="nearest")
     for views in likelihood.blocks(0):
         difference = paths[:, views] - around[:, views]
@@ -110,7 +111,7 @@ def likely_paths(model: ForwardModel, readings: Sequence[Readings]) -> np.ndarra
         )
         start = likelihood.physical(paths[:, views] - explained.astype(paths.dtype) * difference)
         paths[:, views] = start + step(start, views, start, prior / _LAST_ROOM**2)[0]
-    _fill_gaps(paths, np.asarray(known))
+    fill_gaps(paths, np.asarray(known))
     return paths[:, np.argsort(by_angle)]
 
 
@@ -139,7 +140,7 @@ def _decompose(model: ForwardModel, data: np.ndarray, weights: np.ndarray) -> np
         normal = np.einsum("sk...,sl...->kl...", jacobian * weights[:, None], jacobian)
         for k in range(count):
             normal[k, k] = normal[k, k] * (1 + damping) + 1e-30
-        step = _solve(normal, np.einsum("sk...,s...->k...", jacobian, weights * residual))
+        step = solve_each(normal, np.einsum("sk...,s...->k...", jacobian, weights * residual))
         if np.abs(np.einsum("sk...,k...->s...", jacobian, step)).max() < 2e-5:
             break
         trial = (paths - step).astype(paths.dtype)
@@ -149,22 +150,3 @@ def _decompose(model: ForwardModel, data: np.ndarray, weights: np.ndarray) -> np
             np.copyto(kept, fresh, where=better)
         damping *= np.where(better, 0.3, 30)
     return paths
-
-
-def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Gauss-Jordan on positive definite systems ``[k, l, *rays]``. LAPACK's loop over tiny ones is far slower."""
-    for k in range(len(vector)):
-        for row in set(range(len(vector))) - {k}:
-            factor = matrix[row, k] / matrix[k, k]
-            matrix[row] -= factor * matrix[k]
-            vector[row] -= factor * vector[k]
-    return vector / np.einsum("kk...->k...", matrix)
-
-
-def _fill_gaps(paths: np.ndarray, known: np.ndarray) -> None:
-    """Interpolate rays with too few good readings: along the detector, or across views if a whole one is gone."""
-    for values, good in ((paths, known), (paths.swapaxes(1, 2), np.broadcast_to(known.any(axis=1), known.T.shape))):
-        for line in np.flatnonzero(good.any(axis=1) & ~good.all(axis=1)):
-            have, lack = np.flatnonzero(good[line]), np.flatnonzero(~good[line])
-            for material in values:
-                material[line, lack] = np.interp(lack, have, material[line, have])

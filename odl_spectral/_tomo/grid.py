@@ -1,5 +1,6 @@
 """The pixels of an image."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,14 @@ class Grid:
             for axis, side in zip(self.axes, self.cell_sides, strict=True)
         )
         return Grid(tuple(axes), self.cell_sides / 2, self.dtype)
+
+    def padded(self, ends: Sequence[tuple[int, int]]) -> tuple["Grid", tuple[slice, ...]]:
+        """With so many more pixels at the two ends of each axis, and where the present ones then lie."""
+        parts = list(zip(self.axes, self.cell_sides, ends, strict=True))
+        axes = tuple(axis[0] + side * np.arange(-before, len(axis) + after) for axis, side, (before, after) in parts)
+        return Grid(axes, self.cell_sides, self.dtype), tuple(
+            slice(before, before + len(axis)) for axis, _, (before, _) in parts
+        )
 
     def distance_from(self, point: np.ndarray) -> np.ndarray:
         """Each pixel's distance from the line along z through `point`."""

@@ -22,7 +22,7 @@ def scan_angles(
         One short scan after another, each covering π + `fan_angle` (the whole fan). The next starts `gap`
         after the end of the last, rounded to a whole step.
     """
-    one_of("pattern", pattern, PATTERNS)
+    pattern = one_of("pattern", pattern, PATTERNS)
     step = 2 * np.pi / whole("views", views, least=whole("channels", channels))
     if pattern == "short":
         steps = math.ceil((np.pi + non_negative("fan_angle", fan_angle)) / step - 1e-9)

@@ -1,5 +1,6 @@
 """The rays of a fan, parallel or cone beam, as arrays."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,57 @@ class Rays:
         on_detector = self.reference[views].T[..., None] + turn[:, 0] * u + turn[:, 1] * v
         source = np.broadcast_to(self.source[views].T[..., None], on_detector.shape)
         return (on_detector, source) if self.parallel else (source, on_detector - source)
+
+    def of_views(self, views: slice | np.ndarray) -> "Rays":
+        heights = (*(z[views] for z in self.heights[:2]), *self.heights[2:])
+        return Rays(
+            self.parallel,
+            self.source[views],
+            self.reference[views],
+            self.rotation[views],
+            self.cells,
+            self.axis,
+            heights,
+        )
+
+    def central_row(self) -> int:
+        source, detector, rows = self.heights
+        return int(np.abs(detector[0] + rows - source[0]).argmin())
+
+    def from_above(self) -> "Rays":
+        return dataclasses.replace(self, heights=())
+
+    def _arc(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The detector's direction at its reference point, the direction to its centre of curvature, and 1 / radius."""
+        first, middle, last = self.cells[[0, len(self.cells) // 2, -1]]
+        a, b = middle - first, last - middle
+        bend = 2 * (a[0] * b[1] - a[1] * b[0]) / (np.hypot(*a) * np.hypot(*b) * np.hypot(*(a + b)) or np.inf)
+        if abs(bend) < 1e-9:
+            return (a + b) / np.hypot(*(a + b)), np.zeros(2), 0.0
+        centre = np.linalg.solve(2 * np.array([a, b]), [middle @ middle - first @ first, last @ last - middle @ middle])
+        inward = centre / np.hypot(*centre)
+        return np.sign(bend) * np.array([inward[1], -inward[0]]), inward, abs(float(bend))
+
+    def along_detector(self) -> np.ndarray:
+        """Each bin's place in mm, as arc length on a curved detector."""
+        along, inward, bend = self._arc()
+        return (
+            np.arctan2(bend * (self.cells @ along), 1 - bend * (self.cells @ inward)) / bend
+            if bend
+            else self.cells @ along
+        )
+
+    def with_bins(self, places: np.ndarray) -> "Rays":
+        """With bins at other places along the same detector."""
+        along, inward, bend = self._arc()
+        if not bend:
+            return dataclasses.replace(self, cells=self.cells[0] + np.outer(places - self.cells[0] @ along, along))
+        return dataclasses.replace(
+            self, cells=(np.outer(np.sin(bend * places), along) + np.outer(1 - np.cos(bend * places), inward)) / bend
+        )
+
+    def shifted(self, mm: float) -> "Rays":
+        return self.with_bins(self.along_detector() + mm)
 
     def distances(self) -> np.ndarray:
         """Signed distance of each bin's ray from the axis, in the first view."""

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from helpers import flat, small_scan, small_stack
+from helpers import flat, small_scan, small_stack, write_scan
 
 import odl_spectral as osp
 
@@ -65,3 +65,12 @@ def test_a_tiff_has_x_to_the_right_y_up_and_the_pixel_size(tmp_path, shape):
     assert pages.dtype == np.float32 and pages.shape == shape[::-1]
     assert np.diff(pages, axis=-1) == pytest.approx(0.5) and np.diff(pages, axis=-2) == pytest.approx(-2.5)
     assert len(shape) == 2 or (metadata["spacing"] == 2 and np.diff(pages, axis=0) == pytest.approx(200))
+
+
+def test_a_result_records_its_scan_file_options_and_warnings(tmp_path):
+    path = write_scan(tmp_path)
+    with pytest.warns(osp.SpectralWarning, match="cap of 25"):
+        osp.reconstruct(osp.load_scan(path), iterations=25, smoothing=2, output=tmp_path / "r.h5")
+    made = osp.load_result(tmp_path / "r.h5").provenance
+    assert made.scan_file == path.read_text() and made.options["smoothing"] == 2
+    assert any("cap of 25" in warning for warning in made.warnings)

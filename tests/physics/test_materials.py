@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xraydb
 from helpers import water_mu
 
 import odl_spectral as osp
@@ -48,3 +49,25 @@ def test_a_table_is_interpolated_on_each_side_of_its_edge():
 def test_bad_materials_name_the_cause(name, options, message):
     with pytest.raises(osp.InputError, match=message):
         osp.Material(name, **options)
+
+
+@pytest.mark.parametrize(
+    ("given", "formula"),
+    [
+        ("GdCl3.6H2O", "GdCl3H12O6"),
+        ("CuSO4·5H2O", "CuSO9H10"),
+        ("TiN", "NTi"),
+        ("CO", "OC"),
+        ("HF", "FH"),
+        ("CSI", "CsI"),
+    ],
+)
+def test_formulas_mean_what_a_chemist_means(given, formula):
+    masses = {element: n * xraydb.atomic_mass(element) for element, n in xraydb.chemparse(formula).items()}
+    expected = sum(mass * xraydb.mu_elam(element, 6e4) for element, mass in masses.items()) / sum(masses.values())
+    assert osp.Material(given, density=2.0).attenuation(60) == pytest.approx(2 * expected, rel=1e-4)
+
+
+def test_heavy_water_has_as_many_molecules_in_more_mass():
+    heavy, light = osp.Material("D2O", density=1.107), osp.Material("water")
+    assert heavy.attenuation(60) == pytest.approx(light.attenuation(60) * 1.107 * 18.015 / 20.028, rel=1e-3)

@@ -50,7 +50,7 @@ def test_workers_share_the_cores(client, tasks, expected):
         with (
             mock.patch("dask.system.cpu_count", lambda: 2),
             mock.patch("numba.config.NUMBA_NUM_THREADS", 64),
-            mock.patch("numba.set_num_threads") as chosen,
+            mock.patch("odl_spectral._compute.threads.at_most") as chosen,
         ):
             cluster._work(packed, job, {"127.0.0.1": tasks})
         return chosen.call_args.args[0]

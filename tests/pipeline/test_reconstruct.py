@@ -169,7 +169,8 @@ def test_the_noise_level_is_the_simulated_one_and_a_wrong_spectrum_is_noticed():
     fit = osp.reconstruct(scan).fit[0]
     assert (fit.noise, fit.residual) == pytest.approx((poisson, poisson), rel=0.2)
     with pytest.warns(osp.SpectralWarning, match="model does not fit the data: channel"):
-        osp.reconstruct(osp.Scan(scan.model, [scan.data[0].data + 0.1, scan.data[1]]), iterations=100, tolerance=0)
+        wrong = osp.Scan(scan.model, [scan.data[0].data + 0.1, scan.data[1]])
+        osp.reconstruct(wrong, iterations=100, tolerance=0, corrections=False)
 
 
 @pytest.mark.parametrize(

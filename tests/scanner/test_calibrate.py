@@ -30,7 +30,8 @@ def test_a_calibration_on_one_object_corrects_another(tmp_path):
         write_scan(tmp_path, "format = 1", 'format = 1\ncalibration = "c.toml"', scan=real_scan(OTHER))
     )
     after, before = (
-        relative_error(osp.reconstruct(scan).basis, OTHER.basis(space)) for scan in (calibrated, real_scan(OTHER))
+        relative_error(osp.reconstruct(scan, corrections=False).basis, OTHER.basis(space))
+        for scan in (calibrated, real_scan(OTHER))
     )
     assert after < 0.03 and before > 5 * after
 

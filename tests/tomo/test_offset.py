@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import DISC, FAN, LOW, small_scan, turn
+from helpers import DISC, FAN, LOW, turn
 
 import odl_spectral as osp
 
@@ -21,6 +21,7 @@ def test_a_simulated_offset_is_found_to_a_tenth_of_a_bin(beam, bins):
     assert found / 0.9 == pytest.approx(bins, abs=0.1)
 
 
-def test_a_short_scan_is_refused():
-    with pytest.raises(osp.InputError, match="full turn"):
-        osp.estimate_offset(small_scan(pattern="short"))
+def test_a_scan_that_measures_no_line_twice_is_refused():
+    quarter = model(0.0, turn(120)[:30], FAN)
+    with pytest.raises(osp.InputError, match="half turn"):
+        osp.estimate_offset(osp.Scan(quarter, quarter(quarter.domain.one())))

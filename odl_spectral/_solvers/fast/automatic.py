@@ -26,7 +26,7 @@ _PILOT = 10  # iterations with no prior, after which the residual shows what the
 _APPROACH = 10  # more, on the real problem, before its exact steps
 _REFINE = 30  # the iteration by which the misfit shows whether the grid is too coarse
 _SMALL = 160  # pixels across; on larger grids regions are wide enough, and finer pixels would cost real time
-_COARSE, _SHARP = 4.0, 0.8  # the misfit over the noise's, and the `sharpness`, beyond which a grid is too coarse
+_COARSE, _SHARP = 2.3, 0.8  # the misfit over the noise's, and the `sharpness`, beyond which a grid is too coarse
 _HALVED_ERROR = 0.25  # of the grid's error, that is left with pixels half as wide
 _DOUBTFUL = 0.05, 0.09  # relative errors of a region, between which the materials' own variation fades in
 _MOST = 0.75  # of the pixels must have settled; those within metal may creep on, since hardly a ray sees them
@@ -42,13 +42,14 @@ class Stage:
     images: np.ndarray
     contrast: np.ndarray
     grid_error: np.ndarray
+    excess: float  # of the pilot's misfit over the noise
     iteration: int
 
 
 def stage_of(term: LikelihoodTerm, images: np.ndarray, iteration: int) -> Stage:
     """From a `term` that allows for no error of the grid, and `images` that about fit it."""
-    contrast = edge_contrast(term, images)
-    return Stage(images, contrast, grid_error(term, term.residuals(term.paths(images)), contrast), iteration)
+    contrast, excess = edge_contrast(term, images), excess_misfit(term, term.residuals(term.paths(images)))
+    return Stage(images, contrast, grid_error(term, excess, contrast), excess, iteration)
 
 
 def automatic_problem(
@@ -108,18 +109,21 @@ class AutomaticRun:
         images = self._run.images
         if self._stage is None and self.iteration == _PILOT:
             self._begin(stage_of(self._term, images, _PILOT))
-        elif self._stage is not None and self._stage.iteration < self.iteration == _REFINE and self._is_too_coarse():
-            self._begin(Stage(halved(images), self._stage.contrast, self._stage.grid_error * _HALVED_ERROR, _REFINE))
+        elif (
+            self._stage is not None
+            and self._stage.iteration < self.iteration == _REFINE
+            and self._is_too_coarse(self._stage)
+        ):
+            self._begin(
+                Stage(halved(images), self._stage.contrast, self._stage.grid_error * _HALVED_ERROR, 0.0, _REFINE)
+            )
         self._run.step()
 
-    def _is_too_coarse(self) -> bool:
-        term, images = self._term, self._run.images
-        if not term.acquisition.can_change_grid or self._support.ndim > 2 or max(self._support.shape) > _SMALL:
+    def _is_too_coarse(self, stage: Stage) -> bool:
+        if not self._term.acquisition.can_change_grid or self._support.ndim > 2 or max(self._support.shape) > _SMALL:
             return False
         return (
-            not self._run.has_retreated
-            and excess_misfit(term, term.residuals(term.paths(images))) > _COARSE
-            and sharpness(term, images) > _SHARP
+            stage.excess > _COARSE and not self._run.has_retreated and sharpness(self._term, self._run.images) > _SHARP
         )
 
     def _begin(self, stage: Stage) -> None:
@@ -162,7 +166,15 @@ class AutomaticRun:
 
     def restore(self, state: State) -> None:
         if stage := part_of(state, "stage"):
-            self._begin(Stage(stage["images"], stage["contrast"], stage["grid_error"], int(stage["iteration"])))
+            self._begin(
+                Stage(
+                    stage["images"],
+                    stage["contrast"],
+                    stage["grid_error"],
+                    float(stage["excess"]),
+                    int(stage["iteration"]),
+                )
+            )
         self._run.restore(state)
 
 

@@ -36,10 +36,10 @@ def excess_misfit(term: LikelihoodTerm, residuals: Sequence[np.ndarray]) -> floa
     return ratio(_total(term.roughness(residuals)), _total(term.variances))
 
 
-def grid_error(term: LikelihoodTerm, residuals: Sequence[np.ndarray], contrast: np.ndarray) -> np.ndarray:
+def grid_error(term: LikelihoodTerm, excess: float, contrast: np.ndarray) -> np.ndarray:
     """The covariance of the paths' error: that of the edges' `contrast`, scaled to explain what noise does not."""
-    excess = max(excess_misfit(term, residuals) - _UNFITTED, 0) * _total(term.variances)
-    return _TAILS * ratio(excess, sum(dot(mix(contrast, slopes), slopes) for slopes in term.slopes)) * contrast
+    unexplained = max(excess - _UNFITTED, 0) * _total(term.variances)
+    return _TAILS * ratio(unexplained, sum(dot(mix(contrast, slopes), slopes) for slopes in term.slopes)) * contrast
 
 
 def sharpness(term: LikelihoodTerm, images: np.ndarray) -> float:

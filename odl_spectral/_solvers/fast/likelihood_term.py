@@ -106,6 +106,9 @@ class LikelihoodTerm(DataTerm):
                     *out,
                     simd.lanes_of(len(paths)),
                 )
+            if (trust := self.acquisition.sets[n].trust) is not None:
+                factors *= np.sqrt(trust).astype(factors.dtype)
+                targets *= np.sqrt(trust).astype(factors.dtype)
 
     def roughness(self, residuals: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each row, the square of the part of the residual that changes from bin to bin."""

@@ -127,7 +127,7 @@ def resolve_support(model: SpectralModel, support: Support) -> np.ndarray:
     if support is None:
         return np.ones(shape, bool)
     if isinstance(support, str):
-        if support != "circle":
+        if support.lower() != "circle":
             raise InputError(f"support must be 'circle', a boolean image or None, not {support!r}")
         return forward_of(model).acquisition.scanned_circle()
     mask = as_array(support)

@@ -33,9 +33,10 @@ class Preconditioner:
         shapes = [rays.shape for rays in linear.sets]
         rng, stride = np.random.default_rng(0), max(1, sum(map(math.prod, shapes)) // _SAMPLE)
         parts = []
-        for row, shape in zip(slopes, shapes, strict=True):
+        for row, shape, own in zip(slopes, shapes, linear.sets, strict=True):
             rays = tuple(rng.integers(n, size=max(math.prod(shape) // stride, 1)) for n in shape)
-            parts.append(np.stack([np.broadcast_to(slope, shape)[rays] for slope in row]))
+            is_measured = True if own.trust is None else own.trust[rays[-1]] == 1
+            parts.append(np.stack([np.broadcast_to(slope, shape)[rays] for slope in row]) * is_measured)
         sample = np.hstack(parts).astype(float)
         sample = sample[:, sample.any(axis=0)]
         scale = np.ones(sample.shape[1])

@@ -1,0 +1,42 @@
+"""Where the axis is, as the data show it."""
+
+import numpy as np
+
+from .._errors import InputError, context
+from .._operators.channel import geometry_of
+from .._operators.model import forward_of
+from .._tomo.offset import Pairs
+from .._tomo.orbit import orbit_of
+from .scan import Scan, channels_of, good_rays
+
+
+def pairs_of(scan: Scan, channel: int) -> Pairs:
+    """Of a cone beam, the row nearest to the plane of the source."""
+    acquisition, measured = forward_of(scan.model).acquisition, channels_of(scan)[channel]
+    rays = acquisition.rays[channel]
+    orbit_of(rays)
+    assert rays is not None
+    if not geometry_of(scan.model.channels[channel]).det_partition.is_uniform:
+        raise InputError("estimating the offset needs evenly spaced bins")
+    data, good = (
+        np.moveaxis(part, acquisition.bin_axes[channel], -1) for part in (measured.data, good_rays(scan, channel))
+    )
+    if rays.heights:
+        if np.ptp(rays.heights[0]) > 0:
+            raise InputError("estimating the offset needs a circular orbit")
+        data, good = (part[:, rays.central_row()] for part in (data, good))
+    return Pairs(data, None if good.all() else good, rays)
+
+
+def estimate_offset(scan: Scan) -> list[float]:
+    """Each channel's detector offset in mm, estimated from the lines that a half turn or more measures twice.
+
+    It is the value to give as `offset`, whatever offset the scan's model has now.
+    """
+    scan, offsets = scan if scan.slices is None else scan.slice(scan.slices // 2), []
+    for n, rays in enumerate(forward_of(scan.model).acquisition.rays):
+        with context(f"channel {n + 1}"):
+            shift = pairs_of(scan, n).best_shift()[0]
+        assert rays is not None
+        offsets.append(float(rays.along_detector().mean()) + shift)
+    return offsets
