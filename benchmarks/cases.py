@@ -31,7 +31,7 @@ def above_thresholds(scan):
     return osp.Scan(osp.SpectralModel(model.space, model.materials, channels), data, photons=list(air))
 
 
-def random_case(seed):
+def random_case(seed, noise_seed=None):
     """A description, a scan and its phantom."""
     rng = np.random.default_rng(seed)
     width, top, aluminium = [(8, 50, 0.5), (40, 80, 1.5), (180, 120, 4.0), (330, 130, 6.0)][rng.integers(4)]
@@ -84,7 +84,7 @@ def random_case(seed):
         centre = radii * rng.uniform(0.55, 0.68) * [np.cos(angle), np.sin(angle)]
         ellipses.append(E(centre, radii[1] * rng.uniform(0.09, 0.22, 2), values, angle=rng.uniform(0, 3)))
     phantom = osp.Phantom(materials, ellipses)
-    scan = osp.simulate(model, phantom, photons=photons, seed=seed)
+    scan = osp.simulate(model, phantom, photons=photons, seed=seed if noise_seed is None else noise_seed)
     text = (
         f"{len(channels)} {kind}, {count} materials, {width:.0f} mm, {photons:.0e} photons, {pixels}², {views} x {bins}"
     )

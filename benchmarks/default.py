@@ -17,7 +17,7 @@ SEED = 100  # lower ones were used for tuning
 for kind, photons, rods in (
     ("windows", 4e6, False),
     ("windows", 3e5, False),
-    ((80, 100, 140), 1e6, False),
+    ((70, 100, 140), 1e7, False),
     ((80, 140), 2e4, False),
     ((80, 140), 1e6, True),
 ):

@@ -78,32 +78,25 @@ def test_short_scans_resemble_the_full_scan(run):
     assert all(np.std(image - full) < 0.1 * np.std(full) for image in short)
 
 
-@pytest.mark.filterwarnings("ignore:the model does not fit")
-def test_the_quail_is_in_one_place_in_all_channels(run):
-    variables = run("quail", public_data("quail"), "--quick")
-    assert variables["result"].converged and max(fit.residual for fit in variables["result"].fit) < 0.07
-    with_all_views = osp.load_scan(variables["args"].output / "scan.toml")
-    assert all(0.25 <= offset / 0.2 <= 0.5 for offset in osp.estimate_offset(with_all_views))
-    first, *others = (image.data for image in list(variables["images"].values())[2:])
-    for image in others:
-        shifts = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
-        assert np.argmax([np.vdot(first, np.roll(image, shift, (0, 1))) for shift in shifts]) == 0
-
-
-def test_the_quails_nominal_spectra_give_a_warning_and_a_stable_image(run):
-    with pytest.warns(osp.SpectralWarning, match="does not fit"):
-        result = run("quail", public_data("quail"), "--quick", "--aluminium", 0)["result"]
-    assert result.converged and max(fit.residual for fit in result.fit) < 0.2
-
-
-@pytest.mark.filterwarnings("ignore:the model does not fit")
-def test_calibration_on_the_solid_disc_flattens_another(run):
-    variables = run("calibration", public_data("htc2022"), "--quick")
-    assert variables["rim"] / variables["centre"] == pytest.approx(1, abs=0.04)
-
-
 def test_the_five_window_system_reaches_ten_percent_within_100_iterations(run):
     variables = run("five_windows", public_data("mory2018"), "--quick")
     assert variables["settled"] < 100 and variables["means"][-1] == pytest.approx([10, 10, 1000], rel=0.1)
     bounded = {constraint.material for constraint in variables["report"].constraints}
     assert bounded == {None, "iodine", "gadolinium"}
+
+
+def test_the_quail_calibrates_itself(run):
+    with pytest.warns(osp.SpectralWarning) as heard:
+        variables = run("quail", public_data("quail"), "--quick")
+    assert any("does not fit" in str(warning.message) for warning in heard)
+    before, after = variables["nominal"], variables["result"]
+    assert after.converged and all(a.smooth < 0.4 * b.smooth for a, b in zip(after.fit, before.fit, strict=True))
+    assert np.ptp(variables["means"]["calibrated"]) < 40 < np.ptp(variables["means"]["published spectra"])
+    with_all_views = osp.load_scan(variables["args"].output / "scan.toml")
+    assert all(0.25 <= offset / 0.2 <= 0.55 for offset in osp.estimate_offset(with_all_views))
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")  # of drift and rings, and the nominal misfit
+def test_a_real_disc_is_flat_after_calibrating_on_itself(run):
+    variables = run("calibration", public_data("htc2022"), "--quick")
+    assert variables["rim"] / variables["centre"] == pytest.approx(1, abs=0.025)

@@ -87,3 +87,21 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, capsys):
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         assert main(["reconstruct", str(write_scan(tmp_path)), "-o", str(tmp_path), "--scheduler", address]) == 2
     assert f"cannot reach a Dask scheduler at {address}" in capsys.readouterr().err
+
+
+def own_cluster():
+    return distributed.LocalCluster(n_workers=0, processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+
+
+def test_an_adaptive_cluster_with_no_workers_yet_takes_the_jobs():
+    with own_cluster() as local, distributed.Client(local, set_as_default=False) as client:
+        local.adapt(minimum=0, maximum=1, interval="100ms")
+        found = osp.reconstruct(small_stack(), client=client, **BRIEF)
+    assert found.basis == osp.reconstruct(small_stack(), **BRIEF).basis
+
+
+def test_a_lost_scheduler_is_named():
+    with own_cluster() as local, distributed.Client(local, set_as_default=False, timeout=2) as client:
+        threading.Timer(1, local.close).start()
+        with pytest.raises(osp.InputError, match="scheduler was lost"):
+            osp.reconstruct(small_stack(), client=client, **BRIEF)

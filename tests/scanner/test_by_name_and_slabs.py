@@ -80,7 +80,8 @@ def test_shifted_thresholds_are_fitted():
     scan = osp.Scan(stated, osp.simulate(real, BODY, photons=1e7).data.asarray(), photons=[1e7] * 2)
     fitted = osp.calibrate(scan, BODY.basis(stated.space))
     assert water_error(fitted) < 5 < 0.5 * water_error(scan)
-    assert all(0.5 < channel.calibration.low_shift < 3.5 for channel in fitted.model.channels)
+    low, high = (channel.calibration for channel in fitted.model.channels)
+    assert min(low.high_shift, high.low_shift) > 0.5  # the spectrum's shape takes the rest
 
 
 def test_slabs_remove_the_errors_of_thresholds_that_differ_from_cell_to_cell(tmp_path):

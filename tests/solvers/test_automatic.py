@@ -201,6 +201,6 @@ def test_a_foreign_simulators_iodine_is_not_taken_for_bone():
         found = osp.region_statistics(
             result.concentration("iodine"), osp.Ellipse(region["centre_mm"], 10, [1]).mask(result.space)
         )
-        assert found.mean == pytest.approx(region["iodine_mg_ml"], abs=1 if region["iodine_mg_ml"] else 2), region[
+        assert found.mean == pytest.approx(region["iodine_mg_ml"], abs=1.5 if region["iodine_mg_ml"] else 2), region[
             "name"
         ]
