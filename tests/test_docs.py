@@ -17,4 +17,4 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 def test_every_public_name_is_documented_and_nothing_else_is_public():
     text = (ROOT / "docs" / "python.md").read_text("utf-8")
     assert [name for name in osp.__all__ if f"`{name}`" not in text or not getattr(osp, name).__doc__] == []
-    assert sorted(name for name in vars(osp) if not name.startswith("_")) == sorted(osp.__all__)
+    assert sorted(name for name in dir(osp) if not name.startswith("_")) == sorted(osp.__all__)

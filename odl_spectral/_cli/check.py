@@ -9,7 +9,7 @@ import numpy as np
 
 import odl_spectral as osp
 
-from .._compute.memory import machine_bytes
+from .._compute.memory import check_memory, free_bytes, machine_bytes
 from .._errors import InputError, context, size_text, warn
 from .._model.information import Precision
 from .._model.separation import check_separable, condition_number
@@ -20,17 +20,22 @@ from .._scanner.causes import UNCALIBRATED, likely_mistakes
 from .._scanner.diagnosis import scan_precision
 from .._scanner.faults.correct import corrected
 from .._scanner.field import reach_of, width_message
+from .._scanner.parts import has_slabs, slab_count, slab_scan, slabs
 from .._scanner.scan import channels_of, good_rays, scan_from
 from .._tomo.orbit import orbit_of
 
-_ITERATIONS = (80, 300)  # what the default solver usually takes
-_OVERHEAD = 1.8  # an iteration's time over that of its projections
+_ITERATIONS = (90, 200)  # what the default solver usually takes
+_OVERHEAD = 2.5  # an iteration's time over that of its projections
 
 
 def check(args: Namespace) -> None:
-    """Validate a scan file, and print what was understood, with estimates of memory and time."""
     whole = osp.load_scan(args.scan, args.dtype)
-    scan = whole if whole.slices is None else whole.slice(whole.slices // 2)
+    scan, jobs, needed = whole, whole.slices or 1, None
+    if whole.slices:
+        scan = whole.slice(whole.slices // 2)
+    elif has_slabs(forward_of(whole.model).acquisition):
+        parts = slabs(whole.model, jobs := slab_count(whole.model, args.memory or free_bytes(), False))
+        scan, needed = slab_scan(whole, parts[jobs // 2]), max(part.bytes for part in parts)
     model, space = scan.model, whole.model.space
     with context(args.scan):
         check_separable(forward_of(model))
@@ -56,8 +61,11 @@ def check(args: Namespace) -> None:
         None, (width_message(forward, reach_of(forward, channels), True), *likely_mistakes(scan_from(model, channels)))
     ):
         warn(message)
-    print(f"memory: about {job_bytes(model) / 1e9:.1f} GB of this machine's {machine_bytes() / 1e9:.1f} GB")
-    seconds = _OVERHEAD * _projection_seconds(model) * (whole.slices or 1)
+    split = f", in each of {jobs} parts" if needed and jobs > 1 else ""
+    needed = needed or job_bytes(model)
+    print(f"memory: about {needed / 1e9:.1f} GB of this machine's {machine_bytes() / 1e9:.1f} GB{split}")
+    check_memory(needed, args.memory)
+    seconds = _OVERHEAD * _projection_seconds(model) * jobs
     low, high = (_duration(seconds * count) for count in _ITERATIONS)
     print(f"time: about {low} to {high} ({_ITERATIONS[0]} to {_ITERATIONS[1]} iterations)")
 

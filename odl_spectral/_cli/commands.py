@@ -1,4 +1,4 @@
-"""The commands that write files. Each docstring is that command's help."""
+"""The commands that write files."""
 
 import contextlib
 import math
@@ -33,7 +33,6 @@ from .._types import Client, ImageSpace
 
 
 def demo(args: Namespace) -> None:
-    """Simulate a dual-energy scan, save it as a scan file, and reconstruct it with no options."""
     _check_outputs(args, "scan.toml", "result.h5", *PICTURES)
     model = osp.paper_model("large", coarsen=2)
     path = args.output / "scan.toml"
@@ -43,7 +42,6 @@ def demo(args: Namespace) -> None:
 
 
 def reconstruct(args: Namespace) -> None:
-    """Reconstruct a scan into result.h5 and pictures. The same command resumes an interrupted run."""
     constraints = args.constraint and [_constraint(text) for text in args.constraint]
     _check_outputs(args, "result.h5", *PICTURES)
     scan = osp.load_scan(args.scan, args.dtype, backend=args.backend)
@@ -55,13 +53,14 @@ def reconstruct(args: Namespace) -> None:
             smoothing=args.smoothing,
             constraints=constraints,
             cutoff=args.cutoff,
+            bin=args.bin,
+            memory=args.memory,
             client=client,
             **_solver_options(args),
         )
 
 
 def sweep(args: Namespace) -> None:
-    """Reconstruct a scan for several values of smoothing or gamma, into one result each and sweep.png."""
     _check_outputs(args, "sweep.png")
     scan = osp.load_scan(args.scan, args.dtype, backend=args.backend)
     attenuations(scan.model.materials, args.energy)
@@ -84,7 +83,6 @@ def sweep(args: Namespace) -> None:
 
 
 def calibrate(args: Namespace) -> None:
-    """Fit each channel's spectrum, scatter and thresholds to a scan of named materials, a known object or slabs."""
     check_writable(args.output, args.overwrite)
     if args.variable and not args.known:
         raise InputError("--variable names an array in the file of --known")
@@ -122,7 +120,6 @@ def _material(text: str) -> osp.Material | str:
 
 
 def init(args: Namespace) -> None:
-    """Write a scan file from what a scanner's files state, with the rest marked for you to fill in."""
     check_writable(args.output, args.overwrite)
     text = scan_template([describe_file(path) for path in args.files], args.output.parent)
     with atomic(args.output, args.overwrite) as temporary:
@@ -131,7 +128,6 @@ def init(args: Namespace) -> None:
 
 
 def measure(args: Namespace) -> None:
-    """Print each material's mean in circles, in mg/ml, with its standard error."""
     result = osp.load_result(args.result)
     circles = {text: _circle(text, result.space) for text in args.circle}
     scan = osp.load_scan(args.scan, result.space.dtype)
@@ -163,7 +159,6 @@ def _circle(text: str, space: ImageSpace) -> np.ndarray:
 
 
 def export(args: Namespace) -> None:
-    """Write a result's images as TIFF or DICOM files: concentrations, monochromatic images and more."""
     result = osp.load_result(args.result)
     if args.format == "dicom":
         if args.unit != "HU":
@@ -250,7 +245,7 @@ def _reconstruct(args: Namespace, scan: osp.Scan, **options: Any) -> None:
     for n, fit in enumerate(result.fit):
         print(f"channel {n + 1}: residual {fit.residual:.3g}, noise level {fit.noise:.3g}")
     if (
-        args.run is reconstruct
+        args.command == "reconstruct"
         and any(channel.calibration is None for channel in scan.model.channels)
         and not any(UNCALIBRATED in said for said in result.provenance.warnings)
     ):

@@ -5,15 +5,24 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .._choices import BACKENDS, METHODS, WEIGHTS
 from .._errors import DivergenceError, InputError, SpectralWarning, one_of
-from .._operators.projectors import BACKENDS
-from .._pipeline.options import METHODS, WEIGHTS
 from .._version import __version__
-from . import check, commands
+
+_COMMANDS = {
+    "demo": "Simulate a dual-energy scan, save it as a scan file, and reconstruct it with no options.",
+    "init": "Write a scan file from what a scanner's files state, with the rest marked for you.",
+    "check": "Validate a scan file, and print what was understood, with estimates of memory and time.",
+    "reconstruct": "Reconstruct a scan into result.h5 and pictures. The same command resumes a run.",
+    "sweep": "Reconstruct a scan for several values of smoothing or gamma, and draw them in sweep.png.",
+    "calibrate": "Fit spectra, scatter and thresholds to a scan of named materials, a known object or slabs.",
+    "measure": "Print each material's mean in circles, in mg/ml, with its standard error.",
+    "export": "Write a result's images as TIFF or DICOM files: concentrations, monochromatic images and more.",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,16 +55,21 @@ def _choice(
     )
 
 
+def _bytes(text: str) -> float:
+    if not (found := re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?|\.\d+) *([kmgt]?)(i?)b?", text.lower())):
+        raise argparse.ArgumentTypeError(f"must be an amount such as 4GB or 500MB, not '{text}'")
+    power = " kmgt".index(found[2] or " ")
+    return float(found[1]) * (1024 if found[3] else 1000) ** power
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="odl-spectral", description="Spectral CT reconstruction.")
     parser.add_argument("--version", action="version", version=f"odl-spectral {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(
-        function: Callable[[argparse.Namespace], None], source: str | None, output: str | None
-    ) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(function.__name__, help=function.__doc__, description=function.__doc__)
-        sub.set_defaults(run=function)
+    def command(name: str, source: str | None, output: str | None) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(name, help=_COMMANDS[name], description=_COMMANDS[name])
+        sub.set_defaults(command=name)
         if source:
             sub.add_argument(source, type=Path, metavar=source.upper(), help=f"the {source} file")
         if output:
@@ -63,10 +77,10 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
         return sub
 
-    demo = command(commands.demo, None, "DIR")
-    checker = command(check.check, "scan", None)
-    single = command(commands.reconstruct, "scan", "DIR")
-    many = command(commands.sweep, "scan", "DIR")
+    demo = command("demo", None, "DIR")
+    checker = command("check", "scan", None)
+    single = command("reconstruct", "scan", "DIR")
+    many = command("sweep", "scan", "DIR")
     single.add_argument(
         "--gamma", type=float, help="the paper's TV bound at 100 keV (default: smoothing chosen from the data)"
     )
@@ -83,6 +97,9 @@ def _parser() -> argparse.ArgumentParser:
         default=1.0,
         help="scales the automatic choice: 2 gives less noise, 0.5 more detail (default: 1)",
     )
+    single.add_argument("--bin", type=int, default=1, help="a quick look, with cells and pixels so many times wider")
+    for sub in (checker, single):
+        sub.add_argument("--memory", type=_bytes, help="such as 4GB (default: most of what is free)")
     values = many.add_mutually_exclusive_group(required=True)
     values.add_argument("--smoothing", type=float, nargs="+", help="the values to try, such as 0.5 1 2")
     values.add_argument("--gamma", type=float, nargs="+", help="in its place, values of the paper's TV bound")
@@ -111,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--energy", type=float, default=70.0, help="keV of the pictures (default: 70)")
         sub.add_argument("--quiet", action="store_true", help="show no progress bar")
 
-    calibrate = command(commands.calibrate, "scan", "FILE")
+    calibrate = command("calibrate", "scan", "FILE")
     source = calibrate.add_mutually_exclusive_group(required=True)
     source.add_argument(
         "--made-of",
@@ -129,7 +146,7 @@ def _parser() -> argparse.ArgumentParser:
         help="mm of each material in each view, under a row of their names; fits every cell",
     )
     calibrate.add_argument("--variable", help="the array's name within the file of --known")
-    measure = command(commands.measure, "scan", None)
+    measure = command("measure", "scan", None)
     measure.add_argument("result", type=Path, metavar="RESULT", help="its result file")
     measure.add_argument(
         "--circle",
@@ -139,12 +156,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="X,Y,R",
         help="in mm; may be repeated. In a stack or a volume, X,Y,R,Z chooses the slice",
     )
-    export = command(commands.export, "result", "DIR")
+    export = command("export", "result", "DIR")
     export.add_argument(
         "--energy", type=float, nargs="+", default=[70.0], help="keV of the monochromatic images (default: 70)"
     )
     _choice(export, "--format", ("tiff", "dicom"), "of the files")
-    init = command(commands.init, None, "FILE")
+    init = command("init", None, "FILE")
     init.add_argument(
         "files",
         type=Path,
@@ -158,6 +175,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
+    from . import check, commands  # only now, so that help and mistakes in the arguments come at once
+
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a console's code page may lack γ
@@ -165,7 +184,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", SpectralWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            args.run(args)
+            getattr(check if args.command == "check" else commands, args.command)(args)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader has seen enough, as with `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -174,7 +193,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"odl-spectral: error: {str(error) or 'out of memory'}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
         except KeyboardInterrupt:
-            hint = "; run the same command to resume" if args.run in (commands.reconstruct, commands.sweep) else ""
+            hint = "; run the same command to resume" if args.command in ("reconstruct", "sweep") else ""
             print(f"odl-spectral: interrupted{hint}", file=sys.stderr)
             return 130
     return 0

@@ -65,6 +65,10 @@ def solve_each(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
 def fill_gaps(paths: np.ndarray, known: np.ndarray) -> None:
     """Interpolate rays with too few good readings: along the detector, or across views if a whole one is gone."""
+    if known.ndim == 3:
+        for row in np.flatnonzero(~known.all(axis=(0, 2))):
+            fill_gaps(paths[:, :, row], known[:, row])
+        return
     for values, good in ((paths, known), (paths.swapaxes(1, 2), np.broadcast_to(known.any(axis=1), known.T.shape))):
         for line in np.flatnonzero(good.any(axis=1) & ~good.all(axis=1)):
             have, lack = np.flatnonzero(good[line]), np.flatnonzero(~good[line])

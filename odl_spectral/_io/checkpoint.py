@@ -1,6 +1,7 @@
 """Checkpoints: a folder with one file for each slice or volume that is under way or finished."""
 
 import contextlib
+import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -82,6 +83,15 @@ def _from_format_1(state: State) -> State:
     x, duals = arrays[: len(state["checked"])], arrays[len(state["checked"]) : -1]
     state |= numbered("x", x) | numbered("y", duals[: len(duals) // 2]) | numbered("ahead", duals[len(duals) // 2 :])
     return prefixed("solver", state | {"metrics": arrays[-1]}) | prefixed("history", history)
+
+
+def stored_slabs(folder: Path) -> int | None:
+    """The number of slabs in which a volume was begun. A resumed run keeps it, whatever memory is free by then."""
+    for path in folder.glob("[0-9]*.h5"):
+        if path.stem.isdecimal():
+            with reading(path, "checkpoint") as file:
+                return json.loads(file["later_settings"][()])["slabs"] if file.attrs["format"] > 1 else 0
+    return None
 
 
 def checkpoint_folder(output: Path) -> Path:

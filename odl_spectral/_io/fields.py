@@ -49,6 +49,15 @@ class Field:
         picks = self.views, self.rows, None
         return tuple(n if pick is None else len(pick) for n, pick in zip(self.stored_shape, picks, strict=True))
 
+    def part(self, views: slice, rows: slice) -> "Field":
+        """Of the data's views and rows, as far as it has its own for each."""
+        count, all_views = self.stored_shape[1], np.arange(self.stored_shape[0]) if self.views is None else self.views
+        return dataclasses.replace(
+            self,
+            views=self.views if self.frames or len(all_views) == 1 else all_views[views],
+            rows=(self.rows or range(count))[rows] if count > 1 else self.rows,
+        )
+
     def read(self, row: int | None) -> np.ndarray:
         values = self.exposures(row)
         return values.mean(axis=0, keepdims=True) if self.frames else values

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 PICTURES = ("basis.png", "monochromatic.png", "convergence.png", "residual.png")
+_THINNEST = 0.15  # of its width: the least height at which a side view is drawn
 _PANEL = 4.4  # inches
 
 
@@ -87,7 +88,8 @@ def _show(axes: "Axes", image: np.ndarray, extent: list[float], window: Sequence
 
     left, right, bottom, top = extent
     width, height = right - left, top - bottom
-    aspect: Literal["equal", "auto"] = "equal" if 0.2 < height / width < 5 else "auto"  # a thin stack would be a line
+    aspect = max(1.0, float(np.ceil(_THINNEST * width / height)))  # a thin stack would be a line
+    title += f"\n(height stretched {aspect:g}×)" if aspect > 1 else ""
     shown = axes.imshow(
         image.T,
         origin="lower",
@@ -101,7 +103,13 @@ def _show(axes: "Axes", image: np.ndarray, extent: list[float], window: Sequence
     decade = 10 ** np.floor(np.log10(width / 4))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 4 * 1.001)
     bar = AnchoredSizeBar(
-        axes.transData, length, f"{length:g} mm", "lower right", color="gold", frameon=False, size_vertical=height / 150
+        axes.transData,
+        length,
+        f"{length:g} mm",
+        "lower right",
+        color="gold",
+        frameon=False,
+        size_vertical=width / aspect / 150,
     )
     axes.add_artist(bar)
     return shown

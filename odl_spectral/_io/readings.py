@@ -1,5 +1,7 @@
 """From a channel's files to -ln transmission, photons in air and a mask."""
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from .._errors import InputError, context, warn
-from .._scanner.scan import ChannelData
+from .._scanner.scan import ChannelData, Window
 from .fields import Field
+from .tilt import Tilt
 
 _LARGEST_LOG = 50.0  # no detector resolves a transmission of exp(-50)
 _FEW_GOOD = 0.2  # a mask that keeps less is likely the wrong way round
@@ -28,9 +31,28 @@ class ChannelFiles:
     photons: Field | float | None
     mask: Field | None
     has_rows: bool
+    tilt: Tilt | None = None
 
     def read(self, row: int | None) -> ChannelData:
         """The readings, without the row axis unless the scan has rows and all are wanted."""
+        if self.tilt is None:
+            return self._stored(row)
+        if row is None:
+            return self.part(slice(None), slice(None))
+        return self.part(slice(None), slice(row, row + 1)).part(np.s_[:, 0])
+
+    def part(self, views: slice, rows: slice) -> ChannelData:
+        wanted = range(self.data.shape[1])[rows]
+        stored = wanted if self.tilt is None else self.tilt.needed(wanted)
+        fields: dict[str, Any] = {
+            name: field.part(views, slice(stored.start, stored.stop))
+            for name, field in vars(self).items()
+            if isinstance(field, Field)
+        }
+        found = ChannelFiles._stored(dataclasses.replace(self, **fields), None)
+        return found if self.tilt is None else self.tilt.upright(found, wanted)
+
+    def _stored(self, row: int | None) -> ChannelData:
         with context(self.where):
             sources = self.data, self.air, self.dark, self.photons, self.mask
             loaded: list[Any] = [source.read(row) if isinstance(source, Field) else source for source in sources]
@@ -172,9 +194,12 @@ class ChannelFiles:
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """The `RowReader` of a scan file."""
+    """The `Reader` of a scan file."""
 
     channels: tuple[ChannelFiles, ...]
 
     def __call__(self, row: int | None) -> list[ChannelData]:
         return [channel.read(row) for channel in self.channels]
+
+    def part(self, windows: Sequence[Window]) -> list[ChannelData]:
+        return [channel.part(*window) for channel, window in zip(self.channels, windows, strict=True)]

@@ -13,7 +13,7 @@ import odl
 
 from .._errors import InputError, context
 from .._physics.materials import Material, material_to_dict
-from .._results.record import Images, Provenance, Record, Run
+from .._results.record import Images, Provenance, Record, Run, Slabs
 from .._results.result import Result, record_of, result_of
 from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
@@ -23,6 +23,7 @@ from .._version import __version__
 from .files import PathLike, atomic, check_exists, check_format
 
 FORMAT = 2
+_LARGE = 2**25  # values
 
 
 @contextmanager
@@ -77,7 +78,11 @@ def write_record(
             group["materials"] = json.dumps([material_to_dict(material) for material in part.materials])
             chunks = (1, *space.shape[:2], *[1] * (space.ndim - 2))
             basis = group.create_dataset("basis", (len(part.materials), *space.shape), space.dtype, chunks=chunks)
-        basis[np.s_[..., n] if slices else ...] = part.images
+        if isinstance(part.images, Slabs):
+            for cut, images in part.images:
+                basis[..., cut] = images
+        else:
+            basis[np.s_[..., n] if slices else ...] = part.images[...]
         run, record = part.runs[0], group.create_group(f"runs/{n}")
         record.attrs.update(iterations=run.iterations, converged=run.converged)
         record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
@@ -89,10 +94,11 @@ def write_record(
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a result. The images of a stack stay on disk until they are needed."""
+    """Read a result. The images of a stack or a large volume stay on disk until they are needed."""
     path = Path(path)
     with reading(path, "result") as file:
-        return result_of(read_record(file, _Stored(path.absolute()) if file.attrs["stack"] else file["basis"][...]))
+        is_large = file.attrs["stack"] or file["basis"].size > _LARGE
+        return result_of(read_record(file, _Stored(path.absolute()) if is_large else file["basis"][...]))
 
 
 def read_record(group: h5py.Group, images: Images) -> Record:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from pathlib import Path
 
 import numpy as np
@@ -11,25 +12,29 @@ from .._compute.memory import check_memory, needed_bytes
 from .._errors import InputError, context, finite, noting_warnings, one_of, positive, size_text, whole
 from .._operators.channel import Channel
 from .._operators.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
-from .._operators.model import SpectralModel
+from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import float_type, image_space
 from .._physics.materials import checked_materials
+from .._scanner.parts import has_slabs, slabs
 from .._scanner.scan import LazyScan, Scan, Source, scan_from, with_source
 from .._tomo.offset import Pairs
 from .._types import Geometry, ImageSpace, Toml, TomlTable
 from .calibration_file import calibrated
 from .channel_files import channel_files, channel_tables, selected_data
 from .files import PathLike, check_format
-from .readings import ScanFiles
+from .readings import ChannelFiles, ScanFiles
 from .scan_physics import detector_from, material_from, spectrum_from
 from .section import Section, complete, read_toml
 from .text import read_text
+from .tilt import Tilt, estimate_tilt
 
 FORMAT = 1
+_LARGE = 2**25  # readings
+_STEEPEST = 20.0  # degrees of tilt
 _TOP = ("format", "materials", "geometry", "detector", "image", "channel", "calibration")
 _DISTANCES = ("source_to_axis", "source_to_detector")
 _GEOMETRY = ("beam", *_DISTANCES, "axis_offset", "pitch")
-_DETECTOR = ("shape", "bins", "bin_size", "offset", "rows", "row_size", "row_offset", "reverse")
+_DETECTOR = ("shape", "bins", "bin_size", "offset", "rows", "row_size", "row_offset", "reverse", "tilt")
 _RESPONSE = ("response", "sensor", "front", "matrix")
 _CHANNEL = ("data", "angles", "spectrum", "kind", "air", "dark", "photons", "mask", "window", "geometry", "detector")
 
@@ -77,10 +82,18 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
                 channels = calibrated(channels, top.path("calibration"))
         model = SpectralModel(space, materials, channels, backend=backend)
         files = ScanFiles(tuple(plan.files for plan in plans))
-        if is_stack:
-            files(space.shape[2] // 2)  # mistakes in the data show now
+        if is_stack or (space.ndim == 3 and _is_worth_leaving_on_disk(model)):
+            files(min(plan.files.data.shape[1] for plan in plans) // 2)  # mistakes in the data show now
             return LazyScan(model, files)
         return scan_from(model, files(None))
+
+
+def _is_worth_leaving_on_disk(model: SpectralModel) -> bool:
+    """For a cone beam: if it is large, or has rows that miss the volume."""
+    if not has_slabs(forward_of(model).acquisition):
+        return False
+    pairs = zip(slabs(model, 1)[0].windows, model.range, strict=True)
+    return model.range.size > _LARGE or any(rows.stop - rows.start < space.shape[1] for (_, rows), space in pairs)
 
 
 class _ChannelPlan:
@@ -144,10 +157,38 @@ class _ChannelPlan:
                 "row_size": size * field.rows.step,
                 "row_offset": finite("row_offset", cells.get("row_offset", 0.0)) + middle * size,
             }
+        if "tilt" in cells:
+            with context("[detector]"):
+                self._set_tilt(cells["tilt"], self.bin_size * (field.rows.step if field.rows else 1))
+
+    def _set_tilt(self, value: Toml, slice_size: float) -> None:
+        if self.files.data.shape[1] < 4 or self._cells["shape"] == "curved":
+            raise InputError("tilt needs a flat detector with at least four rows")
+        rays = rays_of(self._build(0.0 if self.is_auto else finite("offset", self._cells.get("offset", 0.0)), 0.0))
+        count = self.files.data.shape[1]
+        rows = rays.heights[2] if rays.heights else (np.arange(count) - (count - 1) / 2) * slice_size
+
+        def turned(angle: float) -> ChannelFiles:
+            return dataclasses.replace(self.files, tilt=Tilt(angle, rays.along_detector(), rows) if angle else None)
+
+        def shift_of(angle: float, row: int) -> tuple[float, float]:
+            readings = turned(angle).read(row)
+            return Pairs(readings.data, readings.mask, rays).best_shift()
+
+        if str(value).lower() == "auto":
+            if rays.heights and np.ptp(rays.heights[0]) > 0:
+                raise InputError('tilt = "auto" needs a circular orbit')
+            self.files = turned(estimate_tilt(rows, shift_of))
+        elif abs(degrees := finite('tilt (degrees, or "auto")', value)) > _STEEPEST:
+            raise InputError(f"tilt is {degrees:g}°, but at most {_STEEPEST:g}° are corrected; for 90°, give axes")
+        else:
+            self.files = turned(np.radians(degrees))
 
     def estimated_offset(self) -> float:
         with context(f'{self._where}: offset = "auto"'):
             row = self.files.read(self.files.data.shape[1] // 2)
+            if self._geometry.get("pitch"):
+                raise InputError("estimating the offset needs a circular orbit")
             return Pairs(row.data, row.mask, rays_of(self._build(0.0, 0.0))).best_shift()[0]
 
     def channel(self, shared_offset: float, middle: float) -> Channel:
@@ -219,9 +260,8 @@ def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str
         raise InputError(f"shape must be [x, y] or [x, y, z], not {shape!r}")
     is_cone = first.beam == "cone"
     pixels = [whole("shape", n) for n in shape][: 3 if is_cone else 2]
-    check_memory(
-        needed_bytes(pixels, [plan.files.data.shape[:: 1 if is_cone else 2] for plan in plans], materials, dtype)
-    )
+    check_memory(needed_bytes(pixels[:2], [plan.files.data.shape[::2] for plan in plans], materials, dtype))
+    check_memory(math.prod(pixels))  # a volume can be solved in parts, but the mask of its support is held whole
     if is_cone:
         if len(shape) != 3:
             raise InputError(f"a cone beam needs shape = [x, y, z], not {shape}")

@@ -165,3 +165,20 @@ def rays_of(geometry: Geometry) -> Rays:
         heights = source[:, 2], reference[:, 2], rows
     axis = geometry.translation[:2]
     return Rays(parallel, source[:, :2], reference[:, :2], rotation[:, :2, :2], cells, axis, heights)
+
+
+def with_cells(geometry: Geometry, views: slice, cells: odl.RectPartition) -> Geometry:
+    """The same scanner with some of its views, and other cells. ODL's own indexing fails on curved detectors."""
+    angles, detector = geometry.motion_partition[views], geometry.detector
+    if isinstance(geometry, tomo.Parallel2dGeometry):
+        position = geometry.det_pos_init - geometry.translation
+        return tomo.Parallel2dGeometry(
+            angles, cells, det_pos_init=position, det_axis_init=detector.axis, translation=geometry.translation
+        )
+    names = ["src_radius", "det_radius", "src_to_det_init", "src_shift_func", "det_shift_func", "translation"]
+    arc = geometry.det_curvature_radius
+    if geometry.ndim == 2:
+        names.append("det_axis_init")
+    else:
+        names, arc = [*names, "det_axes_init", "pitch", "axis", "offset_along_axis"], arc and (arc, None)
+    return type(geometry)(angles, cells, det_curvature_radius=arc, **{name: getattr(geometry, name) for name in names})

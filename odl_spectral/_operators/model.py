@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import odl
 
+from .._choices import BACKENDS
 from .._errors import InputError, context, one_of, size_text
 from .._model.acquisition import Acquisition
 from .._model.forward import ForwardModel, Tangent
@@ -13,7 +14,6 @@ from .._physics.materials import Material, checked_materials
 from .._physics.transmission import effective_spectrum
 from .._types import Element, PartsLike
 from .channel import Channel
-from .projectors import BACKENDS
 from .ray_sets import acquisition_of
 from .spaces import (
     assign,

@@ -14,8 +14,6 @@ from .._types import Element, Geometry, ImageSpace
 from .geometry import rays_of
 from .spaces import check_image_space, grid_of, inner_weights, plain_space
 
-BACKENDS = ("numba", "astra_cpu", "astra_cuda")
-
 
 class NumbaBackend:
     """The tuned projector as a back end: ``RayTransform(space, geometry, impl=NumbaBackend)``.

@@ -1,6 +1,7 @@
-"""Running every slice under every set of options, and gathering the results."""
+"""Running every slice or part under every set of options, and gathering the results."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -8,12 +9,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._compute.memory import check_memory
-from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
+from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_slabs
 from .._io.files import check_writable
 from .._io.result_file import load_result, write_record, writing
 from .._operators.model import job_model
-from .._results.record import Provenance, Record
+from .._results.record import Images, Provenance, Record, Slabs, joined_run
 from .._results.result import Result, record_of, result_of
+from .._scanner.parts import slab_scan, slabs
 from .._scanner.scan import Scan, source_of
 from .._types import Client
 from . import cluster
@@ -21,21 +23,28 @@ from .fingerprint import fingerprint
 from .job import Label, solve
 from .messages import run_messages
 from .options import Options, job_bytes
+from .progress import count_iteration, progress_bar
 
 
 class Batch:
     """With `outputs`, one file for each set of options, finished jobs wait in checkpoints and not in memory."""
 
     def __init__(self, scan: Scan, options: Sequence[Options], outputs: Sequence[Path] | None, overwrite: bool) -> None:
-        self._scan, self._options, self._outputs, self._overwrite = scan, options, outputs, overwrite
-        self._rows = range(scan.slices or 1)
+        self._scan, self._outputs, self._overwrite = scan, outputs, overwrite
+        count = max(chosen.slabs for chosen in options)
+        if count and outputs and (begun := stored_slabs(checkpoint_folder(outputs[0]))) is not None:
+            count = begun
+        self._options = [dataclasses.replace(chosen, slabs=count) for chosen in options]
+        self._slabs = slabs(scan.model, count, options[0].method == "two-step") if count else []
+        self._rows = range(scan.slices or count or 1)
         self._results: dict[Label, Record] = {}
         self._checkpoints: dict[Label, Checkpoint] = {}
         for output in outputs or ():
             check_writable(output, overwrite)
         if outputs is None:
             image_bytes = scan.model.domain.size * np.dtype(scan.model.space.dtype).itemsize
-            check_memory(job_bytes(job_model(scan.model)) + image_bytes * (len(options) + 1))
+            job = max(slab.bytes for slab in self._slabs) if count else job_bytes(job_model(scan.model))
+            check_memory(job + image_bytes * (len(options) + 1))
 
     def run(self, client: Client | None, progress: bool, heard: Sequence[str]) -> list[Result]:
         """`heard` has the warnings given so far, and gains those that reading the slices gives."""
@@ -43,17 +52,15 @@ class Batch:
         counts_jobs = total > 1 or client is not None or self._options[0].method == "two-step"
         # The stopping rule usually ends a run long before its cap, so the cap is no total to count towards.
         known = total if counts_jobs else self._options[0].iterations if self._options[0].tolerance == 0 else None
-        with tqdm(
-            total=known, desc="reconstructing", unit=" images" if counts_jobs else " it", disable=not progress
-        ) as bar:
+        with progress_bar(known, counts_jobs, progress) as bar:
             jobs = self._missing(bar if counts_jobs else None)
             if client is None:
-                tick = None if counts_jobs else lambda iteration: bar.update(iteration - bar.n)
+                tick = None if counts_jobs else functools.partial(count_iteration, bar)
                 ended: Iterator[tuple[Label, Record]] = (
                     (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
                 )
             else:
-                ended = cluster.solve_on(client, job_model(self._scan.model), jobs)
+                ended = cluster.solve_on(client, jobs)
             for label, result in ended:
                 if label[1] != len(self._rows) // 2:
                     result.residuals = []  # a stack keeps those of its middle slice
@@ -70,7 +77,10 @@ class Batch:
     def _missing(self, bar: tqdm | None) -> Iterator[tuple[Label, Scan, Options]]:
         for row in self._rows:
             scan = self._scan if self._scan.slices is None else self._scan.slice(row)
+            scan = slab_scan(scan, self._slabs[row]) if self._slabs else scan
             for n, options in enumerate(self._options):
+                if self._slabs:
+                    options = dataclasses.replace(options, support=options.support[..., self._slabs[row].slices])
                 if self._outputs is not None:
                     checkpoint = Checkpoint(checkpoint_folder(self._outputs[n]), row, fingerprint(scan, options))
                     self._checkpoints[n, row] = checkpoint
@@ -87,17 +97,21 @@ class Batch:
             return self._results[n, row] if self._outputs is None else self._checkpoints[n, row].load_result()
 
         runs = tuple(part(row).runs[0] for row in self._rows)
+        runs = (joined_run(runs),) if len(self._slabs) > 1 else runs
         messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, options, model)])
         provenance = Provenance(source.text, options.described(), tuple(messages))
+        middle = part(len(self._rows) // 2)
+        images: Images = middle.images
+        if len(self._slabs) > 1:
+            images = Slabs([slab.slices for slab in self._slabs], lambda row: part(row).images[...])
+        whole = Record(
+            model.space, model.materials, options.method, images, runs, middle.residuals, bool(slices), provenance
+        )
         if self._outputs is not None:
             with writing(self._outputs[n], "result", self._overwrite) as file:
-                write_record(file, model.space, map(part, self._rows), slices, provenance)
+                write_record(file, model.space, map(part, self._rows) if slices else [whole], slices, provenance)
             return result_of(dataclasses.replace(record_of(load_result(self._outputs[n])), space=model.space))
-        parts = [self._results.pop((n, row)) for row in self._rows]
-        images = np.stack([part.images[...] for part in parts], axis=-1) if slices else parts[0].images
-        residuals = parts[len(parts) // 2].residuals
-        return result_of(
-            Record(
-                model.space, model.materials, options.method, images, runs, residuals, slices is not None, provenance
-            )
-        )
+        whole.images = np.stack([part(row).images[...] for row in self._rows], axis=-1) if slices else images[...]
+        for row in self._rows:
+            del self._results[n, row]
+        return result_of(whole)

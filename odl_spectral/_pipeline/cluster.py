@@ -57,9 +57,7 @@ def check_portable(options: Options) -> None:
         ) from None
 
 
-def solve_on(
-    client: Client, model: SpectralModel, jobs: Iterable[tuple[Label, Scan, Options]]
-) -> Iterator[tuple[Label, Record]]:
+def solve_on(client: Client, jobs: Iterable[tuple[Label, Scan, Options]]) -> Iterator[tuple[Label, Record]]:
     """Yield each job's label and result as it ends. Only a few jobs are in flight, so memory stays level.
 
     Jobs are sent before there are workers, since that is what makes an adaptive cluster start some.
@@ -67,7 +65,7 @@ def solve_on(
     import dask
     import distributed
 
-    packed, pending = pickle.dumps(model), iter(jobs)
+    model, packed, pending = None, b"", iter(jobs)
     labels: dict[distributed.Future, Label] = {}
     checked: set[str] = set()
     idle_since: float | None = time.monotonic()
@@ -83,6 +81,8 @@ def solve_on(
             for label, scan, options in itertools.islice(
                 pending, max(max(2 * slots.total(), _LEAST_IN_FLIGHT) - len(labels), 0)
             ):
+                if scan.model is not model:  # slices share theirs
+                    model, packed = scan.model, pickle.dumps(scan.model)
                 # As part of the task, and not scattered, so that the scheduler can repeat it if a worker dies.
                 with (
                     _scheduler_errors(client),

@@ -35,9 +35,8 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
         "shapes": [None if array is None else np.shape(array) for array in arrays],
     }
     # Format 1 had no more than the above, so those stay as they are.
-    more = json.dumps(
-        {"smoothing": options.priors.smoothing, "weights": options.weights, "corrections": options.corrections}
-    )
+    later = {name: getattr(options, name) for name in ("weights", "corrections", "slabs")}
+    more = json.dumps(later | {"smoothing": options.priors.smoothing})
     return Fingerprint(json.dumps(settings), more, np.array([_sketch(array) for array in arrays if array is not None]))
 
 

@@ -15,7 +15,7 @@ from .._io.checkpoint import Checkpoint
 from .._model.likelihood import Likelihood
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
-from .._scanner.field import Problem
+from .._scanner.problem import Problem
 from .._scanner.scan import Scan, ray_weights
 from .._solvers.constraints import Constraint, reached_bounds
 from .._solvers.fast.automatic import AutomaticRun

@@ -14,6 +14,7 @@ from .._operators.model import forward_of
 from .._operators.spaces import as_array
 from .._results.record import Record
 from .._results.result import Result, record_of
+from .._scanner.parts import binned
 from .._scanner.scan import Scan
 from .._solvers.fast.automatic import AutomaticRun
 from .._solvers.stopping import ITERATIONS, TOLERANCE
@@ -43,6 +44,8 @@ def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[
     record = record_of(result)
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, not {type(scan).__name__}")
+    if (size := record.provenance.options.get("bin", 1)) > 1:
+        scan = binned(scan, size)
     space, materials = scan.model.space, scan.model.materials
     if (
         record.materials != materials

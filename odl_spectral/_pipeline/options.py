@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._compute.memory import check_memory, needed_bytes
+from .._choices import METHODS, WEIGHTS
+from .._compute.memory import check_memory, free_bytes, needed_bytes
 from .._errors import InputError, non_negative, one_of, positive, whole
 from .._model.separation import check_separable
 from .._operators.model import SpectralModel, forward_of, job_model
 from .._physics.materials import PAPER_ENERGY
+from .._scanner.parts import has_slabs, slab_count
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
 from .._solvers.fast.preconditioned import resolve_support
@@ -21,9 +23,6 @@ from .._solvers.fast.problem import Priors, checked_priors
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import matching_views
 from .._types import Support
-
-METHODS = ("preconditioned", "ncpd", "cpd", "two-step")
-WEIGHTS = ("uniform", "statistical")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +36,8 @@ class Options:
     cutoff: float | None
     corrections: bool
     may_grow: bool
+    slabs: int = 0  # in which a volume is solved, each from only the rays that see it; 0 is the scan as it is
+    bin: int = 1
 
     @property
     def statistical(self) -> bool:
@@ -57,6 +58,8 @@ class Options:
             "tolerance": self.tolerance,
             "cutoff": self.cutoff,
             "corrections": self.corrections,
+            "bin": self.bin,
+            "parts": max(self.slabs, 1),
             "support pixels": int(self.support.sum()),
         }
 
@@ -81,12 +84,13 @@ def checked_options(
     penalties: Sequence[Penalty] | None = None,
     denoiser: Denoise | None = None,
     cutoff: float | None = None,
+    memory: float | None = None,
+    bin: int = 1,
 ) -> Options:
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, from load_scan or Scan(model, data), not {type(scan).__name__}")
     model = job_model(scan.model)
     method = one_of("method", method, METHODS)
-    check_memory(job_bytes(model))
     check_separable(forward_of(model))
     if method in ("ncpd", "cpd") and not (support is None or isinstance(support, str)):
         raise InputError(f'method "{method}" takes no support; "preconditioned" and "two-step" do')
@@ -123,6 +127,13 @@ def checked_options(
     is_ours = weights is None and (method == "two-step" or (method == "preconditioned" and priors.is_automatic))
     if not isinstance(corrections, bool | np.bool_):
         raise InputError(f"corrections must be True or False, not {corrections!r}")
+    may_grow, count = is_ours and (support is None or isinstance(support, str)), 0
+    if memory is not None:
+        memory = positive("memory, in bytes,", memory)
+    if may_grow and has_slabs(forward_of(model).acquisition):
+        count = slab_count(model, memory or free_bytes(), method == "two-step")
+    else:
+        check_memory(job_bytes(model), memory)
     return Options(
         method,
         priors,
@@ -132,5 +143,7 @@ def checked_options(
         None if weights is None else one_of("weights", weights, WEIGHTS),
         cutoff and float(cutoff),
         is_ours and bool(corrections),
-        is_ours and (support is None or isinstance(support, str)),
+        may_grow,
+        count,
+        bin,
     )

@@ -11,7 +11,8 @@ from .._operators.model import forward_of
 from .._scanner.causes import likely_mistakes
 from .._scanner.faults.correct import corrected
 from .._scanner.faults.sinogram import Sinogram, middle
-from .._scanner.field import Problem, plain_problem, reach_of, whole_problem, width_message
+from .._scanner.field import reach_of, whole_problem, width_message
+from .._scanner.problem import Problem, plain_problem
 from .._scanner.scan import Scan, channels_of, scan_from
 from .._solvers.fast.automatic import AutomaticRun
 

@@ -4,9 +4,10 @@ import functools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from .._errors import InputError, noting_warnings, positive, warn
+from .._errors import InputError, noting_warnings, positive, warn, whole
 from .._io.files import PathLike
 from .._results.result import Result, record_of
+from .._scanner.parts import binned
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
 from .._solvers.fast.priors.denoiser import Denoise
@@ -34,6 +35,8 @@ def reconstruct(
     weights: str | None = None,
     corrections: bool = True,
     cutoff: float | None = None,
+    bin: int = 1,
+    memory: float | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -52,7 +55,7 @@ def reconstruct(
     tolerance
         Of the stopping rule (see `preconditioned`), by default 5e-4. 0 turns the rule off.
     client
-        A `dask.distributed.Client`, over which slices are spread.
+        A `dask.distributed.Client`, over which slices and parts of a volume are spread.
     smoothing
         Scales the automatic choice: 2 gives less noise, and 0.5 more detail.
     constraints
@@ -71,6 +74,10 @@ def reconstruct(
         and two-step, with no `weights`; ``result.corrections`` lists them.
     cutoff
         For ``"two-step"``, where the Hann window ends, as a share of the detector's Nyquist frequency.
+    bin
+        For a quick look: sums the counts of so many bins and rows, and makes the pixels as many times wider.
+    memory
+        In bytes, by default most of what is free. A volume that needs more is solved in parts.
     output
         An HDF5 file to save the result in. The run then keeps checkpoints beside it, from which the same
         call resumes after an interruption, and a stack is never held in memory.
@@ -79,6 +86,8 @@ def reconstruct(
     progress
         Show a progress bar.
     """
+    if whole("bin", bin) > 1 and isinstance(scan, Scan):
+        scan = binned(scan, bin)
     options = checked_options(
         scan,
         method=method,
@@ -93,6 +102,8 @@ def reconstruct(
         weights=weights,
         corrections=corrections,
         cutoff=cutoff,
+        memory=memory,
+        bin=int(bin),
     )
     return _run(scan, [options], [""], None if output is None else [Path(output)], overwrite, client, progress)[0]
 

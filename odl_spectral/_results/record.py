@@ -1,7 +1,7 @@
 """What a reconstruction found, as plain values. Files, pictures and `Result` all read this."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -19,6 +19,20 @@ class Images(Protocol):
     """An array ``[material, *image]``, or something on disk that is indexed like one."""
 
     def __getitem__(self, index: Any, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """The `Images` of a volume that lies in parts: each one's slices, and a function that fetches it by its number."""
+
+    cuts: Sequence[slice]
+    fetch: Callable[[int], np.ndarray]
+
+    def __iter__(self) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((cut, self.fetch(n)) for n, cut in enumerate(self.cuts))
+
+    def __getitem__(self, index: Any, /) -> np.ndarray:
+        return np.concatenate([images for _, images in self], axis=-1)[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +98,21 @@ class Record:
 def pooled_fit(runs: Sequence[Run]) -> tuple[Fit, ...]:
     squares = np.square([[dataclasses.astuple(fit) for fit in run.fit] for run in runs])
     return tuple(Fit(*values) for values in np.sqrt(squares.mean(axis=0)).tolist())
+
+
+def joined_run(runs: Sequence[Run]) -> Run:
+    """Of a volume, from those of its parts. The history is the middle part's."""
+    middle = runs[len(runs) // 2]
+    bounds = [
+        dataclasses.replace(bound, gamma=sum(run.constraints[n].gamma or 0.0 for run in runs) or bound.gamma)
+        for n, bound in enumerate(middle.constraints)
+    ]
+    return Run(
+        max(run.iterations for run in runs),
+        all(run.converged for run in runs),
+        tuple(bounds),
+        middle.history,
+        pooled_fit(runs),
+        tuple(dict.fromkeys(message for run in runs for message in run.warnings)),
+        tuple(dict.fromkeys(message for run in runs for message in run.corrections)),
+    )

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from .._compute.arrays import rms
 from .._model.information import Precision, precision
-from .field import Problem
+from .problem import Problem
 from .scan import Scan, likelihood_of
 
 _ENOUGH = 20  # expected counts

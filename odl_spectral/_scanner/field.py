@@ -3,48 +3,20 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize
 
-from .._compute.arrays import combine, fill_gaps
-from .._model.acquisition import Acquisition, RaySet
-from .._model.equivalent import equivalent_paths, waterlike
+from .._compute.arrays import combine
 from .._model.forward import ForwardModel
+from .._tomo.grid import Grid
+from .._tomo.heights import height_ranges, heights_at
 from .._tomo.rays import Rays
+from .extrapolation import MARGIN, extrapolated
+from .problem import Problem, plain_problem
 from .scan import ChannelData, brightest
 
 _SHADOW = 0.15  # of the deepest shadow: a ray this dark passes through the object
-_RIM = 0.12  # of the detector on each side, to which the object's outline is fitted
-_MARGIN = 1.06  # on the object's radius
-_GUESS = 0.04  # of a measured ray's weight: little enough not to fight those, and enough to settle the rest soon
-_FADE = 0.08  # of the object's radius, over which what the outline misses at the last bin fades away
-_LARGEST = 2.5  # times the scanned circle, beyond which nothing can be said about the object
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The problem that is solved in place of the user's, and the `window` that cuts their images out of its own."""
-
-    model: ForwardModel
-    channels: Sequence[ChannelData]
-    support: np.ndarray
-    window: tuple[slice, ...]
-    measured: Sequence[tuple[slice, ...]]  # for each channel, the rays that the user gave
-
-    def embedded(self, images: np.ndarray) -> np.ndarray:
-        """The user's images, or a mask, among zeros."""
-        whole = np.zeros((*images.shape[: -self.support.ndim], *self.support.shape), images.dtype)
-        whole[(slice(None),) * (images.ndim - len(self.window)) + self.window] = images
-        return whole
-
-    def cut(self, images: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(images[(slice(None), *self.window)])
-
-
-def plain_problem(model: ForwardModel, channels: Sequence[ChannelData], support: np.ndarray) -> Problem:
-    return Problem(model, channels, support, (slice(None),) * support.ndim, [()] * len(channels))
+_LONGEST = 16  # times the image's width: the most slices that are added at one end
 
 
 @dataclass(frozen=True)
@@ -54,10 +26,12 @@ class Reach:
     radius: float
     is_truncated: bool
     is_beyond_image: bool
+    more_slices: tuple[int, int] = (0, 0)  # that a volume needs below and above, to hold what its rays see
 
 
 def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
     grid, radius, is_truncated, is_beyond = model.grid, 0.0, False, False
+    more = np.zeros(2)
     widest = max((rays.scanned_radius for rays in model.acquisition.rays if rays is not None), default=0.0)
     for ray_set, part in enumerate(model.acquisition.sets):
         if (rays := part.rays) is None:
@@ -68,6 +42,8 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
         shadow = np.moveaxis(
             (data > model.transmissions[n].air_level + limit) & (True if mask is None else mask), part.bin_axis, -1
         )
+        if rays.heights:
+            more = np.maximum(more, _more_slices(rays, grid, shadow.mean(axis=2) > 0.02))
         shadow = shadow.reshape(len(shadow), -1, shadow.shape[-1]).mean(axis=1) > 0.02
         distances = np.abs(rays.distances())
         radius = max(radius, float(distances[shadow.mean(axis=0) > 0.02].max(initial=0)))
@@ -79,7 +55,19 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
         centre, half = (grid.first + (grid.extent - grid.cell_sides) / 2)[:2], grid.extent[:2] / 2
         missing = np.abs(combine(normal, point - centre[:, None, None])) > np.tensordot(half, np.abs(normal), 1)
         is_beyond |= bool(np.count_nonzero(shadow & missing) > max(0.02 * np.count_nonzero(missing), 10))
-    return Reach(radius, bool(is_truncated), bool(is_beyond))
+    return Reach(radius, bool(is_truncated), bool(is_beyond), (int(more[0]), int(more[1])))
+
+
+def _more_slices(rays: Rays, grid: Grid, shadow: np.ndarray) -> np.ndarray:
+    """`shadow` is ``[view, row]``. An object may go on past an end if it shadows the rays that leave there."""
+    side, counts = grid.cell_sides[2], []
+    ranges, at_axis = height_ranges(rays, rays.scanned_radius), heights_at(rays, 0.0)
+    for sign, end, extreme in zip((-1, 1), grid.axes[2][[0, -1]], ranges, strict=True):
+        past = sign * (extreme - end) / side
+        level = min(0.0, float((sign * (at_axis - end)).max()))
+        leaving = shadow & (past > 0) & (sign * (at_axis - end) >= level - 1e-9)
+        counts.append(np.ceil(past[shadow].max()) + 1 if leaving.sum() > 0.02 * len(shadow) else 0)
+    return np.minimum(counts, _LONGEST * grid.shape[0])
 
 
 def width_message(model: ForwardModel, reach: Reach, is_handled: bool) -> str | None:
@@ -99,17 +87,36 @@ def width_message(model: ForwardModel, reach: Reach, is_handled: bool) -> str | 
             else "Values will be wrong, most of all near the border; enlarge shape or pixel_size"
         )
         return f"the object is wider than the image ({extent} mm): rays that miss the image are attenuated. {fate}"
+    if any(reach.more_slices) and not is_handled:
+        return (
+            "the object seems to be longer than the volume, so values in its end slices may be wrong; add slices, "
+            "or use the default method with no options, which allows for this"
+        )
     return None
 
 
 def whole_problem(model: ForwardModel, channels: Sequence[ChannelData], support: np.ndarray, reach: Reach) -> Problem:
     """A problem whose images, and if need be whose detector, hold the whole object."""
     problem, rays = plain_problem(model, channels, support), model.acquisition.rays[0]
-    if rays is None or not (reach.is_truncated or reach.is_beyond_image):
-        return problem
-    radius = _MARGIN * reach.radius
+    if rays is not None and (reach.is_truncated or reach.is_beyond_image):
+        problem = _wider(problem, rays, reach)
+    if any(reach.more_slices):
+        ends = [(0, 0), (0, 0), reach.more_slices]
+        longer, window = problem.model.grid.padded(ends)
+        problem = dataclasses.replace(
+            problem,
+            model=problem.model.on(longer),
+            support=np.pad(problem.support, ends, mode="edge"),
+            window=(*problem.window[:2], window[2]),
+        )
+    return problem
+
+
+def _wider(problem: Problem, rays: Rays, reach: Reach) -> Problem:
+    model, support = problem.model, problem.support
+    radius = MARGIN * reach.radius
     if reach.is_truncated:
-        problem, radius = _extrapolated(problem)
+        problem, radius = extrapolated(problem)
     if not rays.parallel:
         radius = min(radius, 0.68 * float(np.hypot(*(rays.source[0] - rays.axis))))  # the source stays outside
     grid = model.grid
@@ -123,128 +130,3 @@ def whole_problem(model: ForwardModel, channels: Sequence[ChannelData], support:
     larger, window = grid.padded([*ends, (0, 0)][: grid.ndim])
     inside = (larger.distance_from(rays.axis) <= radius) | np.pad(support, [*ends, (0, 0)][: grid.ndim])
     return dataclasses.replace(problem, model=problem.model.on(larger), support=inside, window=window)
-
-
-def _chords(rays: Rays, ellipse: np.ndarray) -> np.ndarray:
-    """``[view, bin]`` for a centre, two radii and an angle."""
-    point, direction = rays.lines()
-    x, y, a, b, angle = ellipse[:5]
-    normal = np.array([direction[1], -direction[0]]) / np.hypot(*direction)
-    miss = normal[0] * (point[0] - x) + normal[1] * (point[1] - y)
-    reach = (a * (normal[0] * np.cos(angle) + normal[1] * np.sin(angle))) ** 2 + (
-        b * (normal[1] * np.cos(angle) - normal[0] * np.sin(angle))
-    ) ** 2
-    return 2 * a * b * np.sqrt(np.maximum(reach - miss**2, 0)) / reach
-
-
-def _outline(rays: Rays, lengths: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """The uniform ellipse that best explains the lengths along the outer bins. Inserts count as outliers."""
-    views, distances, size = (
-        slice(None, None, max(1, len(lengths) // 90)),
-        np.abs(rays.distances()),
-        rays.scanned_radius,
-    )
-    rays, lengths = rays.of_views(views), lengths[views]
-    used = good[views] & (distances > (1 - 4 * _RIM) * distances.max())
-    scale = float(np.quantile(lengths, 0.9))
-
-    def misfit(terms: np.ndarray) -> np.ndarray:
-        return (terms[5] * _chords(rays, terms[:5]) - lengths)[used] / scale
-
-    terms = np.array([*rays.axis, 1.3 * size, 1.2 * size, 0.3, scale / (2.5 * size)])
-    limits = (
-        [*(rays.axis - size), 0.2 * size, 0.2 * size, -10, 0],
-        [*(rays.axis + size), _LARGEST * size, _LARGEST * size, 10, np.inf],
-    )
-    for tolerance in (0.1, 0.02, 0.005):
-        terms = optimize.least_squares(
-            misfit, terms, bounds=limits, loss="cauchy", f_scale=tolerance, x_scale="jac", max_nfev=40
-        ).x
-    return terms
-
-
-def _extrapolated(problem: Problem) -> tuple[Problem, float]:
-    """With more bins, whose readings follow the object's outline on from the last measured ones. Also its radius."""
-    model, acquisition, water = problem.model, problem.model.acquisition, waterlike(problem.model)
-    widest = max(
-        range(len(problem.channels)),
-        key=lambda n: (getattr(acquisition.rays[n], "scanned_radius", 0), model.spectra[n].mean_energy),
-    )
-
-    def lengths(n: int) -> tuple[np.ndarray, np.ndarray]:
-        channel = problem.channels[n]
-        paths = equivalent_paths(model.transmissions[n], channel.data, water, len(model.materials), steps=4)
-        good = np.broadcast_to(True if channel.mask is None else channel.mask, channel.data.shape)
-        fill_gaps(paths.reshape(len(paths), -1, good.shape[-1]), good.reshape(-1, good.shape[-1]))
-        return paths[water], good
-
-    rays, (known, good) = acquisition.rays[widest], lengths(widest)
-    assert rays is not None
-    row = np.s_[:, rays.central_row()] if rays.heights else np.s_[:]
-    ellipse = _outline(rays.from_above(), known[row], good[row])
-    radius = _MARGIN * float(np.hypot(*(ellipse[:2] - rays.axis)) + ellipse[2:4].max())
-    sets, ends = zip(*(_widened(part, radius, rays.scanned_radius) for part in acquisition.sets), strict=True)
-
-    def padded(values: np.ndarray | None, n: int, axis: int = -1) -> Any:
-        if values is None or np.ndim(values) < -axis or values.shape[axis] == 1:
-            return values
-        return np.pad(
-            values,
-            [ends[acquisition.set_of[n]] if a == values.ndim + axis else (0, 0) for a in range(values.ndim)],
-            mode="edge",
-        )
-
-    spectra = [
-        dataclasses.replace(s, weights=padded(s.weights, n, -2), efficiency=padded(s.efficiency, n))
-        for n, s in enumerate(model.spectra)
-    ]
-    calibrations = [
-        c if c is None or c.cells is None else dataclasses.replace(c, cells=tuple(padded(np.array(c.cells), n)))
-        for n, c in enumerate(model.calibrations)
-    ]
-    wide = ForwardModel(
-        Acquisition(model.grid, sets, acquisition.set_of, False), model.materials, spectra, calibrations
-    )
-    channels, measured = [], []
-    for n, channel in enumerate(problem.channels):
-        (before, after), own = ends[acquisition.set_of[n]], wide.acquisition.rays[n]
-        assert own is not None
-        inner = slice(before, own.shape[-1] - after)
-        chords = _chords(own, ellipse)[:, None] if own.heights else _chords(own, ellipse)
-        # The outline's chords go on from the mean of each side's last few bins.
-        last, edge = (
-            padded(ndimage.uniform_filter1d(part, 3, mode="nearest"), n) for part in (lengths(n)[0], chords[..., inner])
-        )
-        paths = np.zeros((len(model.materials), *last.shape), last.dtype)
-        density = np.median(
-            (last / np.maximum(edge, 0.02 * radius))[..., [0, -1]][
-                np.broadcast_to(edge[..., [0, -1]] > 0.2 * edge.max(), last[..., [0, -1]].shape)
-            ]
-        )
-        beyond = np.abs(own.distances() - padded(own.distances()[inner], n))
-        paths[water] = np.maximum(
-            density * chords + (last - density * edge) * np.exp(-((beyond / (_FADE * radius)) ** 2)), 0
-        )
-        data, is_added = wide.transmissions[n](paths), np.ones(own.shape[-1], bool)
-        data[..., inner], is_added[inner] = channel.data, False
-        mask = None if channel.mask is None else padded(np.broadcast_to(channel.mask, channel.data.shape), n) | is_added
-        deficit = None if channel.deficit is None else padded(channel.deficit, n) * ~is_added
-        channels.append(ChannelData(data, padded(channel.photons, n), mask, deficit, channel.dark_variance))
-        measured.append((slice(None),) * (data.ndim - 1) + (inner,))
-    return dataclasses.replace(problem, model=wide, channels=channels, measured=measured), radius
-
-
-def _widened(part: RaySet, radius: float, widest: float) -> tuple[RaySet, tuple[int, int]]:
-    """The set with bins added until it sees `radius`, and how many at each end. A half fan's short side gets none."""
-    rays = part.rays
-    assert rays is not None
-    places = rays.along_detector()
-    step, counts = places[1] - places[0], []
-    for end, sign in ((0, -1), (-1, 1)):
-        more = rays.with_bins(places[end] + sign * step * np.arange(len(places) * int(_LARGEST))).distances()
-        counts.append(
-            int(np.count_nonzero(np.maximum.accumulate(np.abs(more)) < radius)) if abs(more[0]) > 0.7 * widest else 0
-        )
-    wider = rays.with_bins(places[0] + step * np.arange(-counts[0], len(places) + counts[1]))
-    trust = np.pad(np.ones(len(places)), counts, constant_values=_GUESS)
-    return RaySet(wider, wider.shape, trust=trust), (counts[0], counts[1])

@@ -3,9 +3,9 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -46,7 +46,15 @@ class ChannelData:
 
     def part(self, index: tuple[slice | int, ...]) -> "ChannelData":
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        parts: dict[str, Any] = {name: np.broadcast_to(value, self.data.shape)[index] for name, value in arrays.items()}
+        parts: dict[str, Any] = {}
+        for name, value in arrays.items():
+            if any(isinstance(pick, int) for pick in index):
+                parts[name] = np.broadcast_to(value, self.data.shape)[index]
+            else:  # what is the same in all views stays that small
+                value = value.reshape((1,) * (self.data.ndim - value.ndim) + value.shape)
+                parts[name] = value[
+                    tuple(i if n > 1 else slice(None) for i, n in zip(index, value.shape, strict=False))
+                ]
         return dataclasses.replace(self, **parts)
 
     def readings(self) -> Readings:
@@ -62,8 +70,18 @@ class ChannelData:
         return Readings(transmission, self.mask, self.photons, self.dark_variance)
 
 
-#: Reads data that stay on disk until they are needed: those of one detector row, or of all.
-RowReader: TypeAlias = Callable[[int | None], list[ChannelData]]
+Window: TypeAlias = tuple[slice, slice]  # of views and of rows
+
+
+class Reader(Protocol):
+    """Reads data that stay on disk until they are needed."""
+
+    def __call__(self, row: int | None) -> list[ChannelData]:
+        """Those of one detector row, or of all."""
+
+    def part(self, windows: Sequence[Window]) -> list[ChannelData]: ...
+
+
 _FEW = 20  # counts, below which it is checked whether they are whole numbers
 
 
@@ -120,6 +138,9 @@ class Scan:
     def _row(self, row: int) -> list[ChannelData]:
         return [channel.part(np.s_[:, row]) for channel in channels_of(self)]
 
+    def _part(self, windows: Sequence[Window]) -> list[ChannelData]:
+        return [c.part(window[: c.data.ndim - 1]) for c, window in zip(channels_of(self), windows, strict=True)]
+
     @property
     def data(self) -> Element:
         """-ln transmission, an element of ``model.range``. For a stack on disk, this reads all of it."""
@@ -149,9 +170,9 @@ class Scan:
 
 
 class LazyScan(Scan):
-    """A stack that stays on disk."""
+    """A stack or a cone-beam scan that stays on disk."""
 
-    def __init__(self, model: SpectralModel, reader: RowReader) -> None:
+    def __init__(self, model: SpectralModel, reader: Reader) -> None:
         self.model, self._reader = model, reader
 
     @functools.cached_property
@@ -160,6 +181,14 @@ class LazyScan(Scan):
 
     def _row(self, row: int) -> list[ChannelData]:
         return super()._row(row) if "_content" in self.__dict__ else self._reader(row)
+
+    def _part(self, windows: Sequence[Window]) -> list[ChannelData]:
+        return super()._part(windows) if "_content" in self.__dict__ else self._reader.part(windows)
+
+
+def part_of_data(scan: Scan, windows: Sequence[Window]) -> list[ChannelData]:
+    """For each channel, some of its views and rows. The others are not read."""
+    return scan._part(windows)  # noqa: SLF001
 
 
 def _content_of(scan: Scan) -> _Content:

@@ -26,8 +26,11 @@ _BLOCK = 64  # views decomposed together
 
 def matching_views(model: ForwardModel) -> list[np.ndarray]:
     """For each channel, its views in the order of the first channel's. Raises unless the method applies."""
-    if model.grid.ndim == 3:
-        raise InputError('method "two-step" has no cone beam; use method="preconditioned"')
+    heights = [rays.heights for rays in model.acquisition.rays if rays is not None and rays.heights]
+    if heights and (1 in model.acquisition.bin_axes or any(np.ptp(z) > 1e-9 for own in heights for z in own[:2])):
+        raise InputError(
+            'method "two-step" needs a cone beam on a circle, given as a geometry; use method="preconditioned"'
+        )
     if len(model.spectra) < len(model.materials):
         raise InputError('method "two-step" needs a channel for each material; use method="preconditioned"')
     orbits = [orbit_of(rays) for rays in model.acquisition.rays]
@@ -38,6 +41,8 @@ def matching_views(model: ForwardModel) -> list[np.ndarray]:
             (orbit.angles.size, orbit.positions.size) == (first.angles.size, first.positions.size)
             and np.allclose(np.exp(1j * orbit.angles[order]), np.exp(1j * first.angles[orders[0]]), atol=1e-6)
             and np.allclose([*orbit.positions, orbit.radius or 0], [*first.positions, first.radius or 0], atol=1e-8)
+            and (not heights or model.acquisition.shapes[n][1] == model.acquisition.shapes[0][1])
+            and (not heights or all(np.allclose(a, b) for a, b in zip(heights[0], heights[n], strict=True)))
         )
         if not shared:
             raise InputError(
@@ -49,7 +54,7 @@ def matching_views(model: ForwardModel) -> list[np.ndarray]:
 
 
 def filtered_images(model: ForwardModel, paths: np.ndarray, cutoff: float | None) -> np.ndarray:
-    """Basis images ``[material, x, y]`` from paths along the first channel's rays."""
+    """Basis images from paths along the first channel's rays."""
     rays = model.acquisition.rays[0]
     assert rays is not None
     return fbp(paths, rays, model.grid, cutoff)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._compute import simd, threads
 from .._compute.simd import Lanes, inlined, kernel
+from .._errors import InputError
 from .grid import Grid
 from .joseph import interpolation
 from .ray_table import ONE, steps_inside
@@ -22,6 +23,7 @@ _COLUMN = np.dtype(
     # Step n lies at the fraction t + n · dt of the way to the detector, which is `reach` mm away from above.
     + [(name, np.float64) for name in ("t", "dt", "reach")]
 )
+_TALLEST = 2**20  # slices; the kernels hold heights in fixed point, which must not overflow
 _WIDE = simd.lanes_of(16)
 
 
@@ -77,6 +79,11 @@ def _tables(rays: Rays, grid: Grid) -> tuple[Any, ...]:
     # Per view, in voxels: the source's height in the padded volume, and the first row's height above it.
     heights = np.stack([source - grid.first[2] + side, detector + rows[0] - source], axis=1) / side
     pitch = (rows[-1] - rows[0]) / max(len(rows) - 1, 1) / side
+    if np.abs(heights).max() + abs(pitch) * len(rows) > _TALLEST:
+        raise InputError(
+            f"the detector reaches {np.abs(detector[:, None] + rows).max():.3g} mm from the volume's plane, which is "
+            f"{side:g} mm per slice; check row_size, row_offset and pitch"
+        )
     return columns, heights, (float(pitch), side, float(grid.shape[2] + 1))
 
 

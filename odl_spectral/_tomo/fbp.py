@@ -1,4 +1,4 @@
-"""Filtered backprojection of fan and parallel beams.
+"""Filtered backprojection of parallel and fan beams, and of circular cone beams (Feldkamp, Davis and Kress).
 
 ODL's `fbp_op` lacks the fan's distance weights, and its ramp, sampled in frequency, shifts all values.
 """
@@ -14,34 +14,53 @@ from .grid import Grid
 from .orbit import TURN, Orbit, orbit_of
 from .rays import Rays
 
+_FILTERED_TOGETHER = 2**21  # readings
+
 
 def fbp(sinograms: np.ndarray, rays: Rays, grid: Grid, cutoff: float | None) -> np.ndarray:
-    """Images ``[material, x, y]`` from line integrals ``[material, view, bin]`` in mm.
+    """Images ``[material, x, y(, z)]`` from line integrals ``[material, view, (row,) bin]`` in mm.
 
     The Hann window reaches zero at `cutoff` times the detector's Nyquist frequency. The default is that
     frequency or the image's, whichever is lower.
     """
     orbit = orbit_of(rays)
-    weighted = sinograms * ray_shares(orbit) * np.cos(orbit.fan_angles)
+    weights, count = (ray_shares(orbit) * np.cos(orbit.fan_angles))[:, None], len(sinograms)
+    sinograms = sinograms.reshape(count, len(weights), -1, weights.shape[-1])
+    reach, slant = np.hypot(*rays.lines(slice(1))[1][:, 0]), np.ones(1)
+    if rays.heights:
+        rises = rays.heights[1][0] + rays.heights[2] - rays.heights[0][0]
+        slant = reach / np.hypot(reach, rises[:, None])
     # Everything happens on an evenly spaced, flat detector through the axis.
     positions = orbit.radius * np.tan(orbit.positions) if orbit.radius else orbit.positions
     order = np.argsort(positions)
-    positions, weighted = positions[order], weighted[..., order]
-    step = float(np.diff(positions).min())
+    positions, step = positions[order], float(np.diff(positions[order]).min())
     even = positions[0] + step * np.arange(round(np.ptp(positions) / step) + 1)
-    if even.size != positions.size or not np.allclose(even, positions, atol=1e-3 * step):
-        weighted = CubicSpline(positions, weighted, axis=-1)(even)
+    is_even = even.size == positions.size and np.allclose(even, positions, atol=1e-3 * step)
     # An offset detector's filtered data reach past its short side.
     before, after = (max(0, int(np.ceil(side * (even[0] + even[-1]) / step))) + 2 for side in (1, -1))
-    weighted = np.pad(weighted, [(0, 0), (0, 0), (before, after)])
     if cutoff is None:
-        cutoff = min(1.0, step / float(grid.cell_sides.min()))
-    filtered = np.ascontiguousarray(_ramp_filter(weighted, step, cutoff).transpose(1, 2, 0))
-    x, y = (axis - centre for axis, centre in zip(grid.axes, rays.axis, strict=True))
-    images = np.zeros((x.size, y.size, len(sinograms)))
-    detector = even[0] - before * step, step, 1 / (orbit.radius or np.inf)
-    threads.run(_backproject, x.size, images.size * len(filtered), filtered, orbit.angles, x, y, *detector, images)
-    return np.moveaxis(images, -1, 0).astype(grid.dtype)
+        cutoff = min(1.0, step / float(grid.cell_sides[:2].min()))
+    x, y = (axis - centre for axis, centre in zip(grid.axes, rays.axis, strict=False))
+    places = even[0] + step * np.arange(-before, len(even) + after)
+    detector, dtype = (places[0], step, 1 / (orbit.radius or np.inf)), grid.dtype if rays.heights else np.dtype(float)
+    images = np.zeros((x.size, y.size, count, *grid.shape[2:]), dtype)
+    if rays.heights:
+        # A voxel's row is its height over the source, times its magnification, times this, less the first row's.
+        pitch = np.diff(rises).mean() if len(rises) > 1 else 1.0
+        scales = np.interp(places, positions, (reach * np.cos(orbit.fan_angles))[order]) * detector[2] / pitch
+        rows = scales, (grid.axes[2] - rays.heights[0][0]).astype(dtype), rises[0] / pitch
+    size = max(1, _FILTERED_TOGETHER // sinograms[:, 0].size)
+    for views in (slice(first, first + size) for first in range(0, len(weights), size)):
+        weighted = (sinograms[:, views] * (weights[views] * slant).astype(dtype))[..., order]
+        weighted = weighted if is_even else CubicSpline(positions, weighted, axis=-1)(even).astype(dtype)
+        filtered = _ramp_filter(np.pad(weighted, [(0, 0)] * 3 + [(before, after)]), step, cutoff)
+        filtered = np.ascontiguousarray(filtered.transpose(1, 3, 0, 2))
+        work = x.size, images.size * len(filtered)
+        if rays.heights:
+            threads.run(_backproject_cone, *work, filtered, orbit.angles[views], x, y, *detector, *rows, images)
+        else:
+            threads.run(_backproject, *work, filtered[..., 0], orbit.angles[views], x, y, *detector, images)
+    return np.moveaxis(images, 2, 0).astype(grid.dtype, order="C")
 
 
 def ray_shares(orbit: Orbit) -> np.ndarray:
@@ -96,8 +115,9 @@ def _ramp_filter(sinograms: np.ndarray, step: float, cutoff: float) -> np.ndarra
     ramp = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0.0)
     ramp[0] = 0.25
     hann = np.cos(np.pi / 2 * np.minimum(2 * scipy.fft.rfftfreq(size) / cutoff, 1)) ** 2
-    response = scipy.fft.rfft(ramp).real * hann / step
-    return scipy.fft.irfft(scipy.fft.rfft(sinograms, size) * response, size)[..., :bins]
+    response = (scipy.fft.rfft(ramp).real * hann / step).astype(sinograms.dtype)
+    with scipy.fft.set_workers(threads.thread_count(4 * sinograms.size)):
+        return scipy.fft.irfft(scipy.fft.rfft(sinograms, size) * response, size)[..., :bins]
 
 
 @kernel
@@ -124,3 +144,45 @@ def _backproject(
                     for k in range(data.shape[1]):
                         value = data[n, k] + (position - n) * (data[n + 1, k] - data[n, k])
                         images[i, j, k] += value * magnification**2
+
+
+@kernel
+def _backproject_cone(
+    start: int,
+    stop: int,
+    filtered: np.ndarray,
+    angles: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    first: float,
+    step: float,
+    inverse_radius: float,
+    scales: np.ndarray,
+    z: np.ndarray,
+    first_row: float,
+    images: np.ndarray,
+) -> None:
+    """A column of voxels falls on one place between two bins. Past the last row, that row's values go on."""
+    real, rows = images.dtype.type, filtered.shape[3]
+    line, lower, shares = np.zeros(rows + 1, images.dtype), np.empty(z.size, np.uint32), np.empty_like(z)
+    for i in range(start, stop):
+        for view in range(angles.size):
+            cos, sin, data = np.cos(angles[view]), np.sin(angles[view]), filtered[view]
+            for j in range(y.size):
+                magnification = 1 / (1 + (y[j] * cos - x[i] * sin) * inverse_radius)
+                position = ((x[i] * cos + y[j] * sin) * magnification - first) / step
+                if not 0 <= position < len(data) - 1:
+                    continue
+                n = int(position)
+                far, scale = real((position - n) * magnification**2), real(magnification * scales[n])
+                near = real(magnification**2) - far
+                for m in range(z.size):
+                    row = min(max(z[m] * scale - real(first_row), real(0)), real(rows - 1))
+                    lower[m] = np.uint32(row)
+                    shares[m] = row - real(lower[m])
+                for k in range(data.shape[1]):
+                    for r in range(rows):
+                        line[r] = near * data[n, k, r] + far * data[n + 1, k, r]
+                    for m in range(z.size):
+                        below = line[lower[m]]
+                        images[i, j, k, m] += below + shares[m] * (line[lower[m] + np.uint32(1)] - below)

@@ -90,7 +90,9 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, capsys):
 
 
 def own_cluster():
-    return distributed.LocalCluster(n_workers=0, processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    return distributed.LocalCluster(
+        n_workers=0, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
 
 
 def test_an_adaptive_cluster_with_no_workers_yet_takes_the_jobs():

@@ -48,7 +48,7 @@ def sharpness(term: LikelihoodTerm, images: np.ndarray) -> float:
     There are two signs of that: the data ask for steeper edges than the images have, and rays that graze an edge
     fit worse than others.
     """
-    paths, axes = term.paths(images), range(1, images.ndim)
+    paths, axes = term.paths(images), (1, 2)  # the end slices of a volume are seen too poorly to tell
     residuals = term.residuals(paths)
     blur = term.along(
         term.paths(np.sum([ndimage.correlate1d(images, _BEND, axis, mode="nearest") for axis in axes], axis=0))

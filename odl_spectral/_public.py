@@ -1,0 +1,93 @@
+"""Where each public name comes from."""
+
+from ._errors import DivergenceError, InputError, SpectralWarning
+from ._functionals.problem import tv_problem
+from ._functionals.terms import LeastSquares, NonNegativity, TVBall
+from ._io.calibration_file import load_calibration, save_calibration
+from ._io.pictures import save_contact_sheet, save_pictures
+from ._io.result_file import load_result, save_result
+from ._io.scan_file import load_scan
+from ._io.scan_writer import save_scan
+from ._io.tables import load_material, load_spectrum
+from ._io.tiff import save_tiff
+from ._operators.channel import Channel
+from ._operators.geometry import cone_geometry, fan_geometry, parallel_geometry
+from ._operators.images import Gradient, Monochromatic, total_variation
+from ._operators.model import SpectralModel
+from ._operators.projectors import NumbaBackend
+from ._operators.spaces import image_space
+from ._operators.torch_module import torch_module
+from ._physics.calibration import Calibration
+from ._physics.detectors import Detector, ResponseMatrix
+from ._physics.materials import Material
+from ._physics.spectra import Spectrum
+from ._pipeline.measurement import measure
+from ._pipeline.reconstruct import reconstruct, sweep
+from ._results.derived import region_statistics
+from ._results.result import Result
+from ._scanner.alignment import estimate_offset
+from ._scanner.calibration.calibrate import calibrate
+from ._scanner.scan import Scan
+from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
+from ._simulation.setups import paper_model
+from ._simulation.simulate import simulate
+from ._solvers.constraints import Constraint
+from ._solvers.fast.preconditioned import preconditioned
+from ._solvers.history import History
+from ._solvers.paper.ncpd import ncpd
+from ._tomo.patterns import scan_angles
+
+__all__ = [
+    "Calibration",
+    "Channel",
+    "Constraint",
+    "Detector",
+    "DivergenceError",
+    "Ellipse",
+    "Gradient",
+    "History",
+    "InputError",
+    "LeastSquares",
+    "Material",
+    "Monochromatic",
+    "NonNegativity",
+    "NumbaBackend",
+    "Phantom",
+    "ResponseMatrix",
+    "Result",
+    "Scan",
+    "SpectralModel",
+    "SpectralWarning",
+    "Spectrum",
+    "TVBall",
+    "calibrate",
+    "cone_geometry",
+    "estimate_offset",
+    "fan_geometry",
+    "image_space",
+    "load_calibration",
+    "load_material",
+    "load_result",
+    "load_scan",
+    "load_spectrum",
+    "measure",
+    "ncpd",
+    "paper_model",
+    "paper_phantom",
+    "parallel_geometry",
+    "preconditioned",
+    "reconstruct",
+    "region_statistics",
+    "save_calibration",
+    "save_contact_sheet",
+    "save_pictures",
+    "save_result",
+    "save_scan",
+    "save_tiff",
+    "scan_angles",
+    "simulate",
+    "sweep",
+    "torch_module",
+    "total_variation",
+    "tv_problem",
+]

@@ -1,0 +1,33 @@
+"""The problem that is solved in place of the user's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._model.forward import ForwardModel
+from .scan import ChannelData
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The problem that is solved in place of the user's, and the `window` that cuts their images out of its own."""
+
+    model: ForwardModel
+    channels: Sequence[ChannelData]
+    support: np.ndarray
+    window: tuple[slice, ...]
+    measured: Sequence[tuple[slice, ...]]  # for each channel, the rays that the user gave
+
+    def embedded(self, images: np.ndarray) -> np.ndarray:
+        """The user's images, or a mask, among zeros."""
+        whole = np.zeros((*images.shape[: -self.support.ndim], *self.support.shape), images.dtype)
+        whole[(slice(None),) * (images.ndim - len(self.window)) + self.window] = images
+        return whole
+
+    def cut(self, images: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(images[(slice(None), *self.window)])
+
+
+def plain_problem(model: ForwardModel, channels: Sequence[ChannelData], support: np.ndarray) -> Problem:
+    return Problem(model, channels, support, (slice(None),) * support.ndim, [()] * len(channels))

@@ -1,0 +1,166 @@
+"""Cone beams from scan files, against exact chords through a long cylinder with balls in it."""
+
+from unittest import mock
+
+import distributed
+import numpy as np
+import pytest
+from helpers import FAN, ball_chords, design_rays, small_scan, small_stack, water_mu
+
+import odl_spectral as osp
+from odl_spectral._cli.main import main
+from odl_spectral._io.fields import Field
+from odl_spectral._pipeline import batch
+from odl_spectral._scanner.parts import binned, slabs
+
+BALLS = [((14, 6, 9), 9, 0.5), ((-12, -10, -11), 8, -0.4)]
+SIZE, RADIUS = 3.2, 36
+
+
+def write(folder, slices=12, rows=40, views=72, pitch=0.0, turns=1, tilt=0.0, curved=False, keys="", photons=1e6):
+    """Water at 70 keV, with `tilt` in the data. Only `keys` tell the scan file of it."""
+    angles = np.arange(views) * turns * 2 * np.pi / views
+    u, v = (np.arange(52) - 25.5) * SIZE, (np.arange(rows) - (rows - 1) / 2)[:, None] * SIZE
+    cos, sin = np.cos(np.radians(tilt)), np.sin(np.radians(tilt))
+    point, direction = (part[:, None] for part in design_rays(angles, 52, SIZE, **FAN, curved=curved))
+    along = np.stack([np.cos(angles), np.sin(angles)], -1)[:, None, None]
+    direction = direction + (u * (cos - 1) - v * sin)[..., None] * along
+    point, column = point + 0 * direction, np.ones((views, rows, 52, 1))
+    heights = pitch * (angles - angles.max() / 2)[:, None, None, None] / (2 * np.pi)
+    start = np.concatenate([point, heights * column], -1)
+    ray = np.concatenate([direction, (u * sin + v * cos)[..., None] * column], -1)
+    lengths = ball_chords(point, direction, (2, -1), RADIUS) * np.linalg.norm(ray, axis=-1)
+    lengths /= np.linalg.norm(direction, axis=-1)
+    lengths += sum(value * ball_chords(start, ray, centre, radius) for centre, radius, value in BALLS)
+    np.save(folder / "counts.npy", np.random.default_rng(0).poisson(photons * np.exp(-0.1 * water_mu(70) * lengths)))
+    (folder / "scan.toml").write_text(f"""format = 1
+materials = ["water"]
+geometry = {{beam = "cone", source_to_axis = 300, source_to_detector = 450, pitch = {pitch}}}
+image = {{shape = [36, 36, {slices}], pixel_size = 2.6}}
+[detector]
+bins = 52
+bin_size = {SIZE}
+response = "counting"
+shape = "{"curved" if curved else "flat"}"
+{keys}
+[[channel]]
+data = "counts.npy"
+kind = "counts"
+air = {photons}
+angles = {{start = 0, step = {360 * turns / views}}}
+spectrum = {{energy = 70}}
+""")
+    return folder / "scan.toml"
+
+
+def errors(result):
+    """Each slice's RMS error in HU, away from edges."""
+    x, y, z = result.space.meshgrid
+    flat, truth = np.hypot(x - 2, y + 1) + 0 * z < RADIUS - 6, 1
+    for (a, b, c), radius, value in BALLS:
+        distance = np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2)
+        flat, truth = flat & (np.abs(distance - radius) > 5), truth + value * (distance < radius)
+    return 1000 * np.sqrt(np.mean((result.basis[0].data - truth) ** 2, axis=(0, 1), where=flat))
+
+
+@pytest.mark.parametrize("slices", [2, 12])
+def test_an_object_longer_than_the_volume_is_right_in_every_slice_and_other_rows_are_not_read(tmp_path, slices):
+    path, read, rows = write(tmp_path, slices), Field.exposures, []
+    with mock.patch.object(Field, "exposures", lambda *a: rows.append((found := read(*a)).shape[1]) or found):
+        result = osp.reconstruct(osp.load_scan(path))
+    assert result.space.shape == (36, 36, slices) and errors(result).max() < 7 and max(rows) < 32
+
+
+def test_a_given_prior_on_a_long_object_comes_with_a_warning(tmp_path):
+    with pytest.warns(osp.SpectralWarning) as heard:
+        osp.reconstruct(osp.load_scan(write(tmp_path, rows=16)), gamma=1e4, iterations=15, tolerance=0)
+    assert any("longer than the volume" in str(warning.message) for warning in heard)
+
+
+def test_a_helix(tmp_path):
+    scan = osp.load_scan(write(tmp_path, rows=10, views=240, pitch=18.0, turns=4))
+    assert errors(osp.reconstruct(scan)).max() < 6
+    osp.save_scan(scan, tmp_path / "again.toml")
+    before, after = (one.model.channels[0].geometry for one in (scan, osp.load_scan(tmp_path / "again.toml")))
+    assert after.src_position(after.angles) == pytest.approx(before.src_position(before.angles), abs=1e-6)
+    with pytest.raises(osp.InputError, match="circle"):
+        osp.reconstruct(scan, "two-step")
+
+
+@pytest.mark.parametrize("key", ["3", '"auto"'])
+def test_a_turned_detector_gives_the_upright_ones_readings(tmp_path, key):
+    upright = osp.load_scan(write(tmp_path, 40)).data[0].data
+    ignored = osp.load_scan(write(tmp_path, 40, tilt=3)).data[0].data
+    scan = osp.load_scan(write(tmp_path, 40, tilt=3, keys=f"tilt = {key}"))
+    before, after = (np.abs(data - upright)[scan.mask[0]].mean() for data in (ignored, scan.data[0].data))
+    assert after < 0.35 * before
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_two_step_of_a_cone_beam(tmp_path, curved):
+    result = osp.reconstruct(osp.load_scan(write(tmp_path, 16, views=120, curved=curved)), "two-step")
+    assert errors(result).max() < 10
+
+
+def enough_for(scan, parts):
+    return max(slab.bytes for slab in slabs(scan.model, parts)) + 1
+
+
+def test_parts_give_the_one_piece_result_and_resume(tmp_path):
+    scan = osp.load_scan(write(tmp_path, 24))
+    whole, solve, done = osp.reconstruct(scan), batch.solve, []
+
+    def stop_at_the_third(*job):
+        if len(done) == 2:
+            raise KeyboardInterrupt
+        done.append(solve(*job))
+        return done[-1]
+
+    with mock.patch.object(batch, "solve", stop_at_the_third), pytest.raises(KeyboardInterrupt):
+        osp.reconstruct(scan, memory=enough_for(scan, 3), output=tmp_path / "r.h5")
+    with mock.patch.object(batch, "solve", side_effect=solve) as resumed:
+        result = osp.reconstruct(scan, output=tmp_path / "r.h5")  # with more memory now
+    assert resumed.call_count == 1 and result.provenance.options["parts"] == 3 and result.slices is None
+    difference = 1000 * (result.basis - whole.basis)[0].data
+    assert np.sqrt(np.mean(difference**2)) < 3 and errors(result).max() < 7
+
+
+def test_too_little_memory_is_refused_with_the_amount(tmp_path, capsys):
+    assert main(["reconstruct", str(write(tmp_path)), "-o", str(tmp_path), "--memory", "100MB"]) == 2
+    assert "thinnest parts of this volume need 0.4" in capsys.readouterr().err
+    with pytest.raises(osp.InputError, match="needs about 0.4 GB"):
+        osp.reconstruct(small_scan(), memory=1e8)
+
+
+def test_parts_go_to_dask_workers(tmp_path):
+    scan = osp.load_scan(write(tmp_path, 16))
+    options = {"memory": enough_for(scan, 2), "iterations": 25, "tolerance": 0}
+    local = {
+        "n_workers": 1,
+        "processes": False,
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.Client(set_as_default=False, **local) as client:
+        assert osp.reconstruct(scan, client=client, **options).basis == osp.reconstruct(scan, **options).basis
+
+
+def test_bin_sums_counts_before_the_logarithm(tmp_path):
+    scan = osp.load_scan(write(tmp_path, 32))
+    counts = np.load(tmp_path / "counts.npy").reshape(72, 20, 2, 26, 2).sum(axis=(2, 4))
+    assert binned(scan, 2).data[0].data == pytest.approx(np.log(4e6 / counts), abs=1e-5)
+    result = osp.reconstruct(scan, "two-step", bin=2)
+    assert result.space.shape == (18, 18, 16) and result.basis[0].data[9, 13, 8] == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize(("scan", "shape"), [(small_scan, (12, 12)), (lambda: small_stack(5), (12, 12, 2))])
+def test_bin_of_slices(scan, shape):
+    result = osp.reconstruct(scan(), bin=2)
+    assert result.space.shape == shape and result.basis[0].data[4, 4].mean() == pytest.approx(1, abs=0.08)
+
+
+def test_absurd_rows_are_refused(tmp_path):
+    for options in ({}, {"gamma": 1.0}):
+        with pytest.raises(osp.InputError, match="row_size"):
+            osp.reconstruct(osp.load_scan(write(tmp_path, keys="row_size = 1e10")), **options)
