@@ -100,3 +100,8 @@ def test_the_quail_calibrates_itself(run):
 def test_a_real_disc_is_flat_after_calibrating_on_itself(run):
     variables = run("calibration", public_data("htc2022"), "--quick")
     assert variables["rim"] / variables["centre"] == pytest.approx(1, abs=0.025)
+
+
+def test_each_symptom_has_its_cure(run):
+    for name, (faulty, cured) in run("symptoms")["errors"].items():
+        assert cured < min(12, 0.7 * faulty), name

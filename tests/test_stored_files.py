@@ -60,3 +60,22 @@ def test_a_stored_checkpoint_of_ncpd_resumes_where_it_stopped(tmp_path):
 def test_a_stored_checkpoint_keeps_its_finished_slice(tmp_path):
     with h5py.File(STORED / "finished" / "0.h5") as file:
         assert np.array_equal(resumed(tmp_path, "finished", iterations=25).basis.asarray(), file["result/basis"])
+
+
+SECOND = STORED.parent / "format2"
+
+
+def test_a_calibration_and_a_result_of_format_2_open_whole():
+    first, _ = osp.load_calibration(SECOND / "calibration.toml")
+    assert (first.object_scatter, first.low_shift, np.shape(first.cells)) == (((0.02, 30.0),), 0.5, (3, 4))
+    result = osp.load_result(SECOND / "result.h5")
+    assert result.provenance.scan_file.splitlines() == (STORED / "scan.toml").read_text().splitlines()
+    assert result.provenance.options["smoothing"] == 2 and "cap of 45" in result.provenance.warnings[-1]
+    assert result.monochromatic(70, "HU").data[2, 4] == pytest.approx(0, abs=30)
+
+
+def test_a_checkpoint_of_format_2_resumes_where_it_stopped(tmp_path):
+    with mock.patch.object(PrimalDual, "step", autospec=True, side_effect=PrimalDual.step) as step:
+        result = resumed(tmp_path, SECOND / "interrupted", iterations=45, smoothing=2)
+    assert step.call_count == 45 - 26
+    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 1e-2

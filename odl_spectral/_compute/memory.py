@@ -26,7 +26,7 @@ def needed_bytes(
     rays, pixels = sum(float(math.prod(shape)) for shape in data_shapes), float(math.prod(image_shape))
     is_plane = len(image_shape) == 2
     # In a plane, there are also the ray table and eight turned copies of the images.
-    per_ray = size * (2 * materials + 8 if is_quick else 4 * materials + 10) + (24 if is_plane else 0)
+    per_ray = size * (2 * materials + 10 if is_quick else 5 * materials + 13) + (24 if is_plane else 0)
     return _LIBRARIES + rays * per_ray + pixels * materials * size * (4 if is_quick else 44 if is_plane else 40)
 
 
