@@ -29,7 +29,7 @@ for kind, photons, rods in (
 
 model, disc = osp.paper_model("small"), osp.paper_phantom("disc")
 scan, truth, V = osp.simulate(model, disc, photons=1e6, seed=SEED), disc.basis(model.space), osp.Monochromatic(model)
-bounded = osp.sweep(scan, list(osp.total_variation(V(truth)) * np.linspace(0.9, 1.05, 6)), iterations=300)
+bounded = osp.sweep(scan, list(osp.total_variation(V(truth)) * np.linspace(0.88, 1.04, 17)), iterations=300)
 best = min(V(result.basis - truth).norm() for result in bounded)
 print(f"discs: {V(osp.reconstruct(scan).basis - truth).norm() / best:.2f} times the error of the best γ")
 

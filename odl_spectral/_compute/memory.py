@@ -27,7 +27,7 @@ def needed_bytes(
     is_plane = len(image_shape) == 2
     # In a plane, there are also the ray table and eight turned copies of the images.
     per_ray = size * (2 * materials + 10 if is_quick else 5 * materials + 13) + (24 if is_plane else 0)
-    return _LIBRARIES + rays * per_ray + pixels * materials * size * (4 if is_quick else 44 if is_plane else 40)
+    return _LIBRARIES + rays * per_ray + pixels * materials * size * (8 if is_quick else 44)
 
 
 def machine_bytes() -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, context, one_of, warn, whole
+from .._errors import InputError, context, finite_array, one_of, warn, whole
 from .._physics.materials import Material
 from .._physics.spectra import Spectrum
 from .files import PathLike
@@ -228,10 +228,10 @@ def read_slabs(path: Path) -> dict[Material | str, ArrayLike]:
         titles = [
             [name.strip(' "') for name in re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else " +", line)]
             for line in lines
-            if re.match(r'"?[A-Za-z]', line)
+            if re.match(r'"?[A-Za-z]', line) and not re.search(r'[,;\t ]"?[-.\d]+"?($|[,;\t])', line)
         ]
-        if not titles or len(titles[-1]) != len(table.numeric):
+        if not titles or len(titles[-1]) <= max(table.numeric):
             raise InputError(
                 f"above its {len(table.numeric)} columns of mm, it needs a row with the name of each one's material"
             )
-        return dict(zip(titles[-1], table.values[:, table.numeric].T, strict=True))
+        return {titles[-1][n]: finite_array(f"the column '{titles[-1][n]}'", table.values[:, n]) for n in table.numeric}

@@ -94,8 +94,10 @@ def solve_on(client: Client, jobs: Iterable[tuple[Label, Scan, Options]]) -> Ite
             if idle_since is not None and not checked and time.monotonic() - idle_since > _IDLE_SECONDS:
                 idle_since = None
                 warn(f"the Dask scheduler has had no workers for {_IDLE_SECONDS} seconds; the jobs wait for some")
-            with _scheduler_errors(client), contextlib.suppress(TimeoutError):
-                distributed.wait(list(labels), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+            # Dask's own `wait` works only with the default client.
+            due = time.monotonic() + _POLL_SECONDS
+            while time.monotonic() < due and not any(future.done() for future in labels):
+                time.sleep(0.01)
             for future in [future for future in labels if future.done()]:
                 with _scheduler_errors(client):
                     if future.status == "error":
@@ -116,7 +118,7 @@ def _scheduler_errors(client: Client) -> Iterator[None]:
         if client.status != "running":
             raise ConnectionError(f"the client is {client.status}")
         yield
-    except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
+    except (OSError, CancelledError, getattr(distributed.client, "ClosedClientError", OSError)) as error:
         raise InputError(
             f"the connection to the Dask scheduler was lost ({error}); with an output file, the same call resumes"
         ) from None

@@ -35,9 +35,10 @@ class ConeProjector:
         self._sets = [_tables(rays, grid) for rays in ray_sets]
         self._data_shapes = [rays.shape for rays in ray_sets]
 
-    def forward(self, images: np.ndarray) -> list[np.ndarray]:
+    def forward(self, images: np.ndarray | Sequence[np.ndarray]) -> list[np.ndarray]:
         packed, voxels, lanes = self._buffer(len(images))
-        voxels[...] = np.moveaxis(images, 0, -1)
+        for x, plane in enumerate(voxels):  # one at a time stays in the cache
+            np.stack([image[x] for image in images], axis=-1, out=plane)
         paths = [np.empty((len(images), *shape), self._dtype) for shape in self._data_shapes]
         for tables, out in zip(self._sets, paths, strict=True):
             threads.run(_trace, out.shape[1], out.size * self._shape[0], *tables, packed, out, *lanes)
@@ -49,7 +50,10 @@ class ConeProjector:
             values = np.ascontiguousarray(values, self._dtype)
             for lead, steps in enumerate(self._shape[:2]):
                 threads.run(_spread, steps, values.size * steps, lead, *tables, values, packed, *lanes)
-        return np.ascontiguousarray(np.moveaxis(voxels, -1, 0))
+        images = np.empty((voxels.shape[-1], *self._shape), self._dtype)
+        for x, plane in enumerate(voxels):
+            images[:, x] = np.moveaxis(plane, -1, 0)
+        return images
 
     def _buffer(self, count: int) -> tuple[np.ndarray, np.ndarray, tuple[Lanes, Lanes]]:
         """Zeros ``[padded x, padded y, padded z · material]``, the view of their voxels, and vector widths."""

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import odl_spectral as osp
-from odl_spectral._io.tables import read_numbers
+from odl_spectral._io.tables import read_numbers, read_slabs
 
 ENERGIES, PHOTONS = (
     np.arange(20.5, 32),
@@ -209,3 +209,11 @@ def test_a_title_and_footer_of_bare_numbers_are_left_out_with_a_warning(tmp_path
 def test_one_line_is_a_spectrum(tmp_path):
     (tmp_path / "s").write_text("60 1")
     assert osp.load_spectrum(tmp_path / "s").mean_energy == 60
+
+
+def test_a_table_of_slabs_with_a_column_of_remarks(tmp_path):
+    (tmp_path / "a.csv").write_text("acrylic;Al;remark;\n0;0;air;\n40,5;0;new;\n0;4;old;\n")
+    assert {name: mm.tolist() for name, mm in read_slabs(tmp_path / "a.csv").items()} == {
+        "acrylic": [0, 40.5, 0],
+        "Al": [0, 0, 4],
+    }

@@ -77,11 +77,11 @@ def test_shifted_thresholds_are_fitted():
         )
         for d in (0, 2)
     )
-    scan = osp.Scan(stated, osp.simulate(real, BODY, photons=1e7).data.asarray(), photons=[1e7] * 2)
+    scan = osp.Scan(stated, osp.simulate(real, BODY.basis(real.space), photons=1e7).data.asarray(), photons=[1e7] * 2)
     fitted = osp.calibrate(scan, BODY.basis(stated.space))
-    assert water_error(fitted) < 5 < 0.5 * water_error(scan)
+    assert water_error(fitted) < 0.3 * water_error(scan)
     low, high = (channel.calibration for channel in fitted.model.channels)
-    assert min(low.high_shift, high.low_shift) > 0.5  # the spectrum's shape takes the rest
+    assert [low.low_shift, low.high_shift, high.low_shift] == pytest.approx([2, 2, 2], abs=0.6)
 
 
 def test_slabs_remove_the_errors_of_thresholds_that_differ_from_cell_to_cell(tmp_path):

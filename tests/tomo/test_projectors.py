@@ -9,6 +9,10 @@ from odl.applications import tomo
 from scipy import ndimage
 
 import odl_spectral as osp
+from odl_spectral._operators.geometry import rays_of
+from odl_spectral._tomo.cone import ConeProjector
+from odl_spectral._tomo.cone_symmetry import SymmetricConeProjector
+from odl_spectral._tomo.grid import Grid
 
 BEAMS = {"parallel": {}, "flat": FAN, "curved": FAN | {"curved": True}}
 SCATTERED = np.array([2.0, 0.3, 0.3, -1.0, 5.5, np.pi / 4, 0.0, 9.0, np.pi / 2])
@@ -166,3 +170,19 @@ def test_short_scans_each_cover_half_a_turn_and_the_fan():
     first, second = np.degrees(osp.scan_angles("short", 360, fan_angle=np.radians(20), gap=np.radians(15)))
     assert [first[0], first[-1], second[0], second[-1]] == pytest.approx([0, 200, 215, 415])
     assert np.degrees(osp.scan_angles("switching", 4)) == pytest.approx(np.array([[0, 180], [90, 270]]))
+
+
+@pytest.mark.parametrize(
+    ("shape", "views", "rows", "row_offset", "copies"),
+    [((9, 9, 6), 12, 8, 0, 4), ((8, 9, 5), 10, 7, 0, 4), ((8, 8, 5), 12, 6, 2, 4), ((8, 8, 4), 7, 5, 0, 2)],
+)
+def test_the_symmetries_of_a_cone_beam_change_nothing(shape, views, rows, row_offset, copies):
+    rng = np.random.default_rng(0)
+    cells = {"bins": 13, "bin_size": 4.0, "offset": 1.0, "rows": rows, "row_offset": row_offset}
+    rays = rays_of(osp.cone_geometry(rng.permutation(turn(views)) + 0.1, **FAN, **cells))
+    grid = Grid(tuple(3.0 * (np.arange(n) - (n - 1) / 2) for n in shape), np.full(3, 3.0), np.dtype(float))
+    plain, symmetric = ConeProjector([rays], grid), SymmetricConeProjector([rays], grid)
+    x, y = rng.random((3, *shape)), rng.random((3, *rays.shape))
+    assert len(symmetric._copies) == copies
+    assert symmetric.forward(x)[0] == pytest.approx(plain.forward(x)[0], abs=1e-6)
+    assert symmetric.transpose([y]) == pytest.approx(plain.transpose([y]), abs=1e-6)

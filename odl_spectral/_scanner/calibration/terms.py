@@ -31,8 +31,9 @@ _TERMS = {
     "scatter": _Term(1e-5, 0.0, 1.0, 0.01, 3e-3),
     "air_level": _Term(0.0, -1.0, 1.0, 0.01, 0.0),
     **dict.fromkeys(_SPREADS, _Term(1e-5, 0.0, 2.0, 0.02, 1e-3)),
-    "low_shift": _Term(1e-3, -6.0, 6.0, 2.0, 1e-4),
-    "high_shift": _Term(1e-3, -6.0, 6.0, 2.0, 1e-4),
+    # A threshold that lies right on the edge of an energy bin has no slope, so the shifts start a little off.
+    "low_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
+    "high_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
 }
 _WINDOW_PULL, _WIDTH_PULL = 10, 2e-3
 
