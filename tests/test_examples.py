@@ -104,4 +104,4 @@ def test_a_real_disc_is_flat_after_calibrating_on_itself(run):
 
 def test_each_symptom_has_its_cure(run):
     for name, (faulty, cured) in run("symptoms")["errors"].items():
-        assert cured < min(12, 0.7 * faulty), name
+        assert cured < min(8, 0.8 * faulty), name
