@@ -60,12 +60,12 @@ def preconditioned(
     niter
         The most iterations to run. Reaching it with `tolerance` > 0 gives a warning.
     gamma, constraints
-        A number for `gamma` is the paper's bound at 100 keV. With neither, bounds are chosen from the data.
+        A number for `gamma` is the paper's bound at 100 keV. With only `weights`, bounds are chosen from the data.
     penalties
         Pairs (g, L) of a convex ODL functional with a proximal, and a linear operator on ``model.domain``.
     denoiser
         A function from an array ``[material, *image]`` to a cleaner one, for plug-and-play. This and `penalties`
-        replace the bounds chosen from the data, and combine with given ones.
+        replace the automatic prior, and combine with given bounds.
     support
         Pixels outside it are held at zero: ``"circle"`` for the scanned circle, a boolean image, or None.
     weights
