@@ -4,7 +4,10 @@ import os
 import subprocess
 import sys
 
+import pytest
 from helpers import ROOT, write_scan
+
+import odl_spectral as osp
 
 PROJECT = "from helpers import small_model; model = small_model(); data = model(model.domain.one()); "
 
@@ -37,3 +40,20 @@ def test_a_reader_that_has_seen_enough_causes_no_traceback(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert process.stderr.read() == b"" and process.wait() == 141
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, xraydb ignores XDG_CONFIG_HOME")
+def test_a_users_own_list_of_materials_is_saved_whole_and_its_mistakes_are_named(tmp_path):
+    listing = tmp_path / "xraydb" / "materials.dat"
+    listing.parent.mkdir()
+    listing.write_text("kapton | 2.5 | polymer | C22 H10 N2 O5\n")
+    code = "import odl_spectral as osp; from helpers import small_model; m = small_model(); "
+    code += "m = osp.SpectralModel(m.space, ['kapton', 'bone'], m.channels); "
+    run(
+        code + f"osp.save_scan(osp.Scan(m, m.range.zero()), {str(tmp_path / 'a.toml')!r})",
+        XDG_CONFIG_HOME=str(tmp_path),
+    )
+    assert osp.load_scan(tmp_path / "a.toml").model.materials[0].density == 2.5
+    listing.write_text("kapton | dense | polymer | C22 H10 N2 O5\n")
+    code = "import odl_spectral as osp, pytest; print(pytest.raises(osp.InputError, osp.Material, 'kapton').value)"
+    assert "materials.dat" in run(code, XDG_CONFIG_HOME=str(tmp_path))

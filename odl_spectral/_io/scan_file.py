@@ -81,7 +81,7 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
             with context("calibration"):
                 channels = calibrated(channels, top.path("calibration"))
         model = SpectralModel(space, materials, channels, backend=backend)
-        files = ScanFiles(tuple(plan.files for plan in plans))
+        files = ScanFiles(tuple(dataclasses.replace(plan.files, has_rows=space.ndim == 3) for plan in plans))
         if is_stack or (space.ndim == 3 and _is_worth_leaving_on_disk(model)):
             files(min(plan.files.data.shape[1] for plan in plans) // 2)  # mistakes in the data show now
             return LazyScan(model, files)

@@ -186,3 +186,24 @@ def test_a_nikon_description_gives_its_cone_beam(tmp_path):
     stated = dict(line.strip().split("=", 1) for line in source.read_text("latin-1").splitlines() if "=" in line)
     text = filled_in(tmp_path, source).read_text("utf-8")
     assert 'beam = "cone"' in text and f"source_to_axis = {float(stated['SrcToObject'])}" in text
+
+
+def test_text_in_a_matlab_file_is_no_array(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        for name, values, kind in (("sinogram", LOG.T, "single"), ("remark", np.full((60, 1), 97, "u2"), "char")):
+            file[name] = values
+            file[name].attrs["MATLAB_class"] = kind
+    assert np.array_equal(first(tmp_path, 'data = "a.mat"'), LOG)
+
+
+def test_axes_may_name_one_of_length_one_in_an_old_matlab_file(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"sinogram": LOG.T[:, None]})
+    assert np.array_equal(first(tmp_path, 'data = {file = "a.mat", axes = ["bin", "row", "view"]}')[:, 0], LOG)
+
+
+def test_a_response_matrix_that_starts_too_high_is_refused():
+    matrix = osp.ResponseMatrix(np.eye(8), detected=np.arange(25, 125, 13.0), incident=np.arange(85, 125, 5.0))
+    with pytest.raises(osp.InputError, match="starts at an incident energy"):
+        osp.Channel(
+            osp.parallel_geometry([0], bins=2, bin_size=1), HIGH, osp.Detector(matrix=matrix)
+        ).detected_spectrum()

@@ -7,6 +7,10 @@ import tifffile
 from helpers import flat, small_scan, small_stack, write_scan
 
 import odl_spectral as osp
+from odl_spectral._physics.materials import checked_materials
+from odl_spectral._results import derived
+from odl_spectral._results.record import Record
+from odl_spectral._results.result import result_of
 
 
 @pytest.mark.parametrize(
@@ -74,3 +78,24 @@ def test_a_result_records_its_scan_file_options_and_warnings(tmp_path):
     made = osp.load_result(tmp_path / "r.h5").provenance
     assert made.scan_file == path.read_text() and made.options["smoothing"] == 2
     assert any("cap of 25" in warning for warning in made.warnings)
+
+
+def test_a_file_of_the_users_in_the_checkpoint_folder_stays(tmp_path):
+    (folder := tmp_path / "r.h5.checkpoint").mkdir()
+    for name in ("notes.txt", "7.h5", "mine.h5"):
+        (folder / name).write_text("mine")
+    osp.reconstruct(small_scan(), "two-step", output=tmp_path / "r.h5")
+    assert sorted(path.name for path in folder.iterdir()) == ["7.h5", "mine.h5", "notes.txt"]
+
+
+@pytest.mark.parametrize(
+    ("second", "hu"), [(osp.Material("solution", fractions={"H2O": 0.99, "I": 0.01}, density=1.0), -10), ("air", None)]
+)
+def test_virtual_non_contrast_removes_only_the_agent(second, hu):
+    space = small_scan().model.space
+    record = Record(space, (osp.Material("water"), checked_materials([second])[0]), "", np.zeros((2, 24, 24)), (), ())
+    record.images[1] = 1
+    if hu is None:
+        assert not derived.contrast_agents(record.materials)
+    else:
+        assert result_of(record).virtual_non_contrast(70, "HU").data == pytest.approx(hu, abs=10.5)
