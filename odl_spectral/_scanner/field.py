@@ -27,11 +27,12 @@ class Reach:
     is_truncated: bool
     is_beyond_image: bool
     more_slices: tuple[int, int] = (0, 0)  # that a volume needs below and above, to hold what its rays see
+    seen: tuple[float, float] = (-np.inf, np.inf)  # the heights between which the whole object is scanned
 
 
 def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
     grid, radius, is_truncated, is_beyond = model.grid, 0.0, False, False
-    more = np.zeros(2)
+    more, seen = np.zeros(2), (-np.inf, np.inf)
     widest = max((rays.scanned_radius for rays in model.acquisition.rays if rays is not None), default=0.0)
     for ray_set, part in enumerate(model.acquisition.sets):
         if (rays := part.rays) is None:
@@ -43,10 +44,14 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
             (data > model.transmissions[n].air_level + limit) & (True if mask is None else mask), part.bin_axis, -1
         )
         if rays.heights:
-            more = np.maximum(more, _more_slices(rays, grid, shadow.mean(axis=2) > 0.02))
+            rows = shadow.mean(axis=2) > 0.02
+            more = np.maximum(more, _more_slices(rays, grid, rows))
         shadow = shadow.reshape(len(shadow), -1, shadow.shape[-1]).mean(axis=1) > 0.02
         distances = np.abs(rays.distances())
         radius = max(radius, float(distances[shadow.mean(axis=0) > 0.02].max(initial=0)))
+        if rays.heights:
+            near, (first, last) = heights_at(rays, -radius), rows[:, [0, -1]].mean(axis=0) > 0.02
+            seen = max(seen[0], near.min() if first else -np.inf), min(seen[1], near.max() if last else np.inf)
         is_truncated |= (
             rays.scanned_radius > 0.95 * widest and shadow[:, distances > 0.999 * distances.max()].mean() > 0.05
         )
@@ -55,7 +60,7 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
         centre, half = (grid.first + (grid.extent - grid.cell_sides) / 2)[:2], grid.extent[:2] / 2
         missing = np.abs(combine(normal, point - centre[:, None, None])) > np.tensordot(half, np.abs(normal), 1)
         is_beyond |= bool(np.count_nonzero(shadow & missing) > max(0.02 * np.count_nonzero(missing), 10))
-    return Reach(radius, bool(is_truncated), bool(is_beyond), (int(more[0]), int(more[1])))
+    return Reach(radius, bool(is_truncated), bool(is_beyond), (int(more[0]), int(more[1])), seen)
 
 
 def _more_slices(rays: Rays, grid: Grid, shadow: np.ndarray) -> np.ndarray:
@@ -87,6 +92,13 @@ def width_message(model: ForwardModel, reach: Reach, is_handled: bool) -> str | 
             else "Values will be wrong, most of all near the border; enlarge shape or pixel_size"
         )
         return f"the object is wider than the image ({extent} mm): rays that miss the image are attenuated. {fate}"
+    if model.grid.ndim == 3:
+        z, slack = model.grid.axes[2], model.grid.cell_sides[2] / 2
+        if count := np.count_nonzero((z < reach.seen[0] - slack) | (z > reach.seen[1] + slack)):
+            return (
+                f"the object goes on past the detector's rows, and {count} of the volume's end slices are not seen "
+                "whole; do not trust them, or ask for fewer slices"
+            )
     if any(reach.more_slices) and not is_handled:
         return (
             "the object seems to be longer than the volume, so values in its end slices may be wrong; add slices, "

@@ -73,8 +73,14 @@ def test_an_object_longer_than_the_volume_is_right_in_every_slice_and_other_rows
 
 def test_a_given_prior_on_a_long_object_comes_with_a_warning(tmp_path):
     with pytest.warns(osp.SpectralWarning) as heard:
-        osp.reconstruct(osp.load_scan(write(tmp_path, rows=16)), gamma=1e4, iterations=15, tolerance=0)
+        osp.reconstruct(osp.load_scan(write(tmp_path, 8, rows=16)), gamma=1e4, iterations=15, tolerance=0)
     assert any("longer than the volume" in str(warning.message) for warning in heard)
+
+
+def test_slices_that_the_detector_does_not_see_whole_come_with_a_warning(tmp_path):
+    with pytest.warns(osp.SpectralWarning) as heard:
+        osp.reconstruct(osp.load_scan(write(tmp_path, 16, rows=16)), "two-step")
+    assert any("4 of the volume's end slices" in str(warning.message) for warning in heard)
 
 
 def test_a_helix(tmp_path):
@@ -146,6 +152,7 @@ def test_parts_go_to_dask_workers(tmp_path):
         assert osp.reconstruct(scan, client=client, **options).basis == osp.reconstruct(scan, **options).basis
 
 
+@pytest.mark.filterwarnings("ignore:the object goes on")
 def test_bin_sums_counts_before_the_logarithm(tmp_path):
     scan = osp.load_scan(write(tmp_path, 32))
     counts = np.load(tmp_path / "counts.npy").reshape(72, 20, 2, 26, 2).sum(axis=(2, 4))

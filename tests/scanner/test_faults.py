@@ -108,7 +108,7 @@ def test_each_slice_of_a_stack_has_its_own_bad_cells():
 
 
 def test_a_hot_cell_of_a_cone_beam_is_left_out():
-    rays = osp.cone_geometry(turn(60), **FAN, bins=48, bin_size=3.4, rows=12, row_size=3.4)
+    rays = osp.cone_geometry(turn(60), **FAN, bins=48, bin_size=3.4, rows=18, row_size=3.4)
     cone = osp.SpectralModel(osp.image_space((24, 24, 8), 4.2), ["water"], [osp.Channel(rays, LOW)])
     x, y, z = cone.space.meshgrid
     data = osp.simulate(cone, [np.exp(-((((x - 4) ** 2 + y**2) / 900) ** 2) - z**2 / 200)], photons=1e6).data.asarray()
