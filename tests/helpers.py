@@ -9,6 +9,8 @@ import pytest
 import xraydb
 
 import odl_spectral as osp
+from odl_spectral._operators.model import forward_of
+from odl_spectral._scanner.scan import channels_of, likelihood_of
 
 ROOT = Path(__file__).parent.parent
 FAN = {"source_to_axis": 300.0, "source_to_detector": 450.0}
@@ -182,3 +184,7 @@ def huber_penalties(model, strength):
     gradient = osp.Gradient(model.space)
     g = strength * odl.functionals.Huber(gradient.range, 0.05)
     return [(g, gradient * odl.ComponentProjection(model.domain, k)) for k in range(len(model.materials))]
+
+
+def likelihood_for(scan):
+    return likelihood_of(forward_of(scan.model), channels_of(scan))

@@ -11,6 +11,7 @@ from helpers import relative_error
 
 import odl_spectral as osp
 from odl_spectral._solvers.fast.iteration import PrimalDual
+from odl_spectral._solvers.fast.pilot import Pilot
 from odl_spectral._solvers.paper.ncpd import NCPD
 
 STORED = Path(__file__).parent / "stored" / "format1"
@@ -41,8 +42,8 @@ def test_a_stored_checkpoint_of_the_default_solver_continues_from_its_images(tmp
     with h5py.File(tmp_path / "r.h5.checkpoint" / "0.h5", "r+") as file:
         file["state/array0"][...] = stored = file["state/array0"][...][:, ::-1]
     scan, first = osp.load_scan(STORED / "scan.toml"), []
-    step = PrimalDual.step
-    with mock.patch.object(PrimalDual, "step", lambda self: first.append(self.images.copy()) or step(self)):
+    step = Pilot.step
+    with mock.patch.object(Pilot, "step", lambda self: first.append(self.images.copy()) or step(self)):
         result = osp.reconstruct(scan, iterations=60, tolerance=0, output=tmp_path / "r.h5")
     assert np.array_equal(first[0], stored)
     assert relative_error(result.basis, osp.reconstruct(scan, iterations=60, tolerance=0).basis) < 5e-2

@@ -16,12 +16,10 @@ from .._model.separation import check_separable, condition_number
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
 from .._pipeline.options import job_bytes
-from .._scanner.causes import UNCALIBRATED, likely_mistakes
-from .._scanner.diagnosis import scan_precision
-from .._scanner.faults.correct import corrected
-from .._scanner.field import reach_of, width_message
+from .._pipeline.preparation import prepared
+from .._scanner.causes import UNCALIBRATED
 from .._scanner.parts import has_slabs, slab_count, slab_scan, slabs
-from .._scanner.scan import channels_of, good_rays, scan_from
+from .._scanner.scan import good_rays
 from .._tomo.orbit import orbit_of
 
 _ITERATIONS = (90, 200)  # what the default solver usually takes
@@ -49,17 +47,13 @@ def check(args: Namespace) -> None:
         _print_channel(scan, n, offsets[n] if offsets else None)
     if len(model.materials) > 1:
         print(f"condition number of the materials: {condition_number(forward_of(model))[0]:.3g}")
-    known = scan_precision(scan)
-    _print_precision(model.materials, known)
-    forward = forward_of(model)
-    channels, notes, _ = corrected(forward, channels_of(scan))
-    for note in notes:
+    ready = prepared(scan, forward_of(model).acquisition.scanned_circle(), True, True, is_quick=True)
+    _print_precision(model.materials, ready.precision)
+    for note in ready.corrections:
         print(f"will be corrected: {note}")
     if any(channel.calibration is None for channel in model.channels):
         print(f"note: {UNCALIBRATED}")
-    for message in filter(
-        None, (width_message(forward, reach_of(forward, channels), True), *likely_mistakes(scan_from(model, channels)))
-    ):
+    for message in ready.warnings:
         warn(message)
     split = f", in each of {jobs} parts" if needed and jobs > 1 else ""
     needed = needed or job_bytes(model)

@@ -1,9 +1,24 @@
 """Sums over images and sinograms."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+
+_BLOCK = 2**16  # values; a few arrays of this size stay in the cache
+_SAMPLE = 2**18  # values
+_LEAST_SAMPLE = 16  # along the axis that is thinned
+
+
+def blocks(shape: Sequence[int]) -> list[slice]:
+    """Runs along the first axis, in which to work through arrays of this shape."""
+    count = min(-(-math.prod(shape) // _BLOCK), shape[0])
+    return [slice(shape[0] * n // count, shape[0] * (n + 1) // count) for n in range(count)]
+
+
+def sampled(shape: Sequence[int]) -> slice:
+    """Enough of the first axis to estimate a mean over arrays of this shape; all of it if they are small."""
+    return slice(None, None, max(1, min(math.prod(shape) // _SAMPLE, shape[0] // _LEAST_SAMPLE)))
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -8,14 +8,18 @@ when called from several threads, as Dask does. The number of threads is numba's
 import contextvars
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numba
 import numpy as np
 from numba.np.ufunc import parallel
 from numpy.typing import DTypeLike
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 _LIMIT = contextvars.ContextVar("threads", default=1 << 20)
 _WORK_PER_THREAD = 200_000  # in inner-loop steps; less does not pay for waking a thread
@@ -54,6 +58,20 @@ def run(function: Callable[..., None], count: int, work: float, *args: object) -
             wait(others)
     for future in others:
         future.result()
+
+
+def each(function: Callable[[Item], Value], items: Sequence[Item], work: float) -> list[Value]:
+    """`function` of every item, for array code that releases the GIL. Several items get one thread each."""
+    if len(items) == 1:
+        return [function(items[0])]
+    context, values = contextvars.copy_context(), dict[int, Value]()
+
+    def some(start: int, stop: int) -> None:
+        with at_most(1):
+            values.update((n, function(items[n])) for n in range(start, stop))
+
+    run(lambda start, stop: context.copy().run(some, start, stop), len(items), work)
+    return [values[n] for n in range(len(items))]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._results.record import Record
-from .._solvers.state import numbered, prefixed
 from .._types import State
+from .old_states import migrated
 from .result_file import read_record, reading, write_record, writing
 
 
@@ -56,7 +56,7 @@ class Checkpoint:
             return {}
         with reading(self._path, "checkpoint") as file:
             state = {name: dataset[()] for name, dataset in file["state"].items()}
-            return _from_format_1(state) if file.attrs["format"] == 1 else state
+            return migrated(state, int(file.attrs["format"]))
 
     def save_state(self, state: State) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
@@ -72,17 +72,6 @@ class Checkpoint:
             file.update(vars(self._fingerprint))
             write_record(file.create_group("result"), result.space, [result], None, result.provenance)
         self.finished = True
-
-
-def _from_format_1(state: State) -> State:
-    """Format 1 numbered its arrays. Those of NCPD keep their meaning; the default solver keeps only its images."""
-    if "rho" in state:
-        return {"start": state["array0"]}
-    arrays = [state.pop(f"array{n}") for n in range(sum(name.startswith("array") for name in state))]
-    history = {name.removeprefix("history "): state.pop(name) for name in list(state) if name.startswith("history ")}
-    x, duals = arrays[: len(state["checked"])], arrays[len(state["checked"]) : -1]
-    state |= numbered("x", x) | numbered("y", duals[: len(duals) // 2]) | numbered("ahead", duals[len(duals) // 2 :])
-    return prefixed("solver", state | {"metrics": arrays[-1]}) | prefixed("history", history)
 
 
 def stored_slabs(folder: Path) -> int | None:

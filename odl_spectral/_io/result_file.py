@@ -22,14 +22,14 @@ from .._types import ImageSpace
 from .._version import __version__
 from .files import PathLike, atomic, check_exists, check_format
 
-FORMAT = 2
+_FORMATS = {"result": 2, "checkpoint": 3}
 _LARGE = 2**25  # values
 
 
 @contextmanager
 def writing(path: Path, kind: str, overwrite: bool) -> Iterator[h5py.File]:
     with atomic(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
-        file.attrs.update(kind=f"odl-spectral {kind}", format=FORMAT, version=__version__)
+        file.attrs.update(kind=f"odl-spectral {kind}", format=_FORMATS[kind], version=__version__)
         yield file
 
 
@@ -41,7 +41,7 @@ def reading(path: Path, kind: str) -> Iterator[h5py.File]:
             with h5py.File(path, "r") as file:
                 if file.attrs.get("kind") != f"odl-spectral {kind}":
                     raise InputError(f"this is not an odl-spectral {kind}")
-                check_format(int(file.attrs["format"]), FORMAT, kind)
+                check_format(int(file.attrs["format"]), _FORMATS[kind], kind)
                 yield file
         except InputError:
             raise

@@ -2,11 +2,15 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._compute import threads
+from .._compute.arrays import blocks
+from .._compute.threads import Value
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._physics.transmission import EffectiveSpectrum, Transmission
@@ -41,6 +45,15 @@ class RaySet:
         if self.rays is not None and calibration is not None and calibration.object_scatter:
             places = {axis: self.rays.along_detector()} | dict(zip([3 - axis], self.rays.heights[2:], strict=False))
         return Transmission(spectrum, materials, calibration, self.shape[1:], places)
+
+
+def over_blocks(function: Callable[[int, slice], Value], sets: Sequence[RaySet]) -> list[Value]:
+    """`function(number, views)` for blocks of views that cover all `sets`, on several threads.
+
+    What it computes on the way is then small, and stays in the cache.
+    """
+    places = [(n, views) for n, rays in enumerate(sets) for views in blocks(rays.shape)]
+    return threads.each(lambda place: function(*place), places, 2 * sum(math.prod(rays.shape) for rays in sets))
 
 
 class Acquisition:
@@ -104,14 +117,18 @@ class Acquisition:
         self, slopes: Sequence[np.ndarray], values: Sequence[np.ndarray], set_of: Sequence[int]
     ) -> np.ndarray:
         """Σ_s A_sᵀ (slopes_s · values_s), where `slopes` has a leading material axis and A_s is set `set_of[s]`."""
-        sets: dict[int, np.ndarray] = {}
-        for n, slope, value in zip(set_of, slopes, values, strict=True):
-            if n not in sets:
-                sets[n] = slope * value
-            else:
-                for total, factor in zip(sets[n], slope, strict=True):
-                    total += factor * value
-        return self.projector.transpose([sets[n] for n in sorted(sets)])
+        dtype = np.result_type(slopes[0], values[0])
+        sums = [np.empty((len(slopes[0]), *rays.shape), dtype) for rays in self.sets]
+        slopes = [np.broadcast_to(part, sums[n].shape) for part, n in zip(slopes, set_of, strict=True)]
+
+        def weigh(n: int, views: slice) -> None:
+            first, *others = (row for row, own in enumerate(set_of) if own == n)
+            total = np.multiply(slopes[first][:, views], values[first][views], out=sums[n][:, views])
+            for row in others:
+                total += slopes[row][:, views] * values[row][views]
+
+        over_blocks(weigh, self.sets)
+        return self.projector.transpose(sums)
 
     def has_narrow_channel(self) -> bool:
         """Whether one channel scans a smaller circle than another, as on a dual-source scanner."""

@@ -1,5 +1,6 @@
 """How well a scan determines its materials."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -20,12 +21,15 @@ _EMPTY, _PLAIN = 1e-4, 0.3  # in -ln transmission
 _UNDETERMINED = 0.3  # of the object's attenuation: an error beyond this could be any tissue or concentration
 
 
-def _samples(likelihood: Likelihood, anchors: Sequence[np.ndarray]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+def _samples(
+    likelihood: Likelihood, anchors: Sequence[np.ndarray] | None
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each set of rays its number, and for some of its views the water lengths and the information."""
-    total = sum(anchor[0].size for anchor in anchors)
-    for n, anchor in enumerate(anchors):
-        views = slice(None, None, max(1, min(total // (10 * _SAMPLE), len(anchor[0]) // 12)))
-        paths = np.ascontiguousarray(anchor[:, views])
+    sets = likelihood.model.acquisition.sets
+    total = sum(math.prod(rays.shape) for rays in sets)
+    for n, rays in enumerate(sets):
+        views = slice(None, None, max(1, min(total // (10 * _SAMPLE), rays.shape[0] // 12)))
+        paths = likelihood.water_paths(n, views) if anchors is None else np.ascontiguousarray(anchors[n][:, views])
         yield n, likelihood.water_lengths(paths).reshape(paths.shape[1], -1), likelihood.expand(n, paths, views)[1]
 
 
@@ -97,9 +101,10 @@ class Precision:
         return self.relative_errors() > _UNDETERMINED
 
 
-def precision(likelihood: Likelihood, anchors: Sequence[np.ndarray]) -> Precision:
+def precision(likelihood: Likelihood, anchors: Sequence[np.ndarray] | None = None) -> Precision:
+    """At the paths `anchors`, or else at those through water."""
     acquisition, grid = likelihood.model.acquisition, likelihood.model.grid
-    total, widths, longest = np.zeros((len(anchors[0]),) * 2), [], []
+    total, widths, longest = np.zeros((len(likelihood.model.materials),) * 2), [], []
     for n, lengths, information in _samples(likelihood, anchors):
         rays, shape = acquisition.sets[n].rays, acquisition.sets[n].shape
         bins = shape[acquisition.sets[n].bin_axis]

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 from .._compute import threads
 from .._compute.arrays import mix
 from .._compute.simd import kernel
-from .._tomo.grid import Grid
+from .acquisition import Acquisition, over_blocks
 from .equivalent import equivalent_paths, waterlike
 from .forward import ForwardModel
 from .noise import Readings, estimate_noise
 
-_BLOCK = 100_000  # rays evaluated together, which bounds the memory of their float64 sums
 # Below about this many photons the residual is the plain difference of counts, and above it that of logarithms.
 _CROSSOVER = 12.0
 _READ_CROSSOVER = 6.0  # standard deviations of read noise that are added, so that the logarithm's argument is positive
@@ -49,39 +48,49 @@ class Likelihood:
             :, np.unique([0, energies.size - 1, *ratios[others].argmax(axis=1), *ratios[others].argmin(axis=1)])
         ].T
 
-    def on(self, grid: Grid) -> "Likelihood":
+    def on(self, model: ForwardModel) -> "Likelihood":
+        """With a model that differs only in its pixels."""
         other = copy.copy(self)
-        other.model = self.model.on(grid)
+        other.model = model
         return other
 
-    def anchors_of(self, images: np.ndarray) -> list[np.ndarray]:
-        return [self.physical(paths) for paths in self.model.acquisition.projector.forward(images)]
-
-    def blocks(self, ray_set: int) -> list[slice]:
-        shape = self.model.acquisition.sets[ray_set].shape
-        step = max(1, _BLOCK // math.prod(shape[1:]))
-        return [slice(first, first + step) for first in range(0, shape[0], step)]
+    def as_one_set(self, orders: Sequence[np.ndarray]) -> "Likelihood":
+        """With each channel's views in the given order, after which all channels must have the same rays."""
+        model, acquisition = self.model, self.model.acquisition
+        if len(acquisition.sets) == 1 and all((order == np.arange(len(order))).all() for order in orders):
+            return self
+        one_set = Acquisition(model.grid, [acquisition.sets[acquisition.set_of[0]]], [0] * len(orders), False)
+        readings = [part.of_views(order) for part, order in zip(self.readings, orders, strict=True)]
+        return Likelihood(ForwardModel(one_set, model.materials, model.spectra, model.calibrations), readings)
 
     def water_anchors(self) -> list[np.ndarray]:
-        """For each set of rays, paths through water alone that about explain its readings."""
-        return [self._water_paths(n) for n in range(len(self.model.acquisition.sets))]
+        """`water_paths` of all rays."""
+        sets, dtype = self.model.acquisition.sets, self.readings[0].transmission.dtype
+        anchors = [np.empty((len(self.model.materials), *rays.shape), dtype) for rays in sets]
+        over_blocks(lambda n, views: np.copyto(anchors[n][:, views], self.water_paths(n, views)), sets)
+        return anchors
 
-    def _water_paths(self, ray_set: int) -> np.ndarray:
-        total = weights = np.zeros(())
+    def water_paths(self, ray_set: int, views: slice) -> np.ndarray:
+        """Paths through water alone that about explain the readings of these views."""
+        shape, total, weights = self.model.acquisition.sets[ray_set].shape, np.zeros(()), np.zeros(())
         for n in self.model.acquisition.channels_of(ray_set):
             part, noise = self.readings[n], self.noises[n]
-            dtype = part.transmission.dtype
-            floor = np.minimum(0.5 * noise.shot + np.sqrt(noise.read), 0.5).astype(dtype)
-            smooth = np.maximum(part.transmission, floor)
+            measured = part.transmission[views]
+            read, shot, good = (
+                np.broadcast_to(values, shape)[views].astype(measured.dtype)
+                for values in (noise.read, noise.shot, True if part.good is None else part.good)
+            )
+            floor = np.minimum(shot / 2 + np.sqrt(read), 0.5)
             paths = equivalent_paths(
-                self.model.transmissions[n], -np.log(smooth), self._water, len(self.model.materials)
+                self.model.transmissions[n],
+                -np.log(np.maximum(measured, floor)),
+                self._water,
+                len(self.model.materials),
             )
             # A starved channel says only that the path is long, and so has no say beside the others.
-            weight = (np.maximum(part.transmission - 3 * floor, 1e-3 * floor) / noise.shot).astype(dtype) * (
-                1 if part.good is None else part.good
-            )
+            weight = np.maximum(measured - 3 * floor, 1e-3 * floor) / shot * good
             total, weights = total + weight * paths, weights + weight
-        return (total / np.maximum(weights, 1e-30)).astype(dtype)
+        return (total / np.maximum(weights, 1e-30)).astype(measured.dtype)
 
     def water_lengths(self, paths: np.ndarray) -> np.ndarray:
         """The paths through water that attenuate as much."""

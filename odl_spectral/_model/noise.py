@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from .._compute import threads
 from .._compute.arrays import ratio, rms
 from .forward import ForwardModel
 
@@ -77,12 +78,14 @@ class Noise:
 
 
 def estimate_noise(model: ForwardModel, readings: Sequence[Readings]) -> list[Noise]:
-    noises = []
-    for part, spectrum, axis in zip(readings, model.spectra, model.acquisition.bin_axes, strict=True):
-        air = np.asarray(spectrum.efficiency if part.air is None else part.air, float)
+    def of_channel(n: int) -> Noise:
+        part, axis = readings[n], model.acquisition.bin_axes[n]
+        air = np.asarray(model.spectra[n].efficiency if part.air is None else part.air, float)
         gain, read = _gain_and_read_noise(part, air, axis)
         signal = rms(np.log(np.maximum(_sample(part.transmission, part.transmission.shape, axis), 1e-6)))
-        noises.append(Noise(np.maximum(gain / air, (_QUIETEST * max(signal, 1e-2)) ** 2), read / air**2))
+        return Noise(np.maximum(gain / air, (_QUIETEST * max(signal, 1e-2)) ** 2), read / air**2)
+
+    noises = threads.each(of_channel, range(len(readings)), 10 * readings[0].transmission.size)
     return _with_nesting(model, readings, noises)
 
 
@@ -94,15 +97,22 @@ def _sample(values: ArrayLike, shape: tuple[int, ...], axis: int) -> np.ndarray:
     return full[:, stride // 2 :: stride].astype(float)
 
 
-def _roughness(values: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Differences that keep white noise as it is and leave little of an object, local means, and where both hold."""
-    level, whole = values, usable.astype(float)
-    for axis, taps in ((0, _ALONG_VIEWS), (2, _ALONG_BINS)):
-        if values.shape[axis] > 2 * len(taps):
-            values = ndimage.correlate1d(values, taps, axis, mode="nearest")
-            level = ndimage.correlate1d(level, taps**2, axis, mode="nearest")
-            whole = ndimage.minimum_filter1d(whole, len(taps), axis, mode="constant")
-    return values, level, whole > 0
+def _stencils(shape: tuple[int, ...]) -> list[tuple[int, np.ndarray]]:
+    return [(axis, taps) for axis, taps in ((0, _ALONG_VIEWS), (2, _ALONG_BINS)) if shape[axis] > 2 * len(taps)]
+
+
+def _roughness(values: np.ndarray, power: int = 1) -> np.ndarray:
+    """Differences that keep white noise as it is and leave little of an object, or with `power` 2 local means."""
+    for axis, taps in _stencils(values.shape):
+        values = ndimage.correlate1d(values, taps**power, axis, mode="nearest")
+    return values
+
+
+def _whole(good: np.ndarray) -> np.ndarray:
+    """Where `_roughness` rests on good readings alone."""
+    for axis, taps in _stencils(good.shape):
+        good = ndimage.minimum_filter1d(good, len(taps), axis, mode="constant")
+    return good
 
 
 def _variance(differences: np.ndarray, level: float) -> float:
@@ -127,7 +137,7 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     shape = part.transmission.shape
     good, scale = _sample(True if part.good is None else part.good, shape, axis) > 0, _sample(air, shape, axis)
     transmission = _sample(part.transmission, shape, axis)
-    rough, _, usable = _roughness(transmission, good)
+    rough, usable = _roughness(transmission), _whole(good)
     if usable.sum() < _LEAST_SAMPLE:
         return 0.0, 0.0
     # Classes are chosen by a wider mean, which has little of the differences' own noise.
@@ -159,8 +169,7 @@ def _blur_factor(transmission: np.ndarray, good: np.ndarray) -> float:
     seems.
     """
     inside = ndimage.minimum_filter1d(good & _in_air(transmission), 2 * _SHARING + 1, 2, mode="constant")
-    fine, _, usable = _roughness(transmission, good)
-    if (usable := usable & inside).sum() < 5 * _LEAST_SAMPLE:
+    if (usable := _whole(good) & inside).sum() < 5 * _LEAST_SAMPLE:
         return 1.0
     # Less their own mean, the air cells are free of the tube's flicker.
     air = _in_air(transmission) & good
@@ -168,7 +177,7 @@ def _blur_factor(transmission: np.ndarray, good: np.ndarray) -> float:
     wide = ndimage.correlate1d(
         ndimage.uniform_filter1d(transmission - level, _SHARING, 2), _ALONG_VIEWS * _SHARING**0.5, 0
     )
-    factor = ratio(*(_variance(part[usable], math.inf) for part in (wide, fine)))
+    factor = ratio(*(_variance(part[usable], math.inf) for part in (wide, _roughness(transmission))))
     return min(factor, _SHARING**2) if factor > _HARDENING else 1.0
 
 
@@ -201,14 +210,14 @@ def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int,
     shape, axis = first.transmission.shape, model.acquisition.bin_axes[outer]
     good = np.all([_sample(True if r.good is None else r.good, shape, axis) for r in (first, second)], axis=0)
     transmission = _sample(first.transmission, shape, axis)
-    own, level, usable = _roughness(transmission, good)
-    part = _roughness(_sample(second.transmission * share, shape, axis), good)[0]
+    usable = _whole(good)
     # The object's own traces agree between channels too, so they are no evidence by themselves.
     if (in_air := usable & _in_air(transmission)).sum() >= _LEAST_SAMPLE:
         usable = in_air
     elif usable.sum() < _LEAST_SAMPLE or not (is_likely or narrow.energies[0] > wide.energies[0] + 1):
         return None
-    root = np.sqrt(np.maximum(level[usable], 1e-3))
+    own, part = _roughness(transmission), _roughness(_sample(second.transmission * share, shape, axis))
+    root = np.sqrt(np.maximum(_roughness(transmission, 2)[usable], 1e-3))
     together, apart, alone = (_variance(values[usable] / root, math.inf) for values in (own + part, own - part, part))
     # Their covariance is a quarter of this difference. It is zero for independent noise, and `alone` for nested.
     return np.asarray(share) if (together - apart) / 4 > alone / 2 > 0 else None
@@ -219,8 +228,7 @@ def noise_correlation(first: Readings, second: Readings, axis: int) -> float:
     shape = first.transmission.shape
     good = np.all([_sample(True if part.good is None else part.good, shape, axis) for part in (first, second)], axis=0)
     samples = [_sample(part.transmission, shape, axis) for part in (first, second)]
-    (one, _, usable), (other, _, _) = (_roughness(sample, good) for sample in samples)
-    usable &= _in_air(samples[0])
+    (one, other), usable = map(_roughness, samples), _whole(good) & _in_air(samples[0])
     if usable.sum() < 2 * _LEAST_SAMPLE or min(np.median(np.abs(part[usable])) for part in (one, other)) < 1e-6:
         return 0.0
     together, apart = (

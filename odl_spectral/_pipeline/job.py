@@ -12,10 +12,8 @@ import threadpoolctl
 
 from .._errors import DivergenceError
 from .._io.checkpoint import Checkpoint
-from .._model.likelihood import Likelihood
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
-from .._scanner.problem import Problem
 from .._scanner.scan import Scan, ray_weights
 from .._solvers.constraints import Constraint, reached_bounds
 from .._solvers.fast.automatic import AutomaticRun
@@ -27,7 +25,7 @@ from .._solvers.state import Solver, part_of, prefixed
 from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
 from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths
 from .options import Options
-from .preparation import prepared
+from .preparation import Prepared, prepared
 
 Label = tuple[int, int]  # of a job: the number of its options, and of its slice
 CHECKPOINT_SECONDS = 10.0
@@ -41,20 +39,21 @@ def solve(
     model, history, is_two_step = scan.model, History(), options.method == "two-step"
     # Idle BLAS threads spin, and would take a core from the kernels.
     with threadpoolctl.threadpool_limits(1, "blas"):
-        problem, notes, messages = prepared(scan, options.support, options.corrections, options.may_grow, is_two_step)
+        ready = prepared(scan, options.support, options.corrections, options.may_grow, is_two_step)
+        problem, messages = ready.problem, ready.warnings
         weights = (
             ray_weights(scan, options.statistical)
             if options.weights or not (is_two_step or options.priors.is_automatic)
             else None
         )
         if is_two_step:
-            images = _two_step(problem, weights, options)
+            images = _two_step(ready, weights, options)
             iterations, converged, fitted = 0, True, problem.model.acquisition.paths(images)
         else:
             if options.method != "preconditioned":
-                options = dataclasses.replace(options, priors=Priors((_papers_bound(scan, problem, weights, options),)))
+                options = dataclasses.replace(options, priors=Priors((_papers_bound(scan, ready, weights, options),)))
             state = {} if checkpoint is None else checkpoint.load_state()
-            solver = _solver(scan, problem, weights, options, history, state.get("start"))
+            solver = _solver(scan, ready, weights, options, history, state.get("start"))
             if "start" not in state and state:
                 solver.restore(part_of(state, "solver"))
                 restored(history, part_of(state, "history"))
@@ -79,13 +78,14 @@ def solve(
         )
     images = problem.cut(images) * (options.support if options.method in ("preconditioned", "two-step") else 1)
     bounds = reached_bounds(model.materials, options.priors.constraints, images)
-    run = Run(iterations, converged, bounds, history, tuple(fit), tuple(messages), tuple(notes))
+    run = Run(iterations, converged, bounds, history, tuple(fit), tuple(messages), tuple(ready.corrections))
     return Record(model.space, model.materials, options.method, images, (run,), residuals)
 
 
-def _two_step(problem: Problem, weights: list[np.ndarray] | None, options: Options) -> np.ndarray:
+def _two_step(ready: Prepared, weights: list[np.ndarray] | None, options: Options) -> np.ndarray:
+    problem = ready.problem
     if options.weights is None:
-        paths = likely_paths(problem.model, [channel.readings() for channel in problem.channels])
+        paths = likely_paths(ready.likelihood)
     else:
         paths = least_squares_paths(problem.model, [channel.data for channel in problem.channels], weights)
     return filtered_images(problem.model, paths, options.cutoff) * problem.support
@@ -93,7 +93,7 @@ def _two_step(problem: Problem, weights: list[np.ndarray] | None, options: Optio
 
 def _solver(
     scan: Scan,
-    problem: Problem,
+    ready: Prepared,
     weights: list[np.ndarray] | None,
     options: Options,
     history: History,
@@ -102,22 +102,21 @@ def _solver(
     if options.method != "preconditioned":
         (constraint,) = options.priors.constraints
         return PaperRun(scan.model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
-    model, priors = problem.model, options.priors
+    problem, model, priors = ready.problem, ready.problem.model, options.priors
     start = model.zeros() if start is None else problem.embedded(start)
     if priors.is_automatic:
-        likelihood = Likelihood(model, [channel.readings() for channel in problem.channels])
-        return AutomaticRun(likelihood, start, problem.support, priors.smoothing, options.tolerance, history)
+        return AutomaticRun(ready.likelihood, start, problem.support, priors.smoothing, options.tolerance, history)
     data = [channel.data for channel in problem.channels]
     return least_squares_run(model, start, data, weights, priors, problem.support, options.tolerance, history)
 
 
-def _papers_bound(scan: Scan, problem: Problem, weights: list[np.ndarray] | None, options: Options) -> Constraint:
+def _papers_bound(scan: Scan, ready: Prepared, weights: list[np.ndarray] | None, options: Options) -> Constraint:
     """An open bound becomes the total variation at which least squares with automatic bounds arrives."""
     if (constraint := options.priors.constraints[0]).gamma is not None:
         return constraint
     priors = checked_priors(scan.model, None, None, None, None, options.priors.smoothing, has_weights=True)
     default = dataclasses.replace(options, method="preconditioned", priors=priors, tolerance=TOLERANCE)
-    pilot = _solver(scan, problem, weights, default, History(), None)
+    pilot = _solver(scan, ready, weights, default, History(), None)
     _iterate(pilot, ITERATIONS, History(), None, None)
     return reached_bounds(scan.model.materials, [constraint], pilot.solution())[0]
 

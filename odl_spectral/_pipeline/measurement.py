@@ -8,8 +8,7 @@ import numpy as np
 import threadpoolctl
 
 from .._errors import InputError, size_text, warn
-from .._model.information import precision, undetermined_message
-from .._model.likelihood import Likelihood
+from .._model.information import undetermined_message
 from .._operators.model import forward_of
 from .._operators.spaces import as_array
 from .._results.record import Record
@@ -92,11 +91,13 @@ class _Job:
     def __init__(self, scan: Scan, record: Record) -> None:
         self._images, made = record.images[...], record.provenance.options
         self._support = forward_of(scan.model).acquisition.scanned_circle() | self._images.any(axis=0)
-        self._problem = problem = prepared(scan, self._support, made.get("corrections", True), True, False)[0]
-        likelihood = Likelihood(problem.model, [channel.readings() for channel in problem.channels])
-        self.precision = precision(likelihood, likelihood.water_anchors())
+        ready = prepared(scan, self._support, made.get("corrections", True), True, False)
+        problem = self._problem = ready.problem
+        self.precision = ready.precision
         smoothing = made["smoothing"] if made.get("automatic") else 1.0
-        self._run = run = AutomaticRun(likelihood, problem.model.zeros(), problem.support, smoothing, TOLERANCE, None)
+        self._run = run = AutomaticRun(
+            ready.likelihood, problem.model.zeros(), problem.support, smoothing, TOLERANCE, None
+        )
         while run.iteration < ITERATIONS and not run.converged:
             run.step()
         self._reference = problem.cut(run.solution())

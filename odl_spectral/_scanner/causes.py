@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import InputError
-from .._model.information import Precision, precision, undetermined_message
+from .._model.information import Precision, undetermined_message
 from .._model.noise import noise_correlation
 from .._operators.model import forward_of
 from .._physics.detectors import seems_transposed
 from .._physics.materials import Material, is_contrast_agent
 from .alignment import pairs_of
-from .scan import Scan, brightest, channels_of, likelihood_of
+from .scan import Scan, brightest, channels_of
 
 _BETTER = 0.5  # of the mismatch between the two readings of each line, that another geometry must stay below
 _MATCHED = 0.05  # a mismatch above this is none that geometry alone explains
@@ -23,10 +23,8 @@ _SHARED = 0.3  # correlation between two windows' noise; charge sharing gives up
 UNCALIBRATED = "the spectrum is not calibrated, and all values depend on it; see odl-spectral calibrate"
 
 
-def likely_mistakes(scan: Scan) -> list[str]:
+def likely_mistakes(scan: Scan, known: Precision) -> list[str]:
     """For one slice or volume."""
-    likelihood = likelihood_of(scan)
-    known = precision(likelihood, likelihood.water_anchors())
     found = _geometry(scan), _units(scan.model.materials, known), _cumulative(scan), _transposed(scan)
     undetermined = None if found[1] else undetermined_message(scan.model.materials, known)
     return [message for message in (*found, undetermined) if message]
@@ -89,7 +87,7 @@ def _units(materials: Sequence[Material], known: Precision) -> str | None:
 
 
 def _cumulative(scan: Scan) -> str | None:
-    model, readings = forward_of(scan.model), [channel.readings() for channel in channels_of(scan)]
+    model, channels = forward_of(scan.model), channels_of(scan)
     for ray_set, rays in enumerate(model.acquisition.sets):
         windows = {
             n: window
@@ -99,7 +97,7 @@ def _cumulative(scan: Scan) -> str | None:
         for low, high in list(itertools.pairwise(sorted(windows, key=windows.__getitem__)))[:3]:
             if (
                 windows[low][1] <= windows[high][0]
-                and noise_correlation(readings[low], readings[high], rays.bin_axis) > _SHARED
+                and noise_correlation(channels[low].readings(), channels[high].readings(), rays.bin_axis) > _SHARED
             ):
                 return (
                     f"channels {low + 1} and {high + 1} count the same photons, so these seem to be cumulative "

@@ -7,9 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._compute.arrays import rms
-from .._model.information import Precision, precision
 from .problem import Problem
-from .scan import Scan, likelihood_of
 
 _ENOUGH = 20  # expected counts
 
@@ -63,8 +61,3 @@ def misfit_message(fits: Sequence[Fit], slack: float = 1.0) -> str | None:
     ]
     more = f"; and so on for {len(poor) - 4} more" if len(poor) > 4 else ""
     return f"the model does not fit the data: {'; '.join(poor[:4])}{more}. Expect artefacts" if poor else None
-
-
-def scan_precision(scan: Scan) -> Precision:
-    likelihood = likelihood_of(scan)
-    return precision(likelihood, likelihood.water_anchors())

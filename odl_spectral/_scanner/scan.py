@@ -11,6 +11,7 @@ import numpy as np
 
 from .._compute.arrays import broadcasts
 from .._errors import InputError, size_text, warn, whole
+from .._model.forward import ForwardModel
 from .._model.likelihood import Likelihood
 from .._model.noise import Readings
 from .._operators.model import SpectralModel, forward_of, job_model
@@ -231,8 +232,8 @@ def brightest(channels: Sequence[ChannelData], among: Sequence[int]) -> int:
     )
 
 
-def likelihood_of(scan: Scan) -> Likelihood:
-    return Likelihood(forward_of(scan.model), [channel.readings() for channel in channels_of(scan)])
+def likelihood_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Likelihood:
+    return Likelihood(model, [channel.readings() for channel in channels])
 
 
 def with_model(scan: Scan, model: SpectralModel) -> Scan:

@@ -1,22 +1,24 @@
 """The paper's indirect method: decompose each ray, then reconstruct each material by FBP."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from .._compute import threads
 from .._compute.arrays import fill_gaps, solve_each
 from .._errors import InputError
-from .._model.acquisition import Acquisition
+from .._model.acquisition import over_blocks
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
 from .._model.likelihood import Likelihood
-from .._model.noise import Readings
 from .._tomo.fbp import fbp, ray_shares
 from .._tomo.orbit import TURN, orbit_of
 
 _STEPS = 25
 _SCORINGS = 8  # the last step, from a fresh start, makes up for rays that need more
+_UNSETTLED = 1e-3  # of the rays, that may still move by more than their noise
 _NEIGHBOURHOOD = 1.5  # views and bins
 _EXPLAINED = 5.0  # χ² for each material that noise alone hardly exceeds
 _LAST_ROOM = 5.0  # times the object's attenuation: the last step's bound on paths that a starved ray leaves open
@@ -72,51 +74,51 @@ def least_squares_paths(
     return paths
 
 
-def likely_paths(model: ForwardModel, readings: Sequence[Readings]) -> np.ndarray:
+def likely_paths(given: Likelihood) -> np.ndarray:
     """Each ray's paths under the noise model.
 
     A ray's own best fit is biased where its counts are few. So the last step starts from its neighbours' mean, as far
     as the noise explains the difference, and is then linear in the ray's readings.
     """
-    acquisition, count = model.acquisition, len(model.materials)
-    by_angle = np.argsort(orbit_of(acquisition.rays[0]).angles, kind="stable")
-    in_order = [part.of_views(views[by_angle]) for part, views in zip(readings, matching_views(model), strict=True)]
-    one_set = Acquisition(model.grid, [acquisition.sets[acquisition.set_of[0]]], [0] * len(readings), False)
-    likelihood = Likelihood(ForwardModel(one_set, model.materials, model.spectra, model.calibrations), in_order)
-    (paths,) = likelihood.water_anchors()
-    known = (
-        sum(np.broadcast_to(True if part.good is None else part.good, paths.shape[1:]) for part in in_order) >= count
+    model, count = given.model, len(given.model.materials)
+    by_angle = np.argsort(orbit_of(model.acquisition.rays[0]).angles, kind="stable")
+    likelihood = given.as_one_set([views[by_angle] for views in matching_views(model)])
+    (paths,), sets = likelihood.water_anchors(), likelihood.model.acquisition.sets
+    known = np.broadcast_to(
+        sum(True if part.good is None else part.good for part in likelihood.readings), sets[0].shape
     )
-    prior = likelihood.plausibility([paths])[..., None]
+    known, prior = known >= count, likelihood.plausibility([paths])[..., None]
 
     def step(
         start: np.ndarray, views: slice, centre: np.ndarray, stiffness: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         score, information = likelihood.expand(0, start, views)
         pull = np.einsum("kl...,l...->k...", stiffness, (centre - start).reshape(count, -1))
-        return solve_each(information * (1 + _RIDGE * np.eye(count)[..., None]) + stiffness, score + pull).reshape(
-            start.shape
-        ).astype(start.dtype), information
+        move = solve_each(information * (1 + _RIDGE * np.eye(count)[..., None]) + stiffness, score + pull)
+        return move.reshape(start.shape).astype(start.dtype), information
 
-    information = np.empty((count, *paths.shape), paths.dtype)
-    for views in likelihood.blocks(0):
+    def fit(_: int, views: slice) -> None:
         own = water = np.ascontiguousarray(paths[:, views])
         for _ in range(_SCORINGS):
             move, found = step(own, views, water, prior)
             own, before = likelihood.physical(own + move), own
-            if np.quantile(_significance(own - before, found), 0.999) < 1:
+            if np.mean(_significance(own - before, found) >= 1) <= _UNSETTLED:
                 break
         paths[:, views], information[:, :, views] = own, found.reshape(count, *own.shape)
-    fill_gaps(paths, np.asarray(known))
-    around = ndimage.gaussian_filter(paths, _NEIGHBOURHOOD, axes=(1, -1), mode="nearest")
-    for views in likelihood.blocks(0):
-        difference = paths[:, views] - around[:, views]
-        explained = (
-            _EXPLAINED * count / np.maximum(_significance(difference, information[:, :, views]), _EXPLAINED * count)
-        )
+
+    def step_from_neighbours(_: int, views: slice) -> None:
+        difference, limit = paths[:, views] - around[:, views], _EXPLAINED * count
+        explained = limit / np.maximum(_significance(difference, information[:, :, views]), limit)
         start = likelihood.physical(paths[:, views] - explained.astype(paths.dtype) * difference)
         paths[:, views] = start + step(start, views, start, prior / _LAST_ROOM**2)[0]
-    fill_gaps(paths, np.asarray(known))
+
+    information = np.empty((count, *paths.shape), paths.dtype)
+    over_blocks(fit, sets)
+    fill_gaps(paths, known)
+    blur = functools.partial(ndimage.gaussian_filter, sigma=_NEIGHBOURHOOD, axes=(0, -1), mode="nearest")
+    around = np.array(threads.each(blur, list(paths), 10 * paths.size))
+    over_blocks(step_from_neighbours, sets)
+    fill_gaps(paths, known)
     return paths[:, np.argsort(by_angle)]
 
 

@@ -5,7 +5,7 @@ interpolates one whole column of voxels, in full vectors, and every ray of the d
 interpolates in z within it. There is a table per detector column, and none per ray.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,36 +24,50 @@ _COLUMN = np.dtype(
     + [(name, np.float64) for name in ("t", "dt", "reach")]
 )
 _TALLEST = 2**20  # slices; the kernels hold heights in fixed point, which must not overflow
+_VIEWS = 16  # traced together
+_PLANES = 32  # that all those views cross before the next ones, so that they stay in the cache
 _WIDE = simd.lanes_of(16)
 
 
-class ConeProjector:
-    """Line integrals in mm of volumes ``[material, x, y, z]`` along several sets of rays."""
+class ConeTracer:
+    """Line integrals in mm of volumes ``[x, y, z]`` along several sets of rays."""
 
     def __init__(self, ray_sets: Sequence[Rays], grid: Grid) -> None:
         self._shape, self._dtype = grid.shape, grid.dtype
         self._sets = [_tables(rays, grid) for rays in ray_sets]
         self._data_shapes = [rays.shape for rays in ray_sets]
 
-    def forward(self, images: np.ndarray | Sequence[np.ndarray]) -> list[np.ndarray]:
+    def traced(self, images: Sequence[np.ndarray]) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """A few views at a time: the number of their set, the views, and their paths ``[image, view, row, bin]``."""
         packed, voxels, lanes = self._buffer(len(images))
-        for x, plane in enumerate(voxels):  # one at a time stays in the cache
-            np.stack([image[x] for image in images], axis=-1, out=plane)
-        paths = [np.empty((len(images), *shape), self._dtype) for shape in self._data_shapes]
-        for tables, out in zip(self._sets, paths, strict=True):
-            threads.run(_trace, out.shape[1], out.size * self._shape[0], *tables, packed, out, *lanes)
-        return paths
 
-    def transpose(self, paths: Sequence[np.ndarray]) -> np.ndarray:
-        packed, voxels, lanes = self._buffer(len(paths[0]))
-        for tables, values in zip(self._sets, paths, strict=True):
-            values = np.ascontiguousarray(values, self._dtype)
+        def pack(x: int) -> None:  # one plane at a time stays in the cache
+            np.stack([image[x] for image in images], axis=-1, out=voxels[x])
+
+        threads.each(pack, range(len(voxels)), voxels.size)
+        for n, views, tables, sums in self._batches(len(images)):
+            threads.run(_trace, sums.shape[1], sums.size * len(voxels), *tables, packed, sums, *lanes)
+            threads.run(_scale, len(sums), sums.size, *tables, sums)
+            yield n, views, sums.transpose(3, 0, 2, 1)
+
+    def spread(self, count: int, fill: Callable[[int, slice, np.ndarray], None]) -> np.ndarray:
+        """The transpose, as a view ``[image, x, y, z]``. `fill` writes paths, given what `traced` yields."""
+        packed, voxels, lanes = self._buffer(count)
+        for n, views, tables, sums in self._batches(count):
+            fill(n, views, sums.transpose(3, 0, 2, 1))
+            threads.run(_scale, len(sums), sums.size, *tables, sums)
             for lead, steps in enumerate(self._shape[:2]):
-                threads.run(_spread, steps, values.size * steps, lead, *tables, values, packed, *lanes)
-        images = np.empty((voxels.shape[-1], *self._shape), self._dtype)
-        for x, plane in enumerate(voxels):
-            images[:, x] = np.moveaxis(plane, -1, 0)
-        return images
+                threads.run(_spread, steps, sums.size * steps, lead, *tables, sums, packed, *lanes)
+        return np.moveaxis(voxels, -1, 0)
+
+    def _batches(self, count: int) -> Iterator[tuple[int, slice, tuple[Any, ...], np.ndarray]]:
+        """Sets' numbers, runs of their views, the tables of those, and room for sums ``[view, bin, row, image]``."""
+        for n, ((columns, heights, scales), (total, rows, bins)) in enumerate(
+            zip(self._sets, self._data_shapes, strict=True)
+        ):
+            room = np.empty((min(_VIEWS, total), bins, rows, count), self._dtype)
+            for views in (slice(first, first + _VIEWS) for first in range(0, total, _VIEWS)):
+                yield n, views, (columns[views], heights[views], scales), room[: len(heights[views])]
 
     def _buffer(self, count: int) -> tuple[np.ndarray, np.ndarray, tuple[Lanes, Lanes]]:
         """Zeros ``[padded x, padded y, padded z · material]``, the view of their voxels, and vector widths."""
@@ -105,14 +119,29 @@ def _rows_inside(source: float, rise: float, pitch: float, t: float, top: float,
 
 
 @inlined
-def _step_length(column: simd.Native, rise: float, side: float) -> float:
-    return abs(column.dt) * np.sqrt(column.reach**2 + (rise * side) ** 2)
-
-
-@inlined
 def _strides(packed: np.ndarray, lead: int) -> tuple[int, int]:
     along_x, along_y = packed.shape[1] * packed.shape[2], packed.shape[2]
     return (along_x, along_y) if lead == 0 else (along_y, along_x)
+
+
+@kernel
+def _scale(
+    start: int,
+    stop: int,
+    columns: np.ndarray,
+    heights: np.ndarray,
+    scales: tuple[float, float, float],
+    sums: np.ndarray,
+) -> None:
+    """Multiply by the mm that a step of each ray covers."""
+    pitch, side, _ = scales
+    for view in range(start, stop):
+        for n in range(sums.shape[1]):
+            column = columns[view, n]
+            for row in range(sums.shape[2]):
+                length = abs(column.dt) * np.sqrt(column.reach**2 + ((heights[view, 1] + row * pitch) * side) ** 2)
+                for k in range(sums.shape[3]):
+                    sums[view, n, row, k] *= length
 
 
 @kernel
@@ -123,36 +152,39 @@ def _trace(
     heights: np.ndarray,
     scales: tuple[float, float, float],
     packed: np.ndarray,
-    paths: np.ndarray,
+    sums: np.ndarray,
     lanes: Lanes,
     pair: Lanes,
 ) -> None:
-    count, rows = len(lanes), paths.shape[2]
-    pitch, side, top = scales
-    voxels = np.empty(packed.shape[2], packed.dtype)
-    sums = np.empty((rows, 2, count), packed.dtype)
-    for view in range(start, stop):
-        source, rise = heights[view, 0], heights[view, 1]
-        for n in range(columns.shape[1]):
-            column = columns[view, n]
-            along, across = _strides(packed, column.lead)
-            sums.fill(0)
-            for step in range(column.first, column.last):
-                position = column.start + step * column.slope
-                index = (step + 1) * along + (position >> 32) * across
-                upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
-                for m in range(0, voxels.size, len(_WIDE)):
-                    near, far = (simd.load(packed, index + m, _WIDE), simd.load(packed, index + across + m, _WIDE))
-                    simd.store(voxels, m, near + upper * (far - near))
-                z, dz, first, last = _rows_inside(source, rise, pitch, column.t + step * column.dt, top, rows)
-                for row in range(first, last):
-                    share = simd.load(voxels, (z >> 32) * count, pair) * interpolation(packed, z, lanes)
-                    simd.store(sums, 2 * row * count, simd.load(sums, 2 * row * count, pair) + share)
-                    z += dz
-            for row in range(rows):
-                length = _step_length(column, rise + row * pitch, side)
-                for k in range(count):
-                    paths[k, view, row, n] = length * (sums[row, 0, k] + sums[row, 1, k])
+    """The sums of the samples along the rays of bins `start` to `stop`."""
+    count, rows = len(lanes), sums.shape[2]
+    pitch, _, top = scales
+    voxels, own = np.empty(packed.shape[2], packed.dtype), np.zeros((rows, 2, count), packed.dtype)
+    nothing = simd.splat(packed, 0.0, pair)
+    sums[:, start:stop] = 0
+    for plane in range(0, max(packed.shape[0], packed.shape[1]), _PLANES):
+        for view in range(len(columns)):
+            source, rise = heights[view, 0], heights[view, 1]
+            for n in range(start, stop):
+                column = columns[view, n]
+                along, across = _strides(packed, column.lead)
+                for step in range(max(column.first, plane), min(column.last, plane + _PLANES)):
+                    position = column.start + step * column.slope
+                    index = (step + 1) * along + (position >> 32) * across
+                    upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
+                    for m in range(0, voxels.size, len(_WIDE)):
+                        near, far = simd.load(packed, index + m, _WIDE), simd.load(packed, index + across + m, _WIDE)
+                        simd.store(voxels, m, near + upper * (far - near))
+                    z, dz, first, last = _rows_inside(source, rise, pitch, column.t + step * column.dt, top, rows)
+                    for row in range(first, last):
+                        share = simd.load(voxels, (z >> 32) * count, pair) * interpolation(packed, z, lanes)
+                        simd.store(own, 2 * row * count, simd.load(own, 2 * row * count, pair) + share)
+                        z += dz
+                for row in range(rows):
+                    index = ((view * sums.shape[1] + n) * rows + row) * count
+                    total = simd.fold(simd.load(own, 2 * row * count, pair))
+                    simd.store(sums, index, simd.load(sums, index, lanes) + total)
+                    simd.store(own, 2 * row * count, nothing)
 
 
 @kernel
@@ -163,46 +195,41 @@ def _spread(
     columns: np.ndarray,
     heights: np.ndarray,
     scales: tuple[float, float, float],
-    paths: np.ndarray,
+    sums: np.ndarray,
     packed: np.ndarray,
     lanes: Lanes,
     pair: Lanes,
 ) -> None:
     """Backproject the columns that lead along axis `lead`, into that axis's planes `start` to `stop`."""
-    count, rows = len(lanes), paths.shape[2]
-    pitch, side, top = scales
+    count, rows = len(lanes), sums.shape[2]
+    pitch, _, top = scales
     along, across = _strides(packed, lead)
     # Each height keeps its shares for the voxel below and above apart: overlapping stores would stall.
     shares = np.zeros((packed.shape[2] // count + 2, 2, count), packed.dtype)
-    voxels = np.zeros(packed.shape[2], packed.dtype)
-    values = np.empty((rows, 2, count), packed.dtype)
-    nothing = simd.splat(packed, 0.0, pair)
-    for view in range(len(columns)):
-        source, rise = heights[view, 0], heights[view, 1]
-        for n in range(columns.shape[1]):
-            column = columns[view, n]
-            if column.lead != lead:
-                continue
-            for row in range(rows):
-                length = _step_length(column, rise + row * pitch, side)
-                for k in range(count):
-                    values[row, 0, k] = values[row, 1, k] = length * paths[k, view, row, n]
-            for step in range(max(column.first, start), min(column.last, stop)):
-                z, dz, first, last = _rows_inside(source, rise, pitch, column.t + step * column.dt, top, rows)
-                for row in range(first, last):
-                    index = 2 * (z >> 32) * count
-                    share = simd.load(values, 2 * row * count, pair) * interpolation(packed, z, lanes)
-                    simd.store(shares, index, simd.load(shares, index, pair) + share)
-                    z += dz
-                for level in range(1, int(top)):
-                    simd.store(voxels, level * count, simd.fold(simd.load(shares, (2 * level - 1) * count, pair)))
-                for level in range(int(top)):
-                    simd.store(shares, 2 * level * count, nothing)
-                position = column.start + step * column.slope
-                index = (step + 1) * along + (position >> 32) * across
-                upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
-                for m in range(0, voxels.size, len(_WIDE)):
-                    both = simd.load(voxels, m, _WIDE)
-                    far = upper * both
-                    simd.store(packed, index + m, simd.load(packed, index + m, _WIDE) + (both - far))
-                    simd.store(packed, index + across + m, simd.load(packed, index + across + m, _WIDE) + far)
+    voxels, nothing = np.zeros(packed.shape[2], packed.dtype), simd.splat(packed, 0.0, pair)
+    for plane in range(start, stop, _PLANES):
+        for view in range(len(columns)):
+            source, rise = heights[view, 0], heights[view, 1]
+            for n in range(columns.shape[1]):
+                column, values = columns[view, n], (view * sums.shape[1] + n) * rows * count
+                if column.lead != lead:
+                    continue
+                for step in range(max(column.first, plane), min(column.last, plane + _PLANES, stop)):
+                    z, dz, first, last = _rows_inside(source, rise, pitch, column.t + step * column.dt, top, rows)
+                    for row in range(first, last):
+                        index, value = 2 * (z >> 32) * count, simd.load(sums, values + row * count, lanes)
+                        share = simd.join(value, value) * interpolation(packed, z, lanes)
+                        simd.store(shares, index, simd.load(shares, index, pair) + share)
+                        z += dz
+                    for level in range(1, int(top)):
+                        simd.store(voxels, level * count, simd.fold(simd.load(shares, (2 * level - 1) * count, pair)))
+                    for level in range(int(top)):
+                        simd.store(shares, 2 * level * count, nothing)
+                    position = column.start + step * column.slope
+                    index = (step + 1) * along + (position >> 32) * across
+                    upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
+                    for m in range(0, voxels.size, len(_WIDE)):
+                        both = simd.load(voxels, m, _WIDE)
+                        far = upper * both
+                        simd.store(packed, index + m, simd.load(packed, index + m, _WIDE) + (both - far))
+                        simd.store(packed, index + across + m, simd.load(packed, index + across + m, _WIDE) + far)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import spatial
 
-from .cone import ConeProjector
+from .cone import ConeTracer
 from .grid import Grid
 from .rays import Rays
 
@@ -43,8 +43,8 @@ def _is_mirrored(rays: Rays, grid: Grid) -> bool:
     return bool(np.abs(offsets).max() < _SAME and rows[-1] > rows[0])
 
 
-class SymmetricConeProjector:
-    """A `ConeProjector` that makes use of what symmetry there is."""
+class ConeProjector:
+    """Line integrals in mm of volumes ``[material, x, y, z]``, from as few traced rays as symmetry allows."""
 
     def __init__(self, ray_sets: Sequence[Rays], grid: Grid) -> None:
         self._shape, self._shapes, self._dtype = grid.shape, [rays.shape for rays in ray_sets], grid.dtype
@@ -59,7 +59,7 @@ class SymmetricConeProjector:
         self._first_slice = (grid.shape[2] - 1) // 2 * (len(self._signs) - 1)
         self._first_rows = [shape[1] // 2 * (len(self._signs) - 1) for shape in self._shapes]
         parts = [rays.of_views(families[0]) for rays, families in zip(ray_sets, self._families, strict=True)]
-        self._projector = ConeProjector(
+        self._tracer = ConeTracer(
             [
                 dataclasses.replace(rays, heights=(*rays.heights[:2], rays.heights[2][first:]))
                 for rays, first in zip(parts, self._first_rows, strict=True)
@@ -71,28 +71,23 @@ class SymmetricConeProjector:
         return np.rot90(images, -quarters, (1, 2))[..., ::sign][..., self._first_slice :]
 
     def forward(self, images: np.ndarray) -> list[np.ndarray]:
-        if len(self._copies) == 1:
-            return self._projector.forward(images)
-        traced = self._projector.forward([one for _, *how in self._copies for one in self._seen(images, *how)])
         paths = [np.empty((len(images), *shape), self._dtype) for shape in self._shapes]
-        for out, lanes, families, first in zip(paths, traced, self._families, self._first_rows, strict=True):
-            for (turn, _, sign), values in zip(self._copies, np.split(lanes, len(self._copies)), strict=True):
-                out[:, :, ::sign][:, families[turn], first:] = values
+        for n, views, traced in self._tracer.traced(
+            [one for _, *how in self._copies for one in self._seen(images, *how)]
+        ):
+            for values, (turn, _, sign) in zip(np.split(traced, len(self._copies)), self._copies, strict=True):
+                paths[n][:, :, ::sign][:, self._families[n][turn, views], self._first_rows[n] :] = values
         return paths
 
     def transpose(self, paths: Sequence[np.ndarray]) -> np.ndarray:
-        if len(self._copies) == 1:
-            return self._projector.transpose(paths)
-        count, traced = len(paths[0]), []
-        for values, families, first in zip(paths, self._families, self._first_rows, strict=True):
-            shape = len(self._copies), count, families.shape[1], values.shape[2] - first, values.shape[3]
-            lanes = np.empty(shape, self._dtype)
-            for lane, (turn, _, sign) in zip(lanes, self._copies, strict=True):
-                lane[...] = values[:, :, ::sign][:, families[turn], first:]
-            if len(self._signs) == 2 and values.shape[2] % 2:
-                lanes[::2, :, :, 0] = 0  # the middle row is its own mirror image, and `forward` keeps the second
-            traced.append(lanes.reshape(-1, *shape[2:]))
-        images, copies = np.zeros((count, *self._shape), self._dtype), self._projector.transpose(traced)
+        def fill(n: int, views: slice, traced: np.ndarray) -> None:
+            for values, (turn, _, sign) in zip(np.split(traced, len(self._copies)), self._copies, strict=True):
+                values[...] = paths[n][:, :, ::sign][:, self._families[n][turn, views], self._first_rows[n] :]
+                if len(self._signs) == 2 and sign == 1 and self._shapes[n][1] % 2:
+                    values[:, :, 0] = 0  # the middle row is its own mirror image, and `forward` keeps the second
+
+        images = np.zeros((len(paths[0]), *self._shape), self._dtype)
+        copies = self._tracer.spread(len(images) * len(self._copies), fill)
         for (_, *how), copy in zip(self._copies, np.split(copies, len(self._copies)), strict=True):
             self._seen(images, *how)[...] += copy
         return images

@@ -16,7 +16,7 @@ from .ray_table import ONE, ray_table
 from .rays import Rays
 
 _TILE = 16
-_SLAB = 128  # rows that a thread backprojects at a time
+_SLAB_BYTES = 2**20  # of the rows that all traces cross before the next ones, so that they stay in the cache
 
 
 class PlaneProjector:
@@ -97,6 +97,11 @@ def interpolation(like: np.ndarray, position: int, lanes: Lanes) -> simd.Native:
 
 
 @inlined
+def _slab_rows(packed: np.ndarray) -> int:
+    return max(_SLAB_BYTES // packed.strides[1], 32)
+
+
+@inlined
 def _sample(packed: np.ndarray, row: int, position: int, lanes: Lanes, pair: Lanes) -> simd.Native:
     return simd.load(packed, row + (position >> 32) * len(lanes), pair) * interpolation(packed, position, lanes)
 
@@ -113,21 +118,26 @@ def _trace(
     pair: Lanes,
 ) -> None:
     width = len(lanes)
-    stride = packed.shape[2] * width
-    for n in range(np.searchsorted(steps, start + 1), np.searchsorted(steps, stop + 1)):
-        slope, first, last = traces[n, 2], traces[n, 3], traces[n, 4]
-        position = traces[n, 1] + first * slope
-        row = (traces[n, 0] * packed.shape[1] + first) * stride
-        total = simd.splat(packed, 0.0, pair)
-        # Two steps at a time halve the chain of additions that each wait for the one before.
-        for _ in range((last - first) // 2):
-            near = _sample(packed, row, position, lanes, pair)
-            total = total + (near + _sample(packed, row + stride, position + slope, lanes, pair))
-            position += 2 * slope
-            row += 2 * stride
-        if (last - first) % 2:
-            total = total + _sample(packed, row, position, lanes, pair)
-        simd.store(sums, n * width, simd.fold(total))
+    stride, rows = packed.shape[2] * width, _slab_rows(packed)
+    begin, end = np.searchsorted(steps, start + 1), np.searchsorted(steps, stop + 1)
+    sums[begin:end] = 0
+    for slab in range(0, packed.shape[1], rows):
+        for n in range(begin, end):
+            slope, first, last = traces[n, 2], max(traces[n, 3], slab), min(traces[n, 4], slab + rows)
+            if last <= first:
+                continue
+            position = traces[n, 1] + first * slope
+            row = (traces[n, 0] * packed.shape[1] + first) * stride
+            total = simd.splat(packed, 0.0, pair)
+            # Two steps at a time halve the chain of additions that each wait for the one before.
+            for _ in range((last - first) // 2):
+                near = _sample(packed, row, position, lanes, pair)
+                total = total + (near + _sample(packed, row + stride, position + slope, lanes, pair))
+                position += 2 * slope
+                row += 2 * stride
+            if (last - first) % 2:
+                total = total + _sample(packed, row, position, lanes, pair)
+            simd.store(sums, n * width, simd.load(sums, n * width, lanes) + simd.fold(total))
 
 
 @kernel
@@ -136,9 +146,9 @@ def _spread(
 ) -> None:
     """Each thread owns rows `start` to `stop`, so none needs a buffer of its own."""
     width = len(lanes)
-    stride = packed.shape[2] * width
-    for slab in range(start, stop, _SLAB):
-        end = min(slab + _SLAB, stop)
+    stride, rows = packed.shape[2] * width, _slab_rows(packed)
+    for slab in range(start, stop, rows):
+        end = min(slab + rows, stop)
         for plane in range(len(packed)):
             packed[plane, slab:end].fill(0)
         for n in range(len(traces)):

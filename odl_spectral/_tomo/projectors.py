@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from .._errors import InputError, size_text
-from .cone_symmetry import SymmetricConeProjector
+from .cone_symmetry import ConeProjector
 from .grid import Grid
 from .joseph import PlaneProjector
 from .rays import Rays, check_source_outside
@@ -25,7 +25,7 @@ def built_in_projector(ray_sets: Sequence[Rays], grid: Grid) -> Projector:
         if len(rays.shape) != grid.ndim:
             raise InputError(f"a {len(rays.shape)}-D geometry does not fit {size_text(grid.shape)} images")
         check_source_outside(rays, grid)
-    return (PlaneProjector if grid.ndim == 2 else SymmetricConeProjector)(ray_sets, grid)
+    return (PlaneProjector if grid.ndim == 2 else ConeProjector)(ray_sets, grid)
 
 
 class SliceProjector:

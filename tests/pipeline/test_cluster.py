@@ -53,7 +53,7 @@ def test_workers_share_the_cores(client, tasks, expected):
             mock.patch("odl_spectral._compute.threads.at_most") as chosen,
         ):
             cluster._work(packed, job, {"127.0.0.1": tasks})
-        return chosen.call_args.args[0]
+        return chosen.call_args_list[0].args[0]
 
     assert client.submit(threads_of_a_job, pure=False).result() == expected
 

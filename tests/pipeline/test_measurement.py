@@ -1,12 +1,12 @@
 import cases
 import numpy as np
 import pytest
-from helpers import DISC, small_model, small_scan, small_stack, write_scan
+from helpers import DISC, likelihood_for, small_model, small_scan, small_stack, write_scan
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
+from odl_spectral._model.information import precision
 from odl_spectral._pipeline.measurement import measure_all
-from odl_spectral._scanner.diagnosis import scan_precision
 
 REGIONS = [osp.Ellipse((15, 8), 7, [1]), osp.Ellipse((-15, -10), 9, [1])]
 
@@ -42,7 +42,7 @@ def test_the_predicted_precision_is_the_scatter_of_an_unsmoothed_image():
     mask, water = osp.Ellipse((0, 0), 5, [1]).mask(model.space), osp.Phantom(["water"], [osp.Ellipse((0, 0), 40, [1])])
     scans = [osp.simulate(model, water, photons=1e5, seed=seed) for seed in range(40)]
     means = [osp.reconstruct(scan, "two-step", cutoff=1).basis.asarray()[:, mask].mean(axis=1) for scan in scans]
-    assert scan_precision(scans[0]).errors(10) == pytest.approx(np.std(means, axis=0, ddof=1), rel=0.3)
+    assert precision(likelihood_for(scans[0])).errors(10) == pytest.approx(np.std(means, axis=0, ddof=1), rel=0.3)
 
 
 def test_a_material_that_the_data_cannot_determine_gets_a_warning_and_a_wide_error():

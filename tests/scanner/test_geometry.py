@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import FAN, HIGH, LOW, ball_chords, design_rays, turn, water_mu
+from helpers import FAN, HIGH, LOW, ball_chords, design_rays, likelihood_for, turn, water_mu
 
 import odl_spectral as osp
+from odl_spectral._model.information import precision
 from odl_spectral._scanner.causes import likely_mistakes
 
 E = osp.Ellipse
@@ -56,7 +57,7 @@ def test_the_axis_lies_at_its_offset_along_the_detector():
 )
 def test_a_mistake_in_the_description_is_named(stated, words):
     real = fan(turn(120))
-    assert likely_mistakes(described_as(real, real)) == []
+    assert mistakes(described_as(real, real)) == []
     scan = described_as(fan(**{"angles": turn(120)} | stated), real)
     with pytest.warns(osp.SpectralWarning) as heard:
         osp.reconstruct(scan, "two-step")
@@ -68,10 +69,10 @@ def test_counts_above_thresholds_that_are_given_as_windows_are_named():
     channels = [osp.Channel(rays, HIGH, osp.Detector("counting", window=window)) for window in windows]
     scan = osp.simulate(osp.SpectralModel(fan(turn(3)).space, BODY.materials, channels), BODY, photons=1e5)
     low, high = (air * np.exp(-part.data) for air, part in zip(scan.photons, scan.data, strict=True))
-    assert likely_mistakes(scan) == []
+    assert mistakes(scan) == []
     total = sum(scan.photons)
     wrong = osp.Scan(scan.model, [np.log(total / (low + high)), scan.data[1].data], photons=[total, scan.photons[1]])
-    assert "window = [45, inf]" in " ".join(likely_mistakes(wrong))
+    assert "window = [45, inf]" in " ".join(mistakes(wrong))
 
 
 def test_an_object_wider_than_the_scanned_circle_is_right_inside_it():
@@ -81,3 +82,7 @@ def test_an_object_wider_than_the_scanned_circle_is_right_inside_it():
     image = result.monochromatic(70, "HU")
     for centre in ((0, 0), (0, 20), (15, -15), (-15, 12)):
         assert abs(osp.region_statistics(image, E(centre, 4, [1]).mask(result.space)).mean) < 20
+
+
+def mistakes(scan):
+    return likely_mistakes(scan, precision(likelihood_for(scan)))

@@ -6,10 +6,9 @@ import json
 import cases
 import numpy as np
 import pytest
-from helpers import DISC, flat, public_data, relative_error, small_model, small_scan, turn
+from helpers import DISC, flat, likelihood_for, public_data, relative_error, small_model, small_scan, turn
 
 import odl_spectral as osp
-from odl_spectral._scanner.scan import likelihood_of
 
 TUBE = osp.Spectrum.tube(120, filters={"Al": 6})
 INSERTS = [
@@ -49,7 +48,7 @@ def test_counts_above_thresholds_give_what_their_differences_do(has_photons):
     windows = agent_scan(cases.GADOLINIUM, lambda rays: cases.counting(rays, TUBE, (20, 50, 65, 85, 120)), 2e6)
     nested = cases.above_thresholds(windows)
     nested = nested if has_photons else osp.Scan(nested.model, nested.data)
-    assert [noise.inner for noise in likelihood_of(nested).noises] == [1, 2, 3, None]
+    assert [noise.inner for noise in likelihood_for(nested).noises] == [1, 2, 3, None]
     result = osp.reconstruct(nested)
     assert agent_means(result) == pytest.approx([10, 0, 5], abs=0.2)
     assert relative_error(result.basis, osp.reconstruct(windows).basis) < 0.01
@@ -60,7 +59,7 @@ def test_thresholds_from_separate_exposures_and_layers_are_not_taken_for_nested(
         return [osp.Channel(rays, TUBE, osp.Detector("counting", window=(low, np.inf))) for low in (20, 50, 70)]
 
     for scan in (agent_scan(cases.GADOLINIUM, separate, 2e6), cases.random_case(49)[1]):
-        assert all(noise.inner is None for noise in likelihood_of(scan).noises)
+        assert all(noise.inner is None for noise in likelihood_for(scan).noises)
 
 
 @pytest.mark.parametrize(("weights", "within"), [(None, 1.5), ("statistical", 15)])
@@ -121,7 +120,7 @@ def test_an_integrating_detectors_gain_and_read_noise_are_found(tmp_path, dark_f
     keys = '"counts.npy"\nkind = "counts"\nair = 21100\ndark = ' + ('"dark.npy"' if dark_frames else "100")
     (tmp_path / "s.toml").write_text((tmp_path / "s.toml").read_text().replace('"s-1-data.npy"', keys))
     with pytest.warns(osp.SpectralWarning, match="zero or negative"):
-        noise = likelihood_of(osp.load_scan(tmp_path / "s.toml")).noises[0]
+        noise = likelihood_for(osp.load_scan(tmp_path / "s.toml")).noises[0]
     assert np.mean(noise.shot) * 21000 == pytest.approx(7, rel=0.35)
     assert np.mean(noise.read) ** 0.5 * 21000 == pytest.approx(60, rel=0.03 if dark_frames else 0.25)
 
@@ -139,7 +138,7 @@ def test_net_counts_below_zero_do_not_bias_the_image(tmp_path, method, within):
     scan = osp.load_scan(tmp_path / "s.toml")
     osp.save_scan(scan, tmp_path / "again.toml")
     assert (signals[0] < 0).sum() > 30
-    assert likelihood_of(osp.load_scan(tmp_path / "again.toml")).readings[0].transmission == pytest.approx(
+    assert likelihood_for(osp.load_scan(tmp_path / "again.toml")).readings[0].transmission == pytest.approx(
         signals[0], abs=1e-6
     )
     error = osp.reconstruct(scan, method).monochromatic(70, "HU").data - cases.true_hu(body, model.space, 70)
@@ -152,14 +151,14 @@ def test_zero_counts_may_come_as_infinity():
     with np.errstate(divide="ignore"):
         plain = osp.Scan(scan.model, [np.log(15 / part) for part in counts], photons=[15, 15])
     assert plain.mask == [None, None] and (counts[0] == 0).any()
-    assert 15 * likelihood_of(plain).readings[0].transmission == pytest.approx(counts[0], abs=1e-4)
+    assert 15 * likelihood_for(plain).readings[0].transmission == pytest.approx(counts[0], abs=1e-4)
 
 
 def test_the_score_and_the_information_are_those_of_poisson_counts():
     scan = small_scan(1e7, pixels=8, views=40, dtype="float64")
-    likelihood, model = likelihood_of(scan), scan.model
+    likelihood, model = likelihood_for(scan), scan.model
     likelihood.noises = [dataclasses.replace(n, shot=np.array(1e-7), read=np.array(0.0)) for n in likelihood.noises]
-    (paths,) = likelihood.anchors_of(1.001 * DISC.basis(model.space).asarray())
+    (paths,) = likelihood.model.acquisition.projector.forward(1.001 * DISC.basis(model.space).asarray())
     score, information = likelihood.expand(0, paths, slice(None))
 
     def counts(p):

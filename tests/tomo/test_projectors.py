@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numba
 import numpy as np
 import odl
@@ -10,8 +12,8 @@ from scipy import ndimage
 
 import odl_spectral as osp
 from odl_spectral._operators.geometry import rays_of
-from odl_spectral._tomo.cone import ConeProjector
-from odl_spectral._tomo.cone_symmetry import SymmetricConeProjector
+from odl_spectral._tomo import cone_symmetry
+from odl_spectral._tomo.cone_symmetry import ConeProjector
 from odl_spectral._tomo.grid import Grid
 
 BEAMS = {"parallel": {}, "flat": FAN, "curved": FAN | {"curved": True}}
@@ -181,8 +183,10 @@ def test_the_symmetries_of_a_cone_beam_change_nothing(shape, views, rows, row_of
     cells = {"bins": 13, "bin_size": 4.0, "offset": 1.0, "rows": rows, "row_offset": row_offset}
     rays = rays_of(osp.cone_geometry(rng.permutation(turn(views)) + 0.1, **FAN, **cells))
     grid = Grid(tuple(3.0 * (np.arange(n) - (n - 1) / 2) for n in shape), np.full(3, 3.0), np.dtype(float))
-    plain, symmetric = ConeProjector([rays], grid), SymmetricConeProjector([rays], grid)
+    symmetric = ConeProjector([rays], grid)
+    with mock.patch.multiple(cone_symmetry, _COPIES=1, _is_mirrored=lambda *_: False):
+        plain = ConeProjector([rays], grid)
     x, y = rng.random((3, *shape)), rng.random((3, *rays.shape))
-    assert len(symmetric._copies) == copies
+    assert (len(plain._copies), len(symmetric._copies)) == (1, copies)
     assert symmetric.forward(x)[0] == pytest.approx(plain.forward(x)[0], abs=1e-6)
     assert symmetric.transpose([y]) == pytest.approx(plain.transpose([y]), abs=1e-6)

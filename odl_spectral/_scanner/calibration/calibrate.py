@@ -12,7 +12,7 @@ from ..._physics.calibration import Calibration
 from ..._physics.materials import Material
 from ..._types import PartsLike
 from ..faults.correct import corrected
-from ..scan import Scan, channels_of, scan_from, with_model
+from ..scan import Scan, channels_of, likelihood_of, scan_from, with_model
 from .by_name import fit_by_name
 from .known import fit_known
 from .slabs import fit_slabs
@@ -50,9 +50,8 @@ def calibrate(
             found = fit_known(nominal, known_basis)
         else:
             part = nominal if scan.slices is None else nominal.slice(scan.slices // 2)
-            found = fit_by_name(
-                scan_from(part.model, corrected(forward_of(part.model), channels_of(part), keep_level=True)[0]), made_of
-            )
+            likelihood = likelihood_of(forward_of(part.model), channels := channels_of(part))
+            found = fit_by_name(scan_from(part.model, corrected(likelihood, channels, keep_level=True)[0]), made_of)
     return _with_calibrations(scan, found)
 
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._errors import InputError
-from ..._model.forward import ForwardModel
-from ..._model.noise import estimate_noise
+from ..._model.likelihood import Likelihood
 from ..scan import ChannelData
 from .cells import even_gains, gain_error, leave_out_bad_cells
 from .flux import leave_out_lost_views, restore_clipped_flat, undo_drift
@@ -15,19 +14,19 @@ from .sinogram import Sinogram
 
 
 def corrected(
-    model: ForwardModel, channels: Sequence[ChannelData], keep_level: bool = False
+    likelihood: Likelihood, channels: Sequence[ChannelData], keep_level: bool = False
 ) -> tuple[list[ChannelData], list[str], list[float]]:
     """The corrected channels, what was done in plain words, and the size of each channel's gain errors.
 
-    With `keep_level`, a constant error of the air level is left for a calibration to fit.
+    `likelihood` is that of the `channels`. With `keep_level`, a constant error of the air level is left for a
+    calibration to fit.
     """
     if any(channel.data.ndim == 1 for channel in channels):  # a projector that does not say where its views end
         return list(channels), [], [0.0] * len(channels)
-    sinograms = [Sinogram(model, n, channel) for n, channel in enumerate(channels)]
+    model = likelihood.model
+    sinograms = [Sinogram(likelihood, n, channel) for n, channel in enumerate(channels)]
     is_clipped, gains = [], []
-    for sinogram, noise in zip(
-        sinograms, estimate_noise(model, [channel.readings() for channel in channels]), strict=True
-    ):
+    for sinogram, noise in zip(sinograms, likelihood.noises, strict=True):
         if (error := sinogram.channel.flat_error) is not None:
             sinogram.scale(
                 sinogram.arranged(error), "flat frames that are blank or have zingers are left out of the flat field"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._errors import InputError
-from ..._model.forward import ForwardModel
+from ..._model.likelihood import Likelihood
 from ..._tomo.orbit import orbit_of
 from ..scan import ChannelData
 
@@ -28,9 +28,10 @@ class Sinogram:
         What was done, in plain words.
     """
 
-    def __init__(self, model: ForwardModel, number: int, channel: ChannelData) -> None:
+    def __init__(self, likelihood: Likelihood, number: int, channel: ChannelData) -> None:
+        model = likelihood.model
         self.channel, self._axis, self.notes = channel, model.acquisition.bin_axes[number], list[str]()
-        self.transmission = self.arranged(channel.readings().transmission)
+        self.transmission = self.arranged(likelihood.readings[number].transmission)
         self.good = np.broadcast_to(
             self.arranged(True if channel.mask is None else channel.mask), self.transmission.shape
         ).copy()

@@ -1,12 +1,13 @@
 """The data term, linearised ray by ray (Gauss-Newton)."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._compute.arrays import combine, norm
+from ..._compute.arrays import combine, norm, sampled
 from ..._errors import InputError
-from ..._model.acquisition import Acquisition
+from ..._model.acquisition import Acquisition, over_blocks
 from ..._model.equivalent import equivalent_paths, waterlike
 from ..._model.forward import ForwardModel
 from ..state import numbered
@@ -30,7 +31,29 @@ class LinearMap:
         return self.acquisition.projector.forward(images)
 
     def along(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [combine(slopes, paths[n]) for slopes, n in zip(self.slopes, self.set_of, strict=True)]
+        """B's rows, from the images' paths."""
+        return self.rows_of(lambda row, views: self.along_views(paths, row, views))
+
+    def along_views(self, paths: Sequence[np.ndarray], row: int, views: slice) -> np.ndarray:
+        return combine(self.slopes[row][:, views], paths[self.set_of[row]][:, views])
+
+    def sampled_paths(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [part[:, sampled(part.shape[1:])].copy() for part in paths]
+
+    def along_sample(self, sampled_paths: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """`along`, on a sample of the views."""
+        pairs = zip(self.slopes, self.set_of, strict=True)
+        return [combine(slopes[:, sampled(slopes.shape[1:])], sampled_paths[n]) for slopes, n in pairs]
+
+    def rows_of(self, function: Callable[[int, slice], np.ndarray]) -> list[np.ndarray]:
+        """Whole rows, from a `function` of a row's number and some of its views."""
+        rows = [np.empty(rays.shape, self.slopes[0].dtype) for rays in self.sets]
+        over_blocks(lambda row, views: np.copyto(rows[row][views], function(row, views)), self.sets)
+        return rows
+
+    def total(self, function: Callable[[int, slice], float]) -> float:
+        """The sum of such a function over all rows and views."""
+        return sum(over_blocks(function, self.sets))
 
     def transpose(self, values: Sequence[np.ndarray]) -> np.ndarray:
         return self.acquisition.backproject(self.slopes, values, self.set_of)
@@ -57,10 +80,16 @@ class DataTerm(LinearMap):
         return None
 
     def residuals(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
-        residuals = self.along(paths)
-        for residual, target in zip(residuals, self.targets, strict=True):
-            residual -= target
-        return residuals
+        return self.rows_of(lambda row, views: self.residual(paths, row, views))
+
+    def residual(self, paths: Sequence[np.ndarray], row: int, views: slice) -> np.ndarray:
+        residual = self.along_views(paths, row, views)
+        residual -= self.targets[row][views]
+        return residual
+
+    def misfit(self, paths: Sequence[np.ndarray]) -> float:
+        """The norm of the residuals."""
+        return math.sqrt(self.total(lambda row, views: norm([self.residual(paths, row, views)]) ** 2))
 
     def arrays(self) -> dict[str, np.ndarray]:
         return numbered("slopes", self.slopes) | numbered("targets", self.targets)
@@ -91,7 +120,10 @@ class WeightedLeastSquares(DataTerm):
 
     def standard(self) -> LinearMap | None:
         """The preconditioner takes out most of what depends on the object, but not what depends on weights."""
-        return LinearMap(self.acquisition, self._model.slopes_at_zero, self.set_of) if self._roots is None else None
+        if self._roots is not None:
+            return None
+        pairs = zip(self._model.slopes_at_zero, self.slopes, strict=True)
+        return LinearMap(self.acquisition, [np.broadcast_to(mu, like.shape) for mu, like in pairs], self.set_of)
 
     def update(self, paths: Sequence[np.ndarray], share: float) -> None:
         for n, (transmission, data) in enumerate(zip(self._model.transmissions, self._data, strict=True)):

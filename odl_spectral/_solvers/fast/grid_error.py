@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..._compute.arrays import combine, dot, mix, norm, ratio
+from ..._compute.arrays import blocks, combine, dot, mix, norm, ratio, sampled
 from .likelihood_term import LikelihoodTerm
 
 _UNFITTED = 0.75  # of the noise's variance, which stays in the residual where the images are free to follow it
@@ -20,10 +20,11 @@ _AVERAGING = 0.06  # each neighbour's weight in a pixel's mean; it would be ⅛,
 
 def edge_contrast(term: LikelihoodTerm, images: np.ndarray) -> np.ndarray:
     """The covariance of the materials' jumps, up to a factor. Each counts by its size in the best determined mix."""
-    total = np.zeros((len(images), len(images)))
+    total, best = np.zeros((len(images), len(images))), np.linalg.inv(term.root)[0]
     for axis in range(1, images.ndim):
-        jumps = np.diff(images, axis=axis).reshape(len(images), -1).astype(float)
-        total += (jumps * (np.linalg.inv(term.root)[0] @ jumps) ** 2) @ jumps.T
+        along = np.diff(images, axis=axis).reshape(len(images), -1)
+        for jumps in (along[:, block].astype(float) for block in blocks(along.shape[1:])):
+            total += (jumps * (best @ jumps) ** 2) @ jumps.T
     return total / max(float(np.trace(total)), 1e-300)
 
 
@@ -33,26 +34,26 @@ def _total(arrays: Iterable[np.ndarray]) -> float:
 
 def excess_misfit(term: LikelihoodTerm, residuals: Sequence[np.ndarray]) -> float:
     """The variance of the residual from bin to bin, over what the noise explains."""
-    return ratio(_total(term.roughness(residuals)), _total(term.variances))
+    return ratio(term.total(lambda row, views: _total([term.roughness(residuals, row, views)])), _total(term.variances))
 
 
 def grid_error(term: LikelihoodTerm, excess: float, contrast: np.ndarray) -> np.ndarray:
     """The covariance of the paths' error: that of the edges' `contrast`, scaled to explain what noise does not."""
     unexplained = max(excess - _UNFITTED, 0) * _total(term.variances)
-    return _TAILS * ratio(unexplained, sum(dot(mix(contrast, slopes), slopes) for slopes in term.slopes)) * contrast
+    seen = term.total(lambda row, views: dot(mix(contrast, term.slopes[row][:, views]), term.slopes[row][:, views]))
+    return _TAILS * ratio(unexplained, seen) * contrast
 
 
-def sharpness(term: LikelihoodTerm, images: np.ndarray) -> float:
+def sharpness(term: LikelihoodTerm, images: np.ndarray, paths: Sequence[np.ndarray]) -> float:
     """From 0 for data that were made from these very pixels, to 1 for an object with detail finer than they are.
 
     There are two signs of that: the data ask for steeper edges than the images have, and rays that graze an edge
     fit worse than others.
     """
-    paths, axes = term.paths(images), (1, 2)  # the end slices of a volume are seen too poorly to tell
-    residuals = term.residuals(paths)
-    blur = term.along(
-        term.paths(np.sum([ndimage.correlate1d(images, _BEND, axis, mode="nearest") for axis in axes], axis=0))
-    )
+    residuals = [term.residual(paths, row, sampled(rays.shape)) for row, rays in enumerate(term.sets)]
+    paths, axes = term.sampled_paths(paths), (1, 2)  # the end slices of a volume are seen too poorly to tell
+    bends = np.add(*(ndimage.correlate1d(images, _BEND, axis, mode="nearest") for axis in axes))
+    blur = term.along_sample(term.sampled_paths(term.paths(bends)))
     steeper = ratio(sum(map(dot, blur, residuals)), norm(blur) ** 2)
     grazing = np.mean([_grazing_misfit(term, n, part, residuals) for n, part in enumerate(paths)])
     return float(np.clip(steeper / _STEEPER + grazing / _MISFIT - _CHANCE, 0, 1))
@@ -60,11 +61,12 @@ def sharpness(term: LikelihoodTerm, images: np.ndarray) -> float:
 
 def _grazing_misfit(term: LikelihoodTerm, ray_set: int, paths: np.ndarray, residuals: Sequence[np.ndarray]) -> float:
     """The misfit beyond the noise on the rays whose paths bend most from bin to bin, as a share of that bend."""
-    variance, rows = term.variances[ray_set], [row for row, own in enumerate(term.set_of) if own == ray_set]
+    views, rows = sampled(term.variances[ray_set].shape), term.rows(ray_set)
+    variance = term.variances[ray_set][views]
     bends = ndimage.correlate1d(
         paths, _BEND, term.acquisition.sets[ray_set].bin_axis % variance.ndim + 1, mode="nearest"
     )
-    curvature = variance + sum(combine(term.slopes[row], bends) ** 2 for row in rows)
+    curvature = variance + sum(combine(term.slopes[row][:, views], bends) ** 2 for row in rows)
     misfit = np.sum([residuals[row] ** 2 for row in rows], axis=0)
     grazing = curvature > np.quantile(curvature, 1 - _GRAZING)
     if not grazing.any():
@@ -87,3 +89,8 @@ def pixel_means(images: np.ndarray, sharp: float) -> np.ndarray:
 def halved(images: np.ndarray) -> np.ndarray:
     """The images on pixels half as wide."""
     return np.array([ndimage.zoom(image, 2, order=1, mode="nearest", grid_mode=True) for image in images])
+
+
+def coarsened(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The means over pixels of this shape, if the images are `halved`."""
+    return images if images.shape[1:] == shape else images.reshape(len(images), shape[0], 2, -1, 2).mean(axis=(2, 4))

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._compute.arrays import mix, norm, ratio
+from ..._compute.arrays import mix, norm, ratio, sampled
 from ..._errors import DivergenceError
+from ..._model.acquisition import over_blocks
 from ..._model.forward import ForwardModel
 from ..._physics.materials import PAPER_ENERGY, attenuations
 from ..._types import State
@@ -17,12 +19,19 @@ from .data_term import DataTerm
 from .preconditioner import Preconditioner
 from .priors.prior import Prior
 from .recovery import RETREATS, Recovery
-from .schedule import ROUND, Schedule
-from .steps import first_steps
+from .schedule import Schedule
+from .steps import Steps, first_steps
 
 _RELAXATION = 1.5  # up to 2 converges in theory, but more than this rings when the tangent moves
-_WATCH_EVERY = 2 * ROUND  # iterations between routine looks at the step length, which cost a filtering
-_WATCH_AT = 2  # within those: just after a linearisation, where the norm changes
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What is known of a start that is so close to the solution that it needs no approach."""
+
+    iteration: int
+    residuals: list[np.ndarray]
+    preconditioner: Preconditioner
 
 
 class PrimalDual:
@@ -57,17 +66,21 @@ class PrimalDual:
         prior: Prior,
         rule: StoppingRule,
         history: History | None,
-        schedule: Schedule | None = None,
+        warm: WarmStart | None = None,
         recorded: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
         """`recorded` gives the images that `history` compares with its truth."""
         self._recorded = recorded
         self._term, self._prior, self._rule, self._history = term, prior, rule, history
-        self._preconditioner = Preconditioner(term, prior.support)
-        self._steps = first_steps(model, term, self._preconditioner, prior.support)
-        self._schedule, self._recovery = schedule or Schedule(), Recovery(start * prior.support)
-        self._restart()
-        self._marked_duals = [dual.copy() for dual in self._duals]
+        if warm is None:
+            self._preconditioner, self._schedule = Preconditioner(term, prior.support), Schedule()
+            self._steps = first_steps(model, term, self._preconditioner, prior.support)
+        else:
+            self._preconditioner, self._schedule = warm.preconditioner, Schedule.without_approach(warm.iteration)
+            self._steps = Steps(estimate := self._preconditioner.squared_norm(is_hasty=True), estimate)
+        self._recovery = Recovery(start * prior.support)
+        self._restart(None if warm is None else warm.residuals)
+        self._marked_duals = [dual[sampled(dual.shape)].copy() for dual in self._duals]
         self._paper_row = attenuations(model.materials, PAPER_ENERGY)
         self._last_move = np.zeros_like(start[0])  # of the 100 keV image, between the last two checks
 
@@ -96,69 +109,78 @@ class PrimalDual:
         metric = self._steps.metric(self._preconditioner)
         self.images = self._prior.proximal(self._x - mix(metric, term.transpose(self._duals)), metric)
         paths = term.paths(self.images)
-        residuals = term.residuals(paths)
-        move, changes = self.images - self._x, list(map(np.subtract, residuals, self._residuals))
-        if not self._is_stable(norm(residuals), move, changes):
+        if self._recovery.has_blown_up(misfit := term.misfit(paths), self.iteration):
             return self._retreat()
+        is_watched = self._recovery.has_risen(misfit) or schedule.is_watched
         # A round's last step is not relaxed, so that x is the point whose paths are known.
         relaxation = 1.0 if schedule.ends_round or self._steps.retreats or self._prior.fixes_steps else _RELAXATION
-        self._x += relaxation * move
-        for n, (ahead, change) in enumerate(zip(residuals, changes, strict=True)):
+
+        def advance(row: int, views: slice) -> float:
+            ahead, residual = term.residual(paths, row, views), self._residuals[row][views]
+            change = ahead - residual
             ahead += change  # r(2 x̃ - x)
-            self._duals[n] += relaxation * self._dual_step(n, ahead)
-            self._residuals[n] += relaxation * change
+            self._duals[row][views] += relaxation * self._dual_step(row, views, ahead)
+            residual += relaxation * change
+            return self._preconditioner.data_energy(row, views, change) if is_watched else 0.0
+
+        energy, move = term.total(advance), self.images - self._x
+        if is_watched:
+            self._steps.watch(self._preconditioner, self.images, move, energy)
+        move *= relaxation
+        self._x += move
         if schedule.ends_round:
-            del residuals, changes
+            del move
             self._relinearise(paths)
 
-    def _dual_step(self, row: int, residual: np.ndarray) -> np.ndarray:
+    def _dual_step(self, row: int, views: slice, residual: np.ndarray) -> np.ndarray:
         """p̃ - p."""
-        ramp, dual = self._steps.rho * self._preconditioner.ramps[row], self._duals[row]
+        ramp, dual = self._steps.rho * self._preconditioner.ramps[row], self._duals[row][views]
         if self._schedule.exact:
-            return self._preconditioner.filter(row, residual - dual, ramp / (1 + ramp))
+            return self._preconditioner.filter(row, views, residual - dual, ramp / (1 + ramp))
         damping = self._schedule.damping
-        return self._preconditioner.filter(row, residual, ramp / (1 + damping)) - damping / (1 + damping) * dual
-
-    def _is_stable(self, misfit: float, move: np.ndarray, changes: list[np.ndarray]) -> bool:
-        if self._recovery.has_blown_up(misfit, self.iteration):
-            return False
-        if self._recovery.has_risen(misfit) or self.iteration % _WATCH_EVERY == _WATCH_AT:
-            self._steps.watch(self._preconditioner, self.images, move, changes)
-        return True
+        return self._preconditioner.filter(row, views, residual, ramp / (1 + damping)) - damping / (1 + damping) * dual
 
     def _relinearise(self, paths: list[np.ndarray]) -> None:
-        self._term.update(paths, self._schedule.share)
+        """It takes `paths` over, to free their memory early."""
+        term = self._term
+        term.update(paths, self._schedule.share)
         self._preconditioner.rescale()
-        self._residuals = self._term.residuals(paths)
+        del self._residuals
+        self._residuals = term.residuals(paths)
+        some = term.sampled_paths(paths)
+        paths.clear()
         misfit = norm(self._residuals)
         self._recovery.offer(self.images, misfit)
-        self._prior.adapt(self.iteration, self.images, self._term, self._residuals, self._preconditioner.whitening)
+        self._prior.adapt(self.iteration, self.images, term, self._residuals, self._preconditioner.whitening)
         if self.iteration >= self._rule.due:
-            self._check(misfit)
+            self._check(misfit, some)
 
-    def _check(self, misfit: float) -> None:
+    def _dual_distance(self) -> float:
+        """The energy of the duals' change since this was last called, from a sample of the views."""
+        energy = 0.0
+        for row, (dual, marked) in enumerate(zip(self._duals, self._marked_duals, strict=True)):
+            views = sampled(dual.shape)
+            energy += self._preconditioner.dual_energy(row, views, dual[views] - marked) * len(dual) / len(marked)
+            marked[...] = dual[views]
+        return energy
+
+    def _check(self, misfit: float, sampled_paths: list[np.ndarray]) -> None:
         schedule, rule = self._schedule, self._rule
         move, last_change = self.images - rule.images, rule.change
-        rule.check(self.iteration, self.images)
+        rule.check(self.iteration, self.images, sampled_paths)
+        duals = self._dual_distance()
         if schedule.exact:
-            duals = list(map(np.subtract, self._duals, self._marked_duals))
             if not self._prior.fixes_steps:
                 self._steps.balance(self._preconditioner, move, duals, self._prior)
                 self._steps.refresh(self._preconditioner)
             seen = mix(self._paper_row[None], move)[0]
             schedule.damp_swings(seen, self._last_move, ratio(rule.change, last_change))
             self._last_move = seen
-        elif (
-            rule.met
-            or schedule.has_stalled(misfit)
-            or self.iteration >= schedule.approach
-            or (self._prior.ends_approach and last_change < math.inf)
-        ):
+        elif rule.met or schedule.has_stalled(misfit) or (self._prior.ends_approach and last_change < math.inf):
             schedule.end_approach()
             rule.met = False
         rule.met &= self._prior.is_settled(self.iteration)
         schedule.last_misfit = misfit
-        self._marked_duals = [dual.copy() for dual in self._duals]
         self._prior.mark()
         if self._history is not None:
             excess = {"D_TV": max(map(abs, rule.excess))} if rule.excess else {}
@@ -172,13 +194,18 @@ class PrimalDual:
                 **excess,
             )
 
-    def _restart(self) -> None:
+    def _restart(self, residuals: list[np.ndarray] | None = None) -> None:
+        term = self._term
         self.images, self._x = self._recovery.images.copy(), self._recovery.images.copy()
-        self._residuals = self._term.residuals(self._term.paths(self._x))
+        self._residuals = residuals or term.residuals(term.paths(self._x))
         self._prior.reset(self.iteration)
         self._duals = [np.zeros_like(residual) for residual in self._residuals]
-        self._duals = [self._dual_step(n, residual) for n, residual in enumerate(self._residuals)]
-        self._recovery.begin(self._residuals, self._term.size)
+
+        def begin(row: int, views: slice) -> None:
+            self._duals[row][views] = self._dual_step(row, views, self._residuals[row][views])
+
+        over_blocks(begin, term.sets)
+        self._recovery.begin(self._residuals, term.size)
 
     def _retreat(self) -> None:
         """Go back to the best images so far, with shorter steps and no over-relaxation."""

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._compute import simd, threads
-from ..._compute.arrays import combine, mix, norm, rms
+from ..._compute.arrays import combine, mix, norm
+from ..._compute.differences import magnitude
 from ..._compute.simd import Lanes, kernel
+from ..._model.acquisition import over_blocks
 from ..._model.likelihood import Likelihood
 from ..state import numbered
 from .data_term import DataTerm
@@ -57,64 +59,52 @@ class LikelihoodTerm(DataTerm):
             np.repeat(range(len(ranks)), ranks).tolist(),
         )
         self.targets = [row for part in self._targets for row in part]
-        self._expand()
+        over_blocks(self._expand, model.acquisition.sets)
         self.size = norm(self.targets)
 
     def update(self, paths: Sequence[np.ndarray], share: float) -> None:
         """The anchors move towards the rays' own paths: the images', plus the part of the misfit that is the grid's."""
-        for n, (anchor, factors, targets) in enumerate(zip(self.anchors, self._factors, self._targets, strict=True)):
-            for views in self.likelihood.blocks(n):
-                own = paths[n][:, views]
-                pull = sum(
-                    slopes * (combine(slopes, own) - target)
-                    for slopes, target in zip(factors[:, :, views], targets[:, views], strict=True)
-                )
-                own = self.likelihood.physical(own - mix(self._grid_error, np.asarray(pull)))
-                anchor[:, views] += min(share * _ANCHOR_SHARE, 1) * (own - anchor[:, views])
-        self._expand()
-        self._temper(self.residuals(paths))
+        sets = self.acquisition.sets
 
-    def _temper(self, residuals: Sequence[np.ndarray]) -> None:
-        """Huber's weights: a ray that misfits far beyond the others pulls no harder than one at the limit."""
-        for n, (factors, targets) in enumerate(zip(self._factors, self._targets, strict=True)):
-            size = np.sqrt(sum(part**2 for part, own in zip(residuals, self.set_of, strict=True) if own == n))
-            limit = _OUTLYING * max(rms(size), _TYPICAL)
+        def residuals(n: int, views: slice) -> list[np.ndarray]:
+            return [self.residual(paths, row, views) for row in self.rows(n)]
+
+        def move(n: int, views: slice) -> tuple[int, float]:
+            pull = combine(self._factors[n][:, :, views], np.array(residuals(n, views)))
+            own, anchor = self.likelihood.physical(paths[n][:, views] - mix(self._grid_error, pull)), self.anchors[n]
+            anchor[:, views] += min(share * _ANCHOR_SHARE, 1) * (own - anchor[:, views])
+            self._expand(n, views)
+            return n, norm(residuals(n, views)) ** 2 / math.prod(sets[n].shape)
+
+        def temper(n: int, views: slice) -> None:
+            """Huber's weights: a ray that misfits far beyond the others pulls no harder than one at the limit."""
+            limit, size = _OUTLYING * max(math.sqrt(squares[n]), _TYPICAL), magnitude(np.array(residuals(n, views)))
             scale = np.sqrt(limit / np.maximum(size, limit))
-            factors *= scale
-            targets *= scale
+            self._factors[n][:, :, views] *= scale
+            self._targets[n][:, views] *= scale
 
-    def _expand(self) -> None:
-        roots = self.root, np.linalg.inv(self.root)
-        for n, (anchor, factors, targets) in enumerate(zip(self.anchors, self._factors, self._targets, strict=True)):
-            out = (
-                factors.reshape(*factors.shape[:2], -1),
-                targets.reshape(len(targets), -1),
-                self.variances[n].reshape(-1),
-            )
-            for views in self.likelihood.blocks(n):
-                paths, first = np.ascontiguousarray(anchor[:, views]), views.start * math.prod(anchor.shape[2:])
-                score, information = self.likelihood.expand(n, paths, views)
-                threads.run(
-                    _factor,
-                    score.shape[1],
-                    100 * score.size,
-                    score,
-                    information,
-                    paths.reshape(len(paths), -1),
-                    *roots,
-                    first,
-                    *out,
-                    simd.lanes_of(len(paths)),
-                )
-            if (trust := self.acquisition.sets[n].trust) is not None:
-                factors *= np.sqrt(trust).astype(factors.dtype)
-                targets *= np.sqrt(trust).astype(factors.dtype)
+        owners, parts = zip(*over_blocks(move, sets), strict=True)
+        squares = np.bincount(owners, parts)
+        over_blocks(temper, sets)
 
-    def roughness(self, residuals: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For each row, the square of the part of the residual that changes from bin to bin."""
-        return [
-            (part - np.roll(part, 1, rays.bin_axis)) ** 2 / 2 for part, rays in zip(residuals, self.sets, strict=True)
-        ]
+    def rows(self, ray_set: int) -> list[int]:
+        return [row for row, own in enumerate(self.set_of) if own == ray_set]
+
+    def _expand(self, n: int, views: slice) -> None:
+        factors, targets, anchor = self._factors[n], self._targets[n], self.anchors[n]
+        paths, first = np.ascontiguousarray(anchor[:, views]), views.start * math.prod(anchor.shape[2:])
+        score, information = self.likelihood.expand(n, paths, views)
+        given = score, information, paths.reshape(len(paths), -1), self.root, np.linalg.inv(self.root), first
+        out = factors.reshape(*factors.shape[:2], -1), targets.reshape(len(targets), -1), self.variances[n].reshape(-1)
+        threads.run(_factor, score.shape[1], 100 * score.size, *given, *out, simd.lanes_of(len(paths)))
+        if (trust := self.acquisition.sets[n].trust) is not None:
+            factors[:, :, views] *= np.sqrt(trust).astype(factors.dtype)
+            targets[:, views] *= np.sqrt(trust).astype(factors.dtype)
+
+    def roughness(self, residuals: Sequence[np.ndarray], row: int, views: slice) -> np.ndarray:
+        """The square of the part of the residual that changes from bin to bin."""
+        part = residuals[row][views]
+        return (part - np.roll(part, 1, self.sets[row].bin_axis)) ** 2 / 2
 
     def pixel_sums(self, root: np.ndarray, residuals: Sequence[np.ndarray]) -> np.ndarray:
         """Three images, each the mean over the components root⁻¹ x.
@@ -123,11 +113,16 @@ class LikelihoodTerm(DataTerm):
         """
         grid = self.acquisition.grid
         sums = [np.zeros((3, *rays.shape), grid.dtype) for rays in self.acquisition.sets]
-        for n, slopes, rough in zip(self.set_of, self.slopes, self.roughness(residuals), strict=True):
-            weight, own = (combine(rows, rows) for rows in (mix(root.T, slopes), mix(self.root.T, slopes)))
-            sums[n] += [weight, weight * rough, own]
-        for total, variance in zip(sums, self.variances, strict=True):
-            total[2] = total[0] * variance / np.maximum(total[2], 1e-9)
+
+        def weigh(n: int, views: slice) -> None:
+            total = sums[n][:, views]
+            for row in self.rows(n):
+                mixed = (mix(own.T, self.slopes[row][:, views]) for own in (root, self.root))
+                weight, own = (combine(rows, rows) for rows in mixed)
+                total += [weight, weight * self.roughness(residuals, row, views), own]
+            total[2] = total[0] * self.variances[n][views] / np.maximum(total[2], 1e-9)
+
+        over_blocks(weigh, self.acquisition.sets)
         # Σ a² over a pixel's rays follows from Σ a: a step is 1.12 pixels on average, and each interpolation keeps ⅔.
         overlap = 1.12 * (2 / 3) ** (grid.ndim - 1) * float(np.mean(grid.cell_sides[:2]))
         return overlap / len(root) * self.acquisition.projector.transpose(sums)

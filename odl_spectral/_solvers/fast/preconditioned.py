@@ -100,7 +100,7 @@ def preconditioned(
     solver: AutomaticRun | PrimalDual
     if priors.is_automatic:
         likelihood = Likelihood(forward, [Readings(np.exp(-part)) for part in arrays])
-        if message := undetermined_message(model.materials, precision(likelihood, likelihood.water_anchors())):
+        if message := undetermined_message(model.materials, precision(likelihood)):
             warn(message)
         solver = AutomaticRun(likelihood, start, pixels, priors.smoothing, tolerance, history)
     else:

@@ -1,7 +1,6 @@
 """Step sizes under which the linearised model is nearly an isometry."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
@@ -10,12 +9,14 @@ from ..._compute import threads
 from ..._compute.arrays import combine, dot, mix, scaled_inverse
 from ..._compute.lanczos import largest_eigenvalue
 from ..._errors import InputError
+from ..._model.acquisition import over_blocks
 from .data_term import LinearMap
 
 _TYPICAL = 0.35  # rays steeper than this quantile are scaled down to it
 _SAMPLE = 50_000  # rays, from which T is estimated
 _NORM_ACCURACY = 0.15  # the step control's margin covers the rest
-_SMOOTH_START = 0.3  # added to the noise from which the norm is estimated, since its peak is often a smooth image
+# What is added to the noise from which the norm is estimated, since its peak is often a smooth image; and the patience.
+_THOROUGH, _HASTY = (0.3, 3), (1.0, 1)
 _RIDGE = 1e-6  # keeps T finite where the rays cannot tell two materials apart
 
 
@@ -36,7 +37,7 @@ class Preconditioner:
         for row, shape, own in zip(slopes, shapes, linear.sets, strict=True):
             rays = tuple(rng.integers(n, size=max(math.prod(shape) // stride, 1)) for n in shape)
             is_measured = True if own.trust is None else own.trust[rays[-1]] == 1
-            parts.append(np.stack([np.broadcast_to(slope, shape)[rays] for slope in row]) * is_measured)
+            parts.append(np.stack([slope[rays] for slope in row]) * is_measured)
         sample = np.hstack(parts).astype(float)
         sample = sample[:, sample.any(axis=0)]
         scale = np.ones(sample.shape[1])
@@ -46,6 +47,7 @@ class Preconditioner:
             steepness = self._steepness(sample)
             self._typical = float(np.quantile(steepness, _TYPICAL))
             scale = self._typical / np.maximum(steepness, self._typical)
+        self._scales = [np.empty(shape, slopes[0].dtype) for shape in shapes]
         self.rescale()
         self.ramps = [_ramp(rays.shape, rays.bin_axis, support.shape).astype(slopes[0].dtype) for rays in linear.sets]
 
@@ -55,19 +57,24 @@ class Preconditioner:
 
     def rescale(self) -> None:
         """Set D: at most 1, and less on rays that are steeper than most, such as those in air."""
-        self._scales = [self._typical / np.maximum(self._steepness(s), self._typical) for s in self._linear.slopes]
 
-    def squared_norm(self) -> float:
-        """‖F^½ D B T^½‖², roughly."""
-        linear = self._linear
+        def scale(row: int, views: slice) -> None:
+            steepness = self._steepness(self._linear.slopes[row][:, views])
+            np.divide(self._typical, np.maximum(steepness, self._typical), out=self._scales[row][views])
+
+        over_blocks(scale, self._linear.sets)
+
+    def squared_norm(self, is_hasty: bool = False) -> float:
+        """‖F^½ D B T^½‖², roughly. A hasty estimate takes half as long, and may be a quarter too low."""
+        linear, (smooth, patience) = self._linear, _HASTY if is_hasty else _THOROUGH
 
         def normal(images: np.ndarray) -> np.ndarray:
-            values = linear.along(linear.paths(mix(self._root, images) * self._support))
-            filtered = [self.filter(n, value, self.ramps[n]) for n, value in enumerate(values)]
+            paths = linear.paths(mix(self._root, images) * self._support)
+            filtered = linear.rows_of(lambda row, views: self.filter(row, views, linear.along_views(paths, row, views)))
             return mix(self._root.T, linear.transpose(filtered)) * self._support
 
-        start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + _SMOOTH_START
-        estimate = largest_eigenvalue(normal, start.astype(linear.slopes[0].dtype), _NORM_ACCURACY)
+        start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + smooth
+        estimate = largest_eigenvalue(normal, start.astype(linear.slopes[0].dtype), _NORM_ACCURACY, patience)
         if not estimate > 0:
             raise InputError(
                 "no ray crosses the image; check the detector's offset, the pixel size and the support, "
@@ -75,9 +82,9 @@ class Preconditioner:
             )
         return estimate
 
-    def filter(self, row: int, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """D · (`gains` in the DCT basis along the bins) · D."""
-        return self._in_frequency(row, values, self._scales[row], gains)
+    def filter(self, row: int, views: slice, values: np.ndarray, gains: np.ndarray | None = None) -> np.ndarray:
+        """D · (`gains` in the DCT basis along the bins) · D, on some views of a row. The gains default to F."""
+        return self._in_frequency(row, values, self._scales[row][views], self.ramps[row] if gains is None else gains)
 
     def _in_frequency(self, row: int, values: np.ndarray, scale: np.ndarray, gains: np.ndarray) -> np.ndarray:
         workers = threads.thread_count(values.size * 4)
@@ -88,15 +95,13 @@ class Preconditioner:
         filtered *= scale
         return filtered
 
-    def data_energy(self, values: Sequence[np.ndarray]) -> float:
+    def data_energy(self, row: int, views: slice, values: np.ndarray) -> float:
         """‖values‖² in the metric D F D."""
-        return sum(dot(v, self.filter(n, v, self.ramps[n])) for n, v in enumerate(values))
+        return dot(values, self.filter(row, views, values))
 
-    def dual_energy(self, values: Sequence[np.ndarray]) -> float:
+    def dual_energy(self, row: int, views: slice, values: np.ndarray) -> float:
         """‖values‖² in the metric (D F D)⁻¹."""
-        return sum(
-            dot(v, self._in_frequency(n, v, 1 / self._scales[n], 1 / self.ramps[n])) for n, v in enumerate(values)
-        )
+        return dot(values, self._in_frequency(row, values, 1 / self._scales[row][views], 1 / self.ramps[row]))
 
     def image_energy(self, images: np.ndarray) -> float:
         """‖images‖² in the metric T⁻¹."""

@@ -9,6 +9,8 @@ from ..._compute.arrays import dot
 from ..stopping import FIRST_CHECK
 
 ROUND = 5  # iterations between linearisations, each of which costs about as much as an iteration
+_WATCH_EVERY = 2 * ROUND  # iterations between routine looks at the step length, which cost a filtering
+_WATCH_AT = 2  # within those: just after a linearisation, where the norm changes
 _MOMENTUM_DECAY = 6  # the approach damps its dual by this over the iteration: twice Nesterov's rate, against ringing
 _LEAST_DAMPING = 0.03  # with less, a long approach rings again
 _STALL = 0.75  # the approach ends when a check finds more than this share of the last one's misfit
@@ -29,8 +31,6 @@ class Schedule:
         Of the way to the new tangent, at each linearisation.
     first_round
         The iteration of the first linearisation. From empty images, earlier iterates are too far off.
-    approach
-        The iteration at which the approach ends at the latest.
     """
 
     iteration: int = 0
@@ -38,11 +38,20 @@ class Schedule:
     share: float = _APPROACH_SHARE
     last_misfit: float = math.inf
     first_round: int = FIRST_CHECK
-    approach: float = math.inf
+
+    @classmethod
+    def without_approach(cls, iteration: int) -> "Schedule":
+        return cls(iteration, exact=True, share=_EXACT_SHARE, first_round=iteration + ROUND)
 
     @property
     def ends_round(self) -> bool:
-        return self.iteration % ROUND == 0 and self.iteration >= self.first_round
+        return (self.iteration - self.first_round) % ROUND == 0 and self.iteration >= self.first_round
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether a routine look at the step length is due. With no approach, the first steps are all on trial."""
+        since = self.iteration - self.first_round
+        return since % _WATCH_EVERY == _WATCH_AT or (self.exact and since <= 0)
 
     @property
     def damping(self) -> float:

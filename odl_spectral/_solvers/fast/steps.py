@@ -46,25 +46,26 @@ class Steps:
         """τ T."""
         return preconditioner.whitening / (self.rho * _MARGIN * self.norm)
 
-    def watch(
-        self, preconditioner: Preconditioner, images: np.ndarray, move: np.ndarray, changes: list[np.ndarray]
-    ) -> None:
-        """Any mode for which the step is too long soon rules the move, so this is a free power iteration."""
+    def watch(self, preconditioner: Preconditioner, images: np.ndarray, move: np.ndarray, energy: float) -> None:
+        """Any mode for which the step is too long soon rules the move, so this is a free power iteration.
+
+        `energy` is ‖F^½ D B `move`‖².
+        """
         if norm([move]) > _ROUNDING * np.finfo(move.dtype).eps * norm([images]):
-            self.norm = max(self.norm, preconditioner.data_energy(changes) / preconditioner.image_energy(move))
+            self.norm = max(self.norm, energy / preconditioner.image_energy(move))
 
     def refresh(self, preconditioner: Preconditioner) -> None:
         if self.norm > _STALE * self.estimate and not self.retreats:
             self.norm = self.estimate = preconditioner.squared_norm()
 
-    def balance(self, preconditioner: Preconditioner, move: np.ndarray, duals: list[np.ndarray], prior: Prior) -> None:
+    def balance(self, preconditioner: Preconditioner, move: np.ndarray, duals: float, prior: Prior) -> None:
         """Move ρ halfway to the ratio of the dual to the primal distance covered, as the PDLP solver does.
 
-        `move` and `duals` are the changes of the images and of the data's duals since the last call.
+        `move` is the change of the images since the last call, and `duals` the energy of that of the data's duals.
         """
         scale, moved = _MARGIN * self.norm, preconditioner.image_energy(move)
         # The data's duals also drift towards the part of the residual that no image explains, which needs no haste.
-        dual = min(preconditioner.dual_energy(duals), _DATA_RHO**2 * moved * scale)
+        dual = min(duals, _DATA_RHO**2 * moved * scale)
         dual += prior.dual_energy(preconditioner.whitening / scale)
         if moved > 0 and dual > 0:
             self.rho = float(np.clip(math.sqrt(self.rho * math.sqrt(dual / (moved * scale))), *_RHO_RANGE))

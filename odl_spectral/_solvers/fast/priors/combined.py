@@ -18,18 +18,21 @@ class Combined(Prior):
 
     def __init__(self, parts: Sequence[Prior], like: np.ndarray) -> None:
         self._parts = parts
-        self._pulls = np.zeros((len(parts), *like.shape), like.dtype)  # T⁻¹ times each part's move
+        self._pulls = np.zeros(
+            (len(parts) - 1, *like.shape), like.dtype
+        )  # T⁻¹ times the move of each part but the first
         self.ends_approach = any(part.ends_approach for part in parts)
         self.fixes_steps = any(part.fixes_steps for part in parts)
         self.blame = next(filter(None, (part.blame for part in parts)), None)
         super().__init__(parts[0].support)
 
     def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        images, inverse = point - mix(metric, self._pulls.sum(axis=0)), np.linalg.inv(metric)
-        for part, pull in zip(self._parts, self._pulls, strict=True):
+        first, *others = self._parts
+        images = first.proximal(point - mix(metric, self._pulls.sum(axis=0)), metric)
+        for part, pull in zip(others, self._pulls, strict=True):
             own = images + mix(metric, pull)
             images = part.proximal(own, metric)
-            pull[...] = mix(inverse, (own - images) * self.support)
+            pull[...] = mix(np.linalg.inv(metric), (own - images) * self.support)
         return images
 
     def adapt(

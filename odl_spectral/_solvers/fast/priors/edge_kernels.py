@@ -13,13 +13,14 @@ def primal_images(
     first: int,
     stop: int,
     start: np.ndarray,
+    mixing: np.ndarray,
     coupling: np.ndarray,
     field: np.ndarray,
     support: np.ndarray,
     per_plane: int,
     out: np.ndarray,
 ) -> None:
-    """out = support · (start - coupling ∇ᵀ field). The far border of `field` is always zero."""
+    """out = support · (mixing start - coupling ∇ᵀ field). The far border of `field` is always zero."""
     axes, samples = field.shape[1], field.shape[3]
     pulls = np.empty((len(field), samples), out.dtype)
     for line in range(first, stop):
@@ -34,9 +35,12 @@ def primal_images(
                 for n in range(samples):
                     pull[n] += here[n] - before[n]
         for k in range(len(out)):
-            target, source, inside = out[k, line], start[k, line], support[line]
-            for n in range(samples):
-                target[n] = source[n] * inside[n]
+            target, inside = out[k, line], support[line]
+            target[:] = 0
+            for j in range(len(start)):
+                factor, source = mixing[k, j], start[j, line]
+                for n in range(samples):
+                    target[n] += factor * source[n] * inside[n]
             for c in range(len(field)):
                 factor, pull = coupling[k, c], pulls[c]
                 if factor != 0:
@@ -56,7 +60,7 @@ def ascend(
     strengths: np.ndarray,
     push: np.ndarray,
     damping: np.ndarray,
-    softness: np.ndarray,
+    noise: np.ndarray,
     per_plane: int,
     duals: np.ndarray,
     ahead: np.ndarray,
@@ -93,9 +97,9 @@ def ascend(
                 for n in range(samples):
                     value[n] += field[n] + normal[n] * back[n]
                     scale[n] += value[n] * value[n]
-            radius, soft, strength, damp = push[line], softness[line], strengths[k], damping[k]
+            radius, spread, strength, damp = push[line], noise[line], strengths[k], damping[k]
             for n in range(samples):
-                scale[n] = one / max(one + damp * soft[n], np.sqrt(scale[n]) / (strength * radius[n]))
+                scale[n] = radius[n] / max(radius[n] + damp * spread[n], np.sqrt(scale[n]) / strength)
                 back[n] = 0
             for a in range(axes):
                 value, normal, old = new[a], normals[a, line], duals[k, a, line]
@@ -108,3 +112,57 @@ def ascend(
                 value, normal, field = new[a], normals[a, line], ahead[k, a, line]
                 for n in range(samples):
                     field[n] = value[n] - (one - weight[n]) * normal[n] * back[n]
+
+
+@kernel
+def across(
+    first: int, stop: int, fields: np.ndarray, normals: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """out = D fields."""
+    count, axes, _, samples = fields.shape
+    normal_part, one = np.empty(samples, fields.dtype), fields.dtype.type(1)
+    for line in range(first, stop):
+        for k in range(count):
+            normal_part[:] = 0
+            for a in range(axes):
+                field, normal = fields[k, a, line], normals[a, line]
+                for n in range(samples):
+                    normal_part[n] += normal[n] * field[n]
+            for a in range(axes):
+                field, normal, weight, target = fields[k, a, line], normals[a, line], weights[k, line], out[k, a, line]
+                for n in range(samples):
+                    target[n] = field[n] - (one - weight[n]) * normal[n] * normal_part[n]
+
+
+@kernel
+def edge_normals(first: int, stop: int, fields: np.ndarray, normals: np.ndarray, jumps: np.ndarray) -> None:
+    """The joint size of the gradients `fields`, and their direction: power iteration on Σ ∇f ∇fᵀ from the largest."""
+    count, axes, _, samples = fields.shape
+    normal, following = np.empty(axes), np.empty(axes)
+    for line in range(first, stop):
+        for n in range(samples):
+            total, most, largest = 0.0, 0.0, 0
+            for k in range(count):
+                square = 0.0
+                for a in range(axes):
+                    square += np.float64(fields[k, a, line, n]) ** 2
+                total += square
+                if square > most:
+                    most, largest = square, k
+            for a in range(axes):
+                normal[a] = fields[largest, a, line, n]
+            for _ in range(2):
+                following[:] = 0
+                for k in range(count):
+                    overlap = 0.0
+                    for a in range(axes):
+                        overlap += fields[k, a, line, n] * normal[a]
+                    for a in range(axes):
+                        following[a] += overlap * fields[k, a, line, n]
+                normal, following = following, normal
+            square = 0.0
+            for a in range(axes):
+                square += normal[a] ** 2
+            for a in range(axes):
+                normals[a, line, n] = normal[a] / np.sqrt(square) if square > 0 else 0
+            jumps[line, n] = np.sqrt(total)

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import ndimage
 
 from ...._compute import threads
-from ...._compute.arrays import dot, mix
+from ...._compute.arrays import dot, mix, sampled
 from ...._compute.differences import gradient, gradient_transpose, magnitude
 from ...._physics.materials import is_contrast_agent
 from ..data_term import DataTerm
 from ..likelihood_term import LikelihoodTerm
-from .edge_kernels import ascend, primal_images
+from .edge_kernels import across, ascend, edge_normals, primal_images
+from .edge_timing import EdgeTiming
 from .prior import Prior, ascent_momentum, ascent_reach
 
 
@@ -31,8 +32,6 @@ _TISSUE, _AGENT = _Kind(2.5, 0.05), _Kind(2.8, 0.2)
 _HANDED_OVER = 0.6  # of the other components' strength, where the materials' own variation does that work
 _FLAT = 0.006  # of the noise: the slope of an area that counts as flat in `curvature`
 _ASCENTS = 8
-_FIRST_EDGES, _OWN_EDGES, _LAST_EDGES = 30, 40, 60  # iterations from the start; before, noise still looks like edges
-_EVERY = 10
 _LEAST_WEIGHT = 0.01  # across an edge; at zero, a pixel that edges enclose would be left to the noise
 _WINDOW = 3.0  # pixels, over which a material's jump is averaged along an edge
 _QUIET = 0.5  # no pixel's push counts as less than this share of the median, so that air is smoothed too
@@ -61,8 +60,6 @@ class SharedEdges(Prior):
         For each pixel, the standard deviation of the data term's gradient, and of the components with no prior.
     """
 
-    ends_approach = True
-
     def __init__(
         self,
         term: LikelihoodTerm,
@@ -71,6 +68,7 @@ class SharedEdges(Prior):
         support: np.ndarray,
         smoothing: float,
         doubt: float,
+        timing: EdgeTiming,
     ) -> None:
         """`whitening` is the solver's T, and `contrast` the covariance of the materials' jumps at edges."""
         dtype, count = term.targets[0].dtype, len(whitening)
@@ -84,12 +82,11 @@ class SharedEdges(Prior):
             own = [_AGENT if is_contrast_agent(material) else _TISSUE for material in term.likelihood.model.materials]
             kinds += [kind._replace(strength=kind.strength * doubt) for kind in own]
         strengths, self._thresholds, self._softness = np.array(kinds, dtype).T.copy()
-        self._strengths, self._term, self._start = strengths * smoothing, term, np.zeros((), int)
+        self._strengths, self._term, self.timing = strengths * smoothing, term, timing
         self._thresholds /= min(smoothing, 1.0) ** 0.5  # less smoothing leaves more noise, which must not become edges
         self._inside = support.reshape(-1, support.shape[-1]).astype(dtype)
         self._per_plane = support.shape[1] if support.ndim == 3 else 1
         self._duals = np.zeros((len(self.rows), support.ndim, *self._inside.shape), dtype)
-        self._ahead = np.zeros_like(self._duals)
         self._normals = np.zeros((support.ndim, *self._inside.shape), dtype)
         self._weights = np.ones((len(self.rows), *self._inside.shape), dtype)
         self.push, self.noise = np.ones((2, *self._inside.shape), dtype)
@@ -98,23 +95,32 @@ class SharedEdges(Prior):
         self._unit_steps = shares / (
             4 * support.ndim * np.linalg.eigvalsh(overlap * np.sqrt(np.outer(shares, shares)))[-1]
         )
-        super().__init__(support, [self._duals])
+        self._lines = sampled(self._inside.shape)
+        super().__init__(support, [self._duals], [self._duals[:, :, self._lines]])
 
     def adapt(
         self, iteration: int, images: np.ndarray, term: DataTerm, residuals: Sequence[np.ndarray], whitening: np.ndarray
     ) -> None:
-        iteration -= int(self._start)
-        if iteration == _FIRST_EDGES:
-            self.measure_noise(residuals)
-        if _FIRST_EDGES <= iteration <= _LAST_EDGES and iteration % _EVERY == 0:
-            self.find_edges(images, own=iteration >= _OWN_EDGES)
+        if self.timing.is_due(iteration, lambda: self._roughness(images)):
+            if not self.timing.taken:
+                self.measure_noise(residuals)
+            self.find_edges(images, own=self.timing.taken > 0)
+            self.timing.note_taken(iteration)
+
+    def _roughness(self, images: np.ndarray) -> float:
+        """The mean jump between neighbours over the noise, where no jump counts for more than the noise."""
+        some = images.reshape(len(images), *self._inside.shape)[:, self._lines]
+        components = mix(np.linalg.inv(self.root), some)
+        jumps = magnitude(np.diff(components, append=components[..., -1:]))
+        return float(np.minimum(jumps / self.noise[self._lines], 1).mean(where=self._inside[self._lines] > 0))
 
     def reset(self, iteration: int) -> None:
         super().reset(iteration)
-        self._start[...], self._weights[...] = -(-iteration // _EVERY) * _EVERY, 1
+        self.timing.reset(iteration)
+        self._weights[...] = 1
 
     def is_settled(self, iteration: int) -> bool:
-        return iteration - int(self._start) > _LAST_EDGES
+        return self.timing.is_over(iteration)
 
     def measure_noise(self, residuals: Sequence[np.ndarray]) -> None:
         """From the noise model, or from the residual where that is larger, as it is along streaks."""
@@ -127,43 +133,32 @@ class SharedEdges(Prior):
 
     def _fields(self, images: np.ndarray) -> np.ndarray:
         """The components' gradients, ``[component, axis, line, sample]``."""
-        fields = np.array([gradient(image) for image in mix(np.linalg.inv(self.root), images)])
-        return fields.reshape(len(images), *self._normals.shape)
+        fields = np.empty((len(images), *self._normals.shape), images.dtype)
+        for field, row in zip(fields, np.linalg.inv(self.root), strict=True):
+            field[...] = gradient(mix(row, images)).reshape(field.shape)
+        return fields
 
     def find_edges(self, images: np.ndarray, own: bool) -> None:
         """With `own`, a material is freed only by its own jump, which is its regression on the best component's."""
         count, fields = len(images), self._fields(images)
-        lengths = np.array([magnitude(field) for field in fields])
-        normals = np.take_along_axis(fields, lengths.argmax(axis=0)[None, None], 0)[0] / np.maximum(
-            lengths.max(axis=0), 1e-15
-        )
-        for _ in range(2):  # power iteration on Σ ∇f ∇fᵀ
-            normals = np.einsum(
-                "ka...,k...->a...",
-                fields,
-                np.einsum("ka...,a...->k...", fields, normals) / np.maximum(lengths.max(axis=0), 1e-15),
-            )
-            normals /= np.maximum(magnitude(normals), 1e-15)
-        self._normals[...] = normals
-        jumps = [magnitude(lengths)] * len(self.rows)
-        if own and len(self.rows) > count:
-            products = np.einsum("ka...,a...->k...", fields, fields[0]).reshape(images.shape)
-            sums = ndimage.gaussian_filter(products, _WINDOW, axes=range(1, images.ndim), truncate=3).reshape(
-                lengths.shape
-            )
-            jumps[count:] = np.abs(mix(self.rows[count:], sums)) * (lengths[0] / np.maximum(sums[0], 1e-30))
-        thresholds = self._thresholds.copy()
+        shared = np.empty_like(self.noise)
+        threads.run(edge_normals, len(shared), 10 * fields.size, fields, self._normals, shared)
+        jumps, thresholds = [shared] * len(self.rows), self._thresholds.copy()
         if not own:
             thresholds[count:] = thresholds[count - 1]
+        elif len(self.rows) > count:
+            products = np.einsum("ka...,a...->k...", fields, fields[0]).reshape(images.shape)
+            sums = ndimage.gaussian_filter(products, _WINDOW, axes=range(1, images.ndim), truncate=3)
+            sums = sums.reshape(count, *shared.shape)
+            jumps[count:] = np.abs(mix(self.rows[count:], sums)) * (magnitude(fields[0]) / np.maximum(sums[0], 1e-30))
         for weight, jump, threshold in zip(self._weights, jumps, thresholds, strict=True):
             weight[...] = np.maximum(1 / (1 + np.minimum(jump / (threshold * self.noise), 1e3) ** 2), _LEAST_WEIGHT)
 
     def _across(self, fields: np.ndarray) -> np.ndarray:
         """D times one field for each f_c."""
-        return (
-            fields
-            - self._normals * ((1 - self._weights) * np.einsum("a...,ca...->c...", self._normals, fields))[:, None]
-        )
+        out = np.empty_like(fields)
+        threads.run(across, len(self._inside), fields.size, fields, self._normals, self._weights, out)
+        return out
 
     def _tau(self, metric: np.ndarray) -> float:
         return float(np.trace(metric) / np.sum(self.root**2))
@@ -171,44 +166,20 @@ class SharedEdges(Prior):
     def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
         dtype, lines, work, tau = point.dtype, len(self._inside), self._duals.size, self._tau(metric)
         start, steps = point.reshape(len(point), *self._inside.shape), (self._unit_steps / tau).astype(dtype)
-        own = mix(self.rows @ np.linalg.inv(self.root), start)
-        images, layout = np.empty_like(own), (self._inside, self._per_plane)
-        sets = (
-            self._normals,
-            self._weights,
-            self._strengths,
-            self.push,
-            steps * self._softness / self._strengths,
-            self.noise / self.push,
-        )
-        self._ahead[...] = self._across(self._duals)
+        ahead, damping = self._across(self._duals), steps * self._softness / self._strengths
+        sets = self._normals, self._weights, self._strengths, self.push, damping, self.noise, self._per_plane
+
+        def primal(rows: np.ndarray, out: np.ndarray) -> np.ndarray:
+            """`rows` times the components that the duals give."""
+            mixes = (rows @ np.linalg.inv(self.root)).astype(dtype), (tau * rows @ self.rows.T).astype(dtype)
+            threads.run(primal_images, lines, work, start, *mixes, ahead, self._inside, self._per_plane, out)
+            return out
+
+        images = np.empty(self._weights.shape, dtype)
         for n in range(_ASCENTS):
-            threads.run(
-                primal_images,
-                lines,
-                work,
-                own,
-                (tau * self.rows @ self.rows.T).astype(dtype),
-                self._ahead,
-                *layout,
-                images,
-            )
             momentum = dtype.type(ascent_momentum(n) if n + 1 < _ASCENTS else 0)
-            threads.run(
-                ascend, lines, 3 * work, images, steps, momentum, *sets, self._per_plane, self._duals, self._ahead
-            )
-        images = np.empty_like(start)
-        threads.run(
-            primal_images,
-            lines,
-            work,
-            start,
-            (tau * self.root @ self.rows.T).astype(dtype),
-            self._ahead,
-            *layout,
-            images,
-        )
-        return images.reshape(point.shape)
+            threads.run(ascend, lines, 3 * work, primal(self.rows, images), steps, momentum, *sets, self._duals, ahead)
+        return primal(self.root, images[: len(point)]).reshape(point.shape)
 
     def curvature(self, images: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
         """The quadratic prior that smooths the components as this one does at `images`, with no guess at materials.
@@ -235,7 +206,9 @@ class SharedEdges(Prior):
 
     def dual_energy(self, metric: np.ndarray) -> float:
         steps = self._unit_steps * ascent_reach(_ASCENTS) / self._tau(metric)
-        return sum(dot(part, part) / step for part, step in zip(self.dual_changes()[0], steps, strict=True))
+        (changes,) = self.dual_changes()
+        energy = sum(dot(part, part) / step for part, step in zip(changes, steps, strict=True))
+        return energy * self._duals.size / changes.size
 
     def arrays(self) -> dict[str, np.ndarray]:
         return super().arrays() | {
@@ -243,5 +216,5 @@ class SharedEdges(Prior):
             "weights": self._weights,
             "noise": self.noise,
             "push": self.push,
-            "start": self._start,
+            "timing": self.timing.numbers,
         }

@@ -18,7 +18,7 @@ class Physical(Prior):
 
     def __init__(self, rows: np.ndarray, support: np.ndarray, dtype: np.dtype) -> None:
         self._rows = rows
-        super().__init__(support, [np.zeros((len(rows), support.size), dtype)])
+        super().__init__(support, [np.zeros((len(rows), support.size), dtype)], watched=())
 
     def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
         images, moves = (point * self.support).reshape(len(point), -1), self._rows @ metric

@@ -29,9 +29,12 @@ class Prior:
     fixes_steps = False
     blame: str | None = None
 
-    def __init__(self, support: np.ndarray, duals: Sequence[np.ndarray] = ()) -> None:
-        self.support, self.duals = support, duals
-        self._marked = [dual.copy() for dual in duals]
+    def __init__(
+        self, support: np.ndarray, duals: Sequence[np.ndarray] = (), watched: Sequence[np.ndarray] | None = None
+    ) -> None:
+        """`watched` are the parts of the duals whose change `dual_energy` needs, if not all."""
+        self.support, self.duals, self._watched = support, duals, duals if watched is None else watched
+        self._marked = [dual.copy() for dual in self._watched]
 
     def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
         """argmin R(x) + ½‖x - point‖² in the metric T⁻¹, with T = `metric`, over images that vanish off the support."""
@@ -55,10 +58,10 @@ class Prior:
         return 0.0
 
     def dual_changes(self) -> list[np.ndarray]:
-        return [now - then for now, then in zip(self.duals, self._marked, strict=True)]
+        return [now - then for now, then in zip(self._watched, self._marked, strict=True)]
 
     def mark(self) -> None:
-        for marked, dual in zip(self._marked, self.duals, strict=True):
+        for marked, dual in zip(self._marked, self._watched, strict=True):
             marked[...] = dual
 
     def reset(self, iteration: int) -> None:

@@ -1,0 +1,53 @@
+"""The stopping rule of the automatic method."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._compute.arrays import dot, mix, rms
+from ..._types import State
+from ..stopping import StoppingRule
+from .likelihood_term import LikelihoodTerm
+from .schedule import ROUND
+from .stage import Stage
+
+_MOST = 0.75  # of the pixels must have settled; those within metal may creep on, since hardly a ray sees them
+_EMPTY = 0.01  # the basis value against which the change of an empty image counts
+_RESOLVED = 60  # times the default tolerance is 0.03 of the noise, or a third of the error of a region's mean
+_NOISELESS = 0.05  # of the data, which takes the noise's place where there is none
+
+
+class NoiseRule(StoppingRule):
+    """Met when the best determined image has settled, and the data could not tell the images' last change.
+
+    The second covers every mix of materials, each in proportion to how well it is determined.
+    """
+
+    def __init__(
+        self, term: LikelihoodTerm, tolerance: float, stage: Stage, sampled_paths: Sequence[np.ndarray], pixels: int
+    ) -> None:
+        super().__init__(term.likelihood.model.materials, [], tolerance, stage.images)
+        if not stage.is_slow:
+            self._least_window = ROUND
+        self.due = stage.iteration + self._least_window
+        self._term, self._paths, self._is_slow = term, sampled_paths, stage.is_slow
+        self._scale = max(_RESOLVED * (pixels * len(stage.images)) ** 0.5, _NOISELESS * term.size)
+
+    def _change(self, images: np.ndarray, paths: Sequence[np.ndarray]) -> float:
+        term, best = self._term, np.linalg.inv(self._term.root)[0]
+        now = mix(best, images)
+        most = float(np.quantile(np.abs(now - mix(best, self.images)), _MOST))
+        size = max(rms(now), _EMPTY * float(np.abs(best).max()))
+        changes, self._paths = term.along_sample(list(map(np.subtract, paths, self._paths))), paths
+        pairs = zip(changes, term.sets, strict=True)
+        moved = math.sqrt(sum(dot(part, part) * rays.shape[0] / len(part) for part, rays in pairs))
+        return max(most / size, moved / self._scale)
+
+    def _slack(self, before: float) -> float:
+        """Where each round at least halves the change, far less is still to go than in a run that creeps."""
+        return 2.0 if self.change < before / 2 and not self._is_slow else 1.0
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._paths = self._term.sampled_paths(self._term.paths(self.images))

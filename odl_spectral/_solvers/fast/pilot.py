@@ -1,0 +1,67 @@
+"""Rough images with no prior, from which the automatic method is set up."""
+
+import numpy as np
+
+from ..._compute.arrays import dot, mix, ratio
+from ..._model.acquisition import over_blocks
+from ..._types import State
+from ..state import load_arrays, numbered
+from .data_term import DataTerm
+from .preconditioner import Preconditioner
+
+_STEPS = 4, 10  # the fewest and the most
+_GAIN = 0.15  # of the squared misfit; once a step removes less, the rest is mostly noise and the error of the grid
+
+
+class Pilot:
+    """Conjugate gradients on ramp-weighted least squares. The first step is about a filtered backprojection."""
+
+    converged = False
+
+    def __init__(self, term: DataTerm, start: np.ndarray, support: np.ndarray) -> None:
+        self._term, self._support, self._preconditioner = term, support, Preconditioner(term, support)
+        self.images, self._direction = start * support, np.zeros_like(start)
+        self.residuals = term.residuals(term.paths(self.images)) if start.any() else [-part for part in term.targets]
+        self._steps = np.zeros((0, 2))  # for each, the gradient's energy and the gain
+
+    @property
+    def iteration(self) -> int:
+        return len(self._steps)
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.iteration >= _STEPS[0] and not self._steps[-1, 1] > _GAIN
+
+    @property
+    def is_done(self) -> bool:
+        return self.has_stalled or self.iteration >= _STEPS[1]
+
+    def step(self) -> None:
+        term, preconditioner, residuals = self._term, self._preconditioner, self.residuals
+        filtered = term.rows_of(lambda row, views: preconditioner.filter(row, views, residuals[row][views]))
+        gradient = term.transpose(filtered) * self._support
+        descent = -mix(preconditioner.whitening, gradient)
+        energy = -dot(descent, gradient)
+        self._direction *= ratio(energy, float(self._steps[-1, 0])) if self.iteration else 0.0
+        self._direction += descent
+        changes = term.along(term.paths(self._direction))
+        # Unlike the textbook's, this length lowers the misfit even if a user's projector has a wrong adjoint.
+        slope = -sum(map(dot, changes, filtered))
+        curvature = term.total(lambda row, views: preconditioner.data_energy(row, views, changes[row][views]))
+        length = slope / curvature if curvature > 0 else 0.0
+        gain = ratio(length * slope, sum(map(dot, residuals, filtered)))
+        self.images = self.images + length * self._direction
+
+        def advance(row: int, views: slice) -> None:
+            residuals[row][views] += length * changes[row][views]
+
+        over_blocks(advance, term.sets)
+        self._steps = np.vstack([self._steps, [energy, gain]])
+
+    def state(self) -> State:
+        arrays = {"images": self.images, "direction": self._direction, "steps": self._steps}
+        return arrays | numbered("residuals", self.residuals)
+
+    def restore(self, state: State) -> None:
+        self._steps = state["steps"]
+        load_arrays(self.state(), state)
