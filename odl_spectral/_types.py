@@ -29,3 +29,6 @@ Toml: TypeAlias = Any
 TomlTable: TypeAlias = Mapping[str, Toml]
 
 __all__ = ["Client", "Element", "Geometry", "ImageSpace", "Space"]
+
+
+Cuts: TypeAlias = tuple[bool, bool]  # whether a band of detector rows goes on in another, before it and after it

@@ -1,7 +1,6 @@
 """The check command."""
 
 import contextlib
-import time
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -9,12 +8,13 @@ import numpy as np
 
 import odl_spectral as osp
 
-from .._compute.memory import check_memory, free_bytes, machine_bytes
+from .._compute.memory import check_memory, free_bytes, gigabytes, library_bytes, machine_bytes
 from .._errors import InputError, context, size_text, warn
 from .._model.information import Precision
 from .._model.separation import check_separable, condition_number
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
+from .._pipeline.forecast import forecast
 from .._pipeline.options import job_bytes
 from .._pipeline.preparation import prepared
 from .._scanner.causes import UNCALIBRATED
@@ -22,18 +22,17 @@ from .._scanner.parts import has_slabs, slab_count, slab_scan, slabs
 from .._scanner.scan import good_rays
 from .._tomo.orbit import orbit_of
 
-_ITERATIONS = (90, 200)  # what the default solver usually takes
-_OVERHEAD = 2.5  # an iteration's time over that of its projections
-
 
 def check(args: Namespace) -> None:
     whole = osp.load_scan(args.scan, args.dtype)
     scan, jobs, needed = whole, whole.slices or 1, None
+    work = float(jobs)  # of all, over that of the one which is looked at
     if whole.slices:
         scan = whole.slice(whole.slices // 2)
     elif has_slabs(forward_of(whole.model).acquisition):
         parts = slabs(whole.model, jobs := slab_count(whole.model, args.memory or free_bytes(), False))
         scan, needed = slab_scan(whole, parts[jobs // 2]), max(part.bytes for part in parts)
+        work = sum(part.bytes - library_bytes() for part in parts) / (parts[jobs // 2].bytes - library_bytes())
     model, space = scan.model, whole.model.space
     with context(args.scan):
         check_separable(forward_of(model))
@@ -57,11 +56,10 @@ def check(args: Namespace) -> None:
         warn(message)
     split = f", in each of {jobs} parts" if needed and jobs > 1 else ""
     needed = needed or job_bytes(model)
-    print(f"memory: about {needed / 1e9:.1f} GB of this machine's {machine_bytes() / 1e9:.1f} GB{split}")
+    print(f"memory: about {gigabytes(needed)} of this machine's {machine_bytes() / 1e9:.1f} GB{split}")
     check_memory(needed, args.memory)
-    seconds = _OVERHEAD * _projection_seconds(model) * jobs
-    low, high = (_duration(seconds * count) for count in _ITERATIONS)
-    print(f"time: about {low} to {high} ({_ITERATIONS[0]} to {_ITERATIONS[1]} iterations)")
+    iterations, seconds = forecast(ready)
+    print(f"time: about {_duration(seconds * work)}, if it takes the usual {iterations} iterations")
 
 
 def _print_precision(materials: Sequence[osp.Material], known: Precision) -> None:
@@ -102,17 +100,6 @@ def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> No
     print(
         f"  data: -ln transmission from {data.min():.4g} to {data.max():.4g}, mean {data.mean():.4g}, {masked} masked"
     )
-
-
-def _projection_seconds(model: osp.SpectralModel) -> float:
-    projector = forward_of(model).acquisition.projector
-    images = np.ones((len(model.materials), *model.space.shape), model.space.dtype)
-    for _ in range(2):  # the first call may compile
-        began = time.perf_counter()
-        projector.transpose(projector.forward(images))
-        if (seconds := time.perf_counter() - began) > 15:
-            break
-    return seconds
 
 
 def _duration(seconds: float) -> str:

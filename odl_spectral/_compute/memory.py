@@ -1,6 +1,7 @@
 """How much memory a reconstruction needs, and whether the machine has it."""
 
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,25 +10,46 @@ import psutil
 
 from .._errors import InputError
 
-_LIBRARIES = 400e6  # Python with NumPy, SciPy, ODL and numba loaded
+_LIBRARIES = 330e6  # Python with NumPy, SciPy, ODL, numba and Matplotlib loaded
+_TORCH = 220e6  # which ODL loads if it is installed
 _SHARE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def library_bytes() -> float:
+    return _LIBRARIES + _TORCH * ("torch" in sys.modules)
+
+
+def gigabytes(count: float) -> str:
+    """Rounded up, so that the amount which a message asks for is enough."""
+    step = 10 ** (math.floor(math.log10(count)) - 1)
+    return f"{math.ceil(count / step) * step / 1e9:,.6g} GB"
 
 
 def needed_bytes(
     image_shape: Sequence[int],
     data_shapes: Sequence[Sequence[int]],
+    ray_sets: int,
     materials: int,
     dtype: object,
     is_quick: bool = False,
 ) -> float:
-    """Peak memory of the default solver on one slice or volume, or with `is_quick` of two-step."""
-    size = np.dtype(str(dtype)).itemsize
-    rays, pixels = sum(float(math.prod(shape)) for shape in data_shapes), float(math.prod(image_shape))
-    is_plane = len(image_shape) == 2
+    """Peak memory of the automatic method on one slice or volume, or with `is_quick` of two-step.
+
+    There is one of `data_shapes` for each channel, and they lie on so many `ray_sets`.
+    """
+    channels, axes = len(data_shapes), len(image_shape)
+    rays, pixels = float(np.mean([float(math.prod(shape)) for shape in data_shapes])), float(math.prod(image_shape))
+    # Arrays of those two sizes. Corrections may copy the readings, and the prior may smooth each material twice.
+    if is_quick:
+        per_ray, per_pixel = max(8 * channels, 3 * channels + materials * (materials + 2) + 1), 4 * materials
+    else:
+        rows = min(channels, ray_sets * materials)
+        per_ray = 3 * channels + rows * (materials + 4) + ray_sets * (2 * materials + 2)
+        per_pixel = materials * (12 + 3 * axes) + 9
     # In a plane, there are also the ray table and eight turned copies of the images.
-    per_ray = size * (2 * materials + 10 if is_quick else 5 * materials + 13) + (24 if is_plane else 0)
-    return _LIBRARIES + rays * per_ray + pixels * materials * size * (8 if is_quick else 44)
+    tables = 60 * rays * ray_sets + 32 * materials * pixels if axes == 2 else 0
+    return library_bytes() + tables + np.dtype(str(dtype)).itemsize * (rays * per_ray + pixels * per_pixel)
 
 
 def machine_bytes() -> float:
@@ -47,6 +69,6 @@ def check_memory(needed: float, allowed: float | None = None) -> None:
     if needed > (allowed or machine_bytes()):
         limit = f"{allowed / 1e9:.2g} GB are allowed" if allowed else f"the machine has {machine_bytes() / 1e9:.1f} GB"
         raise InputError(
-            f"this job needs about {needed / 1e9:,.1f} GB of memory, but {limit}; use bin, a smaller image shape, or "
+            f"this job needs about {gigabytes(needed)} of memory, but {limit}; use bin, a smaller image shape, or "
             "fewer views. Only cone beams with no prior and no weights can be solved in parts"
         )

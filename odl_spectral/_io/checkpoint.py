@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .._results.record import Record
+from .._results.record import Record, Run
 from .._types import State
 from .old_states import migrated
 from .result_file import read_record, reading, write_record, writing
@@ -67,6 +67,10 @@ class Checkpoint:
         with reading(self._path, "checkpoint") as file:
             return read_record(file["result"], file["result/basis"][...])
 
+    def load_run(self) -> Run:
+        with reading(self._path, "checkpoint") as file:
+            return read_record(file["result"], file["result/basis"]).runs[0]
+
     def save_result(self, result: Record) -> None:
         with writing(self._path, "checkpoint", overwrite=True) as file:
             file.update(vars(self._fingerprint))
@@ -74,12 +78,13 @@ class Checkpoint:
         self.finished = True
 
 
-def stored_slabs(folder: Path) -> int | None:
-    """The number of slabs in which a volume was begun. A resumed run keeps it, whatever memory is free by then."""
+def stored_parts(folder: Path) -> tuple[int, bool] | None:
+    """In how many parts a volume was begun, and whether in bands. A resumed run keeps to that, whatever is free."""
     for path in folder.glob("[0-9]*.h5"):
         if path.stem.isdecimal():
             with reading(path, "checkpoint") as file:
-                return json.loads(file["later_settings"][()])["slabs"] if file.attrs["format"] > 1 else 0
+                settings = json.loads(file["later_settings"][()]) if file.attrs["format"] > 1 else {}
+                return settings.get("slabs", 0), settings.get("bands", False)
     return None
 
 

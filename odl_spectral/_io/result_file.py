@@ -79,8 +79,7 @@ def write_record(
             chunks = (1, *space.shape[:2], *[1] * (space.ndim - 2))
             basis = group.create_dataset("basis", (len(part.materials), *space.shape), space.dtype, chunks=chunks)
         if isinstance(part.images, Slabs):
-            for cut, images in part.images:
-                basis[..., cut] = images
+            part.images.add_to(basis)
         else:
             basis[np.s_[..., n] if slices else ...] = part.images[...]
         run, record = part.runs[0], group.create_group(f"runs/{n}")

@@ -260,7 +260,7 @@ def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str
         raise InputError(f"shape must be [x, y] or [x, y, z], not {shape!r}")
     is_cone = first.beam == "cone"
     pixels = [whole("shape", n) for n in shape][: 3 if is_cone else 2]
-    check_memory(needed_bytes(pixels[:2], [plan.files.data.shape[::2] for plan in plans], materials, dtype))
+    check_memory(needed_bytes(pixels[:2], [plan.files.data.shape[::2] for plan in plans], 1, materials, dtype))
     check_memory(math.prod(pixels))  # a volume can be solved in parts, but the mask of its support is held whole
     if is_cone:
         if len(shape) != 3:

@@ -9,17 +9,18 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._compute.memory import check_memory
-from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_slabs
+from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
 from .._io.files import check_writable
 from .._io.result_file import load_result, write_record, writing
-from .._operators.model import job_model
+from .._operators.model import forward_of, job_model
 from .._results.record import Images, Provenance, Record, Slabs, joined_run
 from .._results.result import Result, record_of, result_of
-from .._scanner.parts import slab_scan, slabs
+from .._scanner.parts import bands, slab_scan, slabs
 from .._scanner.scan import Scan, source_of
 from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint
+from .forecast import SLOW, usual_iterations
 from .job import Label, solve
 from .messages import run_messages
 from .options import Options, job_bytes
@@ -31,12 +32,13 @@ class Batch:
 
     def __init__(self, scan: Scan, options: Sequence[Options], outputs: Sequence[Path] | None, overwrite: bool) -> None:
         self._scan, self._outputs, self._overwrite = scan, outputs, overwrite
-        count = max(chosen.slabs for chosen in options)
-        if count and outputs and (begun := stored_slabs(checkpoint_folder(outputs[0]))) is not None:
-            count = begun
-        self._options = [dataclasses.replace(chosen, slabs=count) for chosen in options]
-        self._slabs = slabs(scan.model, count, options[0].method == "two-step") if count else []
-        self._rows = range(scan.slices or count or 1)
+        count, in_bands = max(chosen.slabs for chosen in options), options[0].in_bands
+        if count and outputs and (begun := stored_parts(checkpoint_folder(outputs[0]))) is not None:
+            count, in_bands = begun
+        self._options = [dataclasses.replace(chosen, slabs=count, in_bands=in_bands) for chosen in options]
+        is_quick = options[0].method == "two-step"
+        self._slabs = bands(scan.model, count) if in_bands else slabs(scan.model, count, is_quick) if count else []
+        self._rows = range(scan.slices or len(self._slabs) or 1)
         self._results: dict[Label, Record] = {}
         self._checkpoints: dict[Label, Checkpoint] = {}
         for output in outputs or ():
@@ -55,7 +57,8 @@ class Batch:
         with progress_bar(known, counts_jobs, progress) as bar:
             jobs = self._missing(bar if counts_jobs else None)
             if client is None:
-                tick = None if counts_jobs else functools.partial(count_iteration, bar)
+                usual = usual_iterations(forward_of(self._scan.model)) if self._options[0].priors.is_automatic else SLOW
+                tick = None if counts_jobs else functools.partial(count_iteration, bar, usual)
                 ended: Iterator[tuple[Label, Record]] = (
                     (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
                 )
@@ -80,7 +83,8 @@ class Batch:
             scan = slab_scan(scan, self._slabs[row]) if self._slabs else scan
             for n, options in enumerate(self._options):
                 if self._slabs:
-                    options = dataclasses.replace(options, support=options.support[..., self._slabs[row].slices])
+                    slab = self._slabs[row]
+                    options = dataclasses.replace(options, support=options.support[..., slab.slices], cuts=slab.cuts)
                 if self._outputs is not None:
                     checkpoint = Checkpoint(checkpoint_folder(self._outputs[n]), row, fingerprint(scan, options))
                     self._checkpoints[n, row] = checkpoint
@@ -96,14 +100,18 @@ class Batch:
         def part(row: int) -> Record:
             return self._results[n, row] if self._outputs is None else self._checkpoints[n, row].load_result()
 
-        runs = tuple(part(row).runs[0] for row in self._rows)
+        runs = tuple(
+            self._results[n, row].runs[0] if self._outputs is None else self._checkpoints[n, row].load_run()
+            for row in self._rows
+        )
         runs = (joined_run(runs),) if len(self._slabs) > 1 else runs
         messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, options, model)])
         provenance = Provenance(source.text, options.described(), tuple(messages))
         middle = part(len(self._rows) // 2)
         images: Images = middle.images
         if len(self._slabs) > 1:
-            images = Slabs([slab.slices for slab in self._slabs], lambda row: part(row).images[...])
+            cuts = {row: slab.slices for row, slab in enumerate(self._slabs) if not slab.is_probe}
+            images = Slabs(cuts, lambda row: part(row).images[...])
         whole = Record(
             model.space, model.materials, options.method, images, runs, middle.residuals, bool(slices), provenance
         )

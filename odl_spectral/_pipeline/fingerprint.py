@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._compute.arrays import blocks, dot
 from .._io.checkpoint import Fingerprint
 from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import leaves
@@ -36,7 +37,7 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
     }
     # Format 1 had no more than the above, so those stay as they are.
     later = {name: getattr(options, name) for name in ("weights", "corrections", "slabs")}
-    more = json.dumps(later | {"smoothing": options.priors.smoothing})
+    more = json.dumps(later | {"smoothing": options.priors.smoothing} | ({"bands": True} if options.in_bands else {}))
     return Fingerprint(json.dumps(settings), more, np.array([_sketch(array) for array in arrays if array is not None]))
 
 
@@ -51,12 +52,15 @@ def _effects(model: SpectralModel, priors: Priors) -> Iterator[np.ndarray]:
             yield denoised(priors.denoiser, images)
 
 
-def _probe(size: int) -> np.ndarray:
+def _probe(size: int, part: slice = slice(None)) -> np.ndarray:
     """Noise-like values that, unlike a random generator's, will be the same in every release of NumPy."""
-    index = np.arange(size, dtype=np.uint64)
+    index = np.arange(*part.indices(size), dtype=np.uint64)
     return (index * index * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**23 - 1
 
 
 def _sketch(array: ArrayLike) -> tuple[float, float]:
-    values = np.ravel(array).astype(float)
-    return float(np.linalg.norm(values)), float(values @ _probe(values.size))
+    flat, square, projection = np.ravel(array), 0.0, 0.0
+    for part in blocks(flat.shape):
+        values = flat[part].astype(float)
+        square, projection = square + dot(values, values), projection + dot(values, _probe(flat.size, part))
+    return square**0.5, projection

@@ -39,7 +39,7 @@ def solve(
     model, history, is_two_step = scan.model, History(), options.method == "two-step"
     # Idle BLAS threads spin, and would take a core from the kernels.
     with threadpoolctl.threadpool_limits(1, "blas"):
-        ready = prepared(scan, options.support, options.corrections, options.may_grow, is_two_step)
+        ready = prepared(scan, options.support, options.corrections, options.may_grow, is_two_step, options.cuts)
         problem, messages = ready.problem, ready.warnings
         weights = (
             ray_weights(scan, options.statistical)
@@ -48,7 +48,7 @@ def solve(
         )
         if is_two_step:
             images = _two_step(ready, weights, options)
-            iterations, converged, fitted = 0, True, problem.model.acquisition.paths(images)
+            iterations, converged, fitted = 0, True, [] if options.cuts else problem.model.acquisition.paths(images)
         else:
             if options.method != "preconditioned":
                 options = dataclasses.replace(options, priors=Priors((_papers_bound(scan, ready, weights, options),)))
@@ -66,7 +66,7 @@ def solve(
                 solver.fitted_paths(),
             )
             del solver
-        fit, residuals = measure_fit(problem, fitted)
+        fit, residuals = measure_fit(problem, fitted) if fitted else ([], [])
     is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
     if is_wild or not np.isfinite(images).all():
         cause = (
@@ -88,7 +88,7 @@ def _two_step(ready: Prepared, weights: list[np.ndarray] | None, options: Option
         paths = likely_paths(ready.likelihood)
     else:
         paths = least_squares_paths(problem.model, [channel.data for channel in problem.channels], weights)
-    return filtered_images(problem.model, paths, options.cutoff) * problem.support
+    return filtered_images(problem.model, paths, options.cutoff, options.cuts) * problem.support
 
 
 def _solver(

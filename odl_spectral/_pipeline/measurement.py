@@ -13,7 +13,7 @@ from .._operators.model import forward_of
 from .._operators.spaces import as_array
 from .._results.record import Record
 from .._results.result import Result, record_of
-from .._scanner.parts import binned
+from .._scanner.preview import binned
 from .._scanner.scan import Scan
 from .._solvers.fast.automatic import AutomaticRun
 from .._solvers.stopping import ITERATIONS, TOLERANCE

@@ -22,7 +22,7 @@ from .._solvers.fast.priors.penalties import Penalty
 from .._solvers.fast.problem import Priors, checked_priors
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import matching_views
-from .._types import Support
+from .._types import Cuts, Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class Options:
     may_grow: bool
     slabs: int = 0  # in which a volume is solved, each from only the rays that see it; 0 is the scan as it is
     bin: int = 1
+    in_bands: bool = False  # whether those parts are `bands`
+    cuts: Cuts | None = None  # of the band that one job solves
 
     @property
     def statistical(self) -> bool:
@@ -66,7 +68,9 @@ class Options:
 
 def job_bytes(model: SpectralModel) -> float:
     shapes = [space.shape for space in model.range]
-    return needed_bytes(model.space.shape, shapes, len(model.materials), model.space.dtype)
+    return needed_bytes(
+        model.space.shape, shapes, len(forward_of(model).acquisition.sets), len(model.materials), model.space.dtype
+    )
 
 
 def checked_options(
@@ -146,4 +150,5 @@ def checked_options(
         may_grow,
         count,
         bin,
+        method == "two-step" and count > 1,
     )

@@ -17,6 +17,7 @@ from .._scanner.field import reach_of, whole_problem, width_message
 from .._scanner.problem import Problem, plain_problem
 from .._scanner.scan import Scan, channels_of, likelihood_of, scan_from
 from .._solvers.fast.automatic import AutomaticRun
+from .._types import Cuts
 
 _FLATTENING = 6.0  # the smoothing under which faint, broad rings vanish from the images
 _FLATTENING_STEPS = 80
@@ -34,8 +35,13 @@ class Prepared:
     warnings: list[str]
 
 
-def prepared(scan: Scan, support: np.ndarray, corrections: bool, may_grow: bool, is_quick: bool) -> Prepared:
-    """With `may_grow` the images are made to hold the whole object. `is_quick` leaves out what needs iterations."""
+def prepared(
+    scan: Scan, support: np.ndarray, corrections: bool, may_grow: bool, is_quick: bool, cuts: Cuts | None = None
+) -> Prepared:
+    """With `may_grow` the images are made to hold the whole object. `is_quick` leaves out what needs iterations.
+
+    `cuts` are given for a band of rows.
+    """
     model, channels, notes, gains = forward_of(scan.model), channels_of(scan), list[str](), [0.0]
     likelihood = likelihood_of(model, channels)
     if corrections:
@@ -43,7 +49,7 @@ def prepared(scan: Scan, support: np.ndarray, corrections: bool, may_grow: bool,
     if notes:
         del likelihood
         scan, likelihood = scan_from(scan.model, channels), likelihood_of(model, channels)
-    known, reach = precision(likelihood), reach_of(model, channels)
+    known, reach = precision(likelihood), reach_of(model, channels, cuts)
     may_grow = may_grow and model.acquisition.can_change_grid
     problem = whole_problem(model, channels, support, reach) if may_grow else plain_problem(model, channels, support)
     is_same = problem.channels is channels

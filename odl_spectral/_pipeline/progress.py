@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from numba.core import event
 from tqdm.auto import tqdm
 
-_USUAL = 120  # iterations of the default method
+from .forecast import SLOW
+
 _LONG = 10.0  # seconds, after which a run shows how much longer it may take
 
 
@@ -36,10 +37,10 @@ def progress_bar(total: int | None, counts_jobs: bool, is_shown: bool) -> Iterat
         yield bar
 
 
-def count_iteration(bar: tqdm, iteration: int) -> None:
+def count_iteration(bar: tqdm, usual: int, iteration: int) -> None:
     """With a total, the bar estimates the time left by itself."""
     status = bar.format_dict
     if not bar.disable and bar.total is None and status["elapsed"] > _LONG and status["rate"]:
-        left = (max(_USUAL, 1.2 * iteration) - iteration) / status["rate"]
+        left = ((usual if iteration < usual else max(SLOW, 1.2 * iteration)) - iteration) / status["rate"]
         bar.set_postfix_str(f"about {tqdm.format_interval(left)} left", refresh=False)
     bar.update(iteration - bar.n)

@@ -7,7 +7,7 @@ from pathlib import Path
 from .._errors import InputError, noting_warnings, positive, warn, whole
 from .._io.files import PathLike
 from .._results.result import Result, record_of
-from .._scanner.parts import binned
+from .._scanner.preview import binned
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
 from .._solvers.fast.priors.denoiser import Denoise

@@ -1,7 +1,7 @@
 """What a reconstruction found, as plain values. Files, pictures and `Result` all read this."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -23,16 +23,20 @@ class Images(Protocol):
 
 @dataclass(frozen=True)
 class Slabs:
-    """The `Images` of a volume that lies in parts: each one's slices, and a function that fetches it by its number."""
+    """The `Images` of a volume that is the sum of parts: each one's slices by its number, and what fetches it."""
 
-    cuts: Sequence[slice]
+    cuts: Mapping[int, slice]
     fetch: Callable[[int], np.ndarray]
 
-    def __iter__(self) -> Iterator[tuple[slice, np.ndarray]]:
-        return ((cut, self.fetch(n)) for n, cut in enumerate(self.cuts))
+    def add_to(self, total: Any) -> None:
+        """`total` is an array of zeros, or one on disk."""
+        for n, cut in self.cuts.items():
+            total[..., cut] += self.fetch(n)
 
     def __getitem__(self, index: Any, /) -> np.ndarray:
-        return np.concatenate([images for _, images in self], axis=-1)[index]
+        like = self.fetch(min(self.cuts))
+        self.add_to(total := np.zeros((*like.shape[:-1], max(cut.stop for cut in self.cuts.values())), like.dtype))
+        return total[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +100,7 @@ class Record:
 
 
 def pooled_fit(runs: Sequence[Run]) -> tuple[Fit, ...]:
-    squares = np.square([[dataclasses.astuple(fit) for fit in run.fit] for run in runs])
+    squares = np.square([[dataclasses.astuple(fit) for fit in run.fit] for run in runs if run.fit])
     return tuple(Fit(*values) for values in np.sqrt(squares.mean(axis=0)).tolist())
 
 

@@ -11,6 +11,7 @@ from .._model.forward import ForwardModel
 from .._tomo.grid import Grid
 from .._tomo.heights import height_ranges, heights_at
 from .._tomo.rays import Rays
+from .._types import Cuts
 from .extrapolation import MARGIN, extrapolated
 from .problem import Problem, plain_problem
 from .scan import ChannelData, brightest
@@ -30,7 +31,8 @@ class Reach:
     seen: tuple[float, float] = (-np.inf, np.inf)  # the heights between which the whole object is scanned
 
 
-def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
+def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | None = None) -> Reach:
+    """A band of rows, for which `cuts` are given, needs no more slices, and its cuts are no ends of the detector."""
     grid, radius, is_truncated, is_beyond = model.grid, 0.0, False, False
     more, seen = np.zeros(2), (-np.inf, np.inf)
     widest = max((rays.scanned_radius for rays in model.acquisition.rays if rays is not None), default=0.0)
@@ -45,12 +47,15 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData]) -> Reach:
         )
         if rays.heights:
             rows = shadow.mean(axis=2) > 0.02
-            more = np.maximum(more, _more_slices(rays, grid, rows))
+            more = more if cuts else np.maximum(more, _more_slices(rays, grid, rows))
         shadow = shadow.reshape(len(shadow), -1, shadow.shape[-1]).mean(axis=1) > 0.02
         distances = np.abs(rays.distances())
         radius = max(radius, float(distances[shadow.mean(axis=0) > 0.02].max(initial=0)))
         if rays.heights:
-            near, (first, last) = heights_at(rays, -radius), rows[:, [0, -1]].mean(axis=0) > 0.02
+            near, (first, last) = (
+                heights_at(rays, -radius),
+                (rows[:, [0, -1]].mean(axis=0) > 0.02) & ~np.array(cuts or False),
+            )
             seen = max(seen[0], near.min() if first else -np.inf), min(seen[1], near.max() if last else np.inf)
         is_truncated |= (
             rays.scanned_radius > 0.95 * widest and shadow[:, distances > 0.999 * distances.max()].mean() > 0.05

@@ -212,9 +212,11 @@ def channels_of(scan: Scan) -> list[ChannelData]:
 
 
 def scan_from(model: SpectralModel, channels: Sequence[ChannelData]) -> Scan:
-    scan = Scan(
-        model, [c.data for c in channels], photons=[c.photons for c in channels], mask=[c.mask for c in channels]
-    )
+    data = [np.require(c.data, model.space.dtype, ["C", "W"]) for c in channels]
+    # An element shares the arrays, where a list of them would be copied.
+    fits = [part.shape for part in data] == [space.shape for space in model.range]
+    photons, mask = [c.photons for c in channels], [c.mask for c in channels]
+    scan = Scan(model, model.range.element(data) if fits else data, photons=photons, mask=mask)
     _content_of(scan).extras = [
         {name: value for name, value in vars(c).items() if name not in ("data", "photons", "mask")} for c in channels
     ]

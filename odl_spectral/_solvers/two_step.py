@@ -15,6 +15,7 @@ from .._model.forward import ForwardModel
 from .._model.likelihood import Likelihood
 from .._tomo.fbp import fbp, ray_shares
 from .._tomo.orbit import TURN, orbit_of
+from .._types import Cuts
 
 _STEPS = 25
 _SCORINGS = 8  # the last step, from a fresh start, makes up for rays that need more
@@ -55,11 +56,11 @@ def matching_views(model: ForwardModel) -> list[np.ndarray]:
     return [order[np.argsort(orders[0])] for order in orders]
 
 
-def filtered_images(model: ForwardModel, paths: np.ndarray, cutoff: float | None) -> np.ndarray:
+def filtered_images(model: ForwardModel, paths: np.ndarray, cutoff: float | None, cuts: Cuts | None) -> np.ndarray:
     """Basis images from paths along the first channel's rays."""
     rays = model.acquisition.rays[0]
     assert rays is not None
-    return fbp(paths, rays, model.grid, cutoff)
+    return fbp(paths, rays, model.grid, cutoff, cuts)
 
 
 def least_squares_paths(
@@ -116,10 +117,11 @@ def likely_paths(given: Likelihood) -> np.ndarray:
     over_blocks(fit, sets)
     fill_gaps(paths, known)
     blur = functools.partial(ndimage.gaussian_filter, sigma=_NEIGHBOURHOOD, axes=(0, -1), mode="nearest")
-    around = np.array(threads.each(blur, list(paths), 10 * paths.size))
+    around = np.empty_like(paths)
+    threads.each(lambda k: blur(paths[k], output=around[k]), range(count), 10 * paths.size)
     over_blocks(step_from_neighbours, sets)
     fill_gaps(paths, known)
-    return paths[:, np.argsort(by_angle)]
+    return paths if likelihood is given else paths[:, np.argsort(by_angle)]
 
 
 def _significance(difference: np.ndarray, information: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ import scipy.fft
 from scipy.interpolate import CubicSpline
 
 from .._compute import threads
-from .._compute.simd import kernel
+from .._compute.simd import inlined, kernel
 from .._errors import InputError
+from .._types import Cuts
 from .grid import Grid
 from .orbit import TURN, Orbit, orbit_of
 from .rays import Rays
@@ -17,11 +18,12 @@ from .rays import Rays
 _FILTERED_TOGETHER = 2**21  # readings
 
 
-def fbp(sinograms: np.ndarray, rays: Rays, grid: Grid, cutoff: float | None) -> np.ndarray:
+def fbp(sinograms: np.ndarray, rays: Rays, grid: Grid, cutoff: float | None, cuts: Cuts | None = None) -> np.ndarray:
     """Images ``[material, x, y(, z)]`` from line integrals ``[material, view, (row,) bin]`` in mm.
 
     The Hann window reaches zero at `cutoff` times the detector's Nyquist frequency. The default is that
-    frequency or the image's, whichever is lower.
+    frequency or the image's, whichever is lower. Past a cone beam's last row that row's values go on, but past one of
+    the `cuts` there are zeros, so that the images of bands add up.
     """
     orbit = orbit_of(rays)
     weights, count = (ray_shares(orbit) * np.cos(orbit.fan_angles))[:, None], len(sinograms)
@@ -44,16 +46,17 @@ def fbp(sinograms: np.ndarray, rays: Rays, grid: Grid, cutoff: float | None) -> 
     places = even[0] + step * np.arange(-before, len(even) + after)
     detector, dtype = (places[0], step, 1 / (orbit.radius or np.inf)), grid.dtype if rays.heights else np.dtype(float)
     images = np.zeros((x.size, y.size, count, *grid.shape[2:]), dtype)
+    ends = (int(cuts[0]), int(cuts[1])) if cuts else (0, 0)  # rows of zeros
     if rays.heights:
         # A voxel's row is its height over the source, times its magnification, times this, less the first row's.
         pitch = np.diff(rises).mean() if len(rises) > 1 else 1.0
         scales = np.interp(places, positions, (reach * np.cos(orbit.fan_angles))[order]) * detector[2] / pitch
-        rows = scales, (grid.axes[2] - rays.heights[0][0]).astype(dtype), rises[0] / pitch
+        rows = scales, (grid.axes[2] - rays.heights[0][0]).astype(dtype), rises[0] / pitch - ends[0], ends
     size = max(1, _FILTERED_TOGETHER // sinograms[:, 0].size)
     for views in (slice(first, first + size) for first in range(0, len(weights), size)):
         weighted = (sinograms[:, views] * (weights[views] * slant).astype(dtype))[..., order]
         weighted = weighted if is_even else CubicSpline(positions, weighted, axis=-1)(even).astype(dtype)
-        filtered = _ramp_filter(np.pad(weighted, [(0, 0)] * 3 + [(before, after)]), step, cutoff)
+        filtered = _ramp_filter(np.pad(weighted, [(0, 0), (0, 0), ends, (before, after)]), step, cutoff)
         filtered = np.ascontiguousarray(filtered.transpose(1, 3, 0, 2))
         work = x.size, images.size * len(filtered)
         if rays.heights:
@@ -146,6 +149,15 @@ def _backproject(
                         images[i, j, k] += value * magnification**2
 
 
+@inlined
+def _slices_within(z: np.ndarray, first: float, last: float, ends: tuple[int, int]) -> tuple[int, int]:
+    """Those of the evenly spaced `z` that lie between the heights of two rows, as far as those rows are zeros."""
+    step = (z[-1] - z[0]) / (z.size - 1) if z.size > 1 else np.inf
+    has_floor, has_ceiling = ends if first <= last else (ends[1], ends[0])
+    low = int(min(max((min(first, last) - z[0]) / step, 0), z.size)) if has_floor else 0
+    return low, int(min(max((max(first, last) - z[0]) / step + 2, low), z.size)) if has_ceiling else z.size
+
+
 @kernel
 def _backproject_cone(
     start: int,
@@ -160,9 +172,10 @@ def _backproject_cone(
     scales: np.ndarray,
     z: np.ndarray,
     first_row: float,
+    ends: tuple[int, int],
     images: np.ndarray,
 ) -> None:
-    """A column of voxels falls on one place between two bins. Past the last row, that row's values go on."""
+    """A column of voxels falls on one place between two bins. `ends` counts the rows of zeros."""
     real, rows = images.dtype.type, filtered.shape[3]
     line, lower, shares = np.zeros(rows + 1, images.dtype), np.empty(z.size, np.uint32), np.empty_like(z)
     for i in range(start, stop):
@@ -176,13 +189,15 @@ def _backproject_cone(
                 n = int(position)
                 far, scale = real((position - n) * magnification**2), real(magnification * scales[n])
                 near = real(magnification**2) - far
-                for m in range(z.size):
-                    row = min(max(z[m] * scale - real(first_row), real(0)), real(rows - 1))
+                low, high = _slices_within(z, first_row / scale, (first_row + rows - 1) / scale, ends)
+                for m in range(high - low):
+                    row = min(max(z[low + m] * scale - real(first_row), real(0)), real(rows - 1))
                     lower[m] = np.uint32(row)
                     shares[m] = row - real(lower[m])
                 for k in range(data.shape[1]):
                     for r in range(rows):
                         line[r] = near * data[n, k, r] + far * data[n + 1, k, r]
-                    for m in range(z.size):
+                    column = images[i, j, k, low:high]
+                    for m in range(high - low):
                         below = line[lower[m]]
-                        images[i, j, k, m] += below + shares[m] * (line[lower[m] + np.uint32(1)] - below)
+                        column[m] += below + shares[m] * (line[lower[m] + np.uint32(1)] - below)

@@ -1,5 +1,6 @@
 """Cone beams from scan files, against exact chords through a long cylinder with balls in it."""
 
+import re
 from unittest import mock
 
 import distributed
@@ -11,7 +12,8 @@ import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._io.fields import Field
 from odl_spectral._pipeline import batch
-from odl_spectral._scanner.parts import binned, slabs
+from odl_spectral._scanner.parts import slabs
+from odl_spectral._scanner.preview import binned
 
 BALLS = [((14, 6, 9), 9, 0.5), ((-12, -10, -11), 8, -0.4)]
 SIZE, RADIUS = 3.2, 36
@@ -131,10 +133,11 @@ def test_parts_give_the_one_piece_result_and_resume(tmp_path):
     assert np.sqrt(np.mean(difference**2)) < 3 and errors(result).max() < 7
 
 
-def test_too_little_memory_is_refused_with_the_amount(tmp_path, capsys):
-    assert main(["reconstruct", str(write(tmp_path)), "-o", str(tmp_path), "--memory", "100MB"]) == 2
-    assert "thinnest parts of this volume need 0.4" in capsys.readouterr().err
-    with pytest.raises(osp.InputError, match="needs about 0.4 GB"):
+def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, capsys):
+    words = ["reconstruct", str(write(tmp_path)), "-o", str(tmp_path), "--method", "two-step", "--memory"]
+    assert main([*words, "100MB"]) == 2
+    assert main([*words, re.search(r"thinnest parts of this volume need (.*? GB)", capsys.readouterr().err)[1]]) == 0
+    with pytest.raises(osp.InputError, match=r"needs about 0\.\d+ GB"):
         osp.reconstruct(small_scan(), memory=1e8)
 
 
@@ -171,3 +174,17 @@ def test_absurd_rows_are_refused(tmp_path):
     for options in ({}, {"gamma": 1.0}):
         with pytest.raises(osp.InputError, match="row_size"):
             osp.reconstruct(osp.load_scan(write(tmp_path, keys="row_size = 1e10")), **options)
+
+
+@pytest.mark.filterwarnings("ignore:the object goes on")
+@pytest.mark.parametrize(("slices", "count", "keys"), [(24, 3, ""), (40, 6, ""), (7, 2, "row_offset = 3.2")])
+def test_the_bands_of_two_step_add_up_to_the_one_piece_result(tmp_path, slices, count, keys):
+    scan = osp.load_scan(write(tmp_path, slices, keys=keys, photons=1e9))
+    whole = osp.reconstruct(scan, "two-step")
+    with mock.patch("odl_spectral._pipeline.options.slab_count", return_value=count):
+        results = [osp.reconstruct(scan, "two-step", output=file) for file in (None, tmp_path / "r.h5")]
+    for result in results:
+        assert result.provenance.options["parts"] == count
+        assert result.basis[0].data == pytest.approx(whole.basis[0].data, abs=1e-4)
+        assert 0.3 < result.fit[0].residual / whole.fit[0].residual < 3
+        assert any("not seen whole" in message for message in result.provenance.warnings) == (slices == 40)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,8 +112,7 @@ def middle(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.
     if not np.isnan(values).any():
         return np.median(values, axis, keepdims=True)
     if not isinstance(axis, int):
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            return np.nan_to_num(np.nanmedian(values, axis, keepdims=True))
+        return np.nanmedian(np.where(np.isnan(values).all(axis, keepdims=True), 0, values), axis, keepdims=True)
     ordered, count = np.sort(values, axis), np.count_nonzero(~np.isnan(values), axis=axis, keepdims=True)
     return np.nan_to_num(
         sum(np.take_along_axis(ordered, np.maximum(n, 0), axis) for n in ((count - 1) // 2, count // 2)) / 2

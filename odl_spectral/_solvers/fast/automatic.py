@@ -97,13 +97,15 @@ class AutomaticRun:
         if stage.share:
             over_blocks(move, acquisition.sets)
         self._stage, term = stage, LikelihoodTerm(likelihood, anchors, self._noise, stage.grid_error)
-        self._term, warm = term, WarmStart(stage.iteration, term.residuals(paths), Preconditioner(term, support))
+        self._term, residuals, preconditioner = term, term.residuals(paths), Preconditioner(term, support)
         rule = NoiseRule(term, self._tolerance, stage, term.sampled_paths(paths), int(self._support.sum()))
         paths.clear()
+        warm = WarmStart(stage.iteration, residuals, preconditioner, preconditioner.squared_norm(is_hasty=True))
         guess, timing = doubt(likelihood, anchors) if stage.is_slow else 0.0, EdgeTiming(stage.is_slow)
-        whitening = warm.preconditioner.whitening
-        self._edges = SharedEdges(term, whitening, stage.contrast, support, self._smoothing, guess, timing)
-        self._edges.measure_noise(warm.residuals)
+        self._edges = SharedEdges(
+            term, preconditioner.whitening, stage.contrast, support, self._smoothing, guess, timing
+        )
+        self._edges.measure_noise(residuals)
         prior = Combined([self._edges, Physical(likelihood.extreme_ratios, support, stage.images.dtype)], stage.images)
         self._run = PrimalDual(
             likelihood.model, stage.images, term, prior, rule, self._history, warm, self._on_own_grid

@@ -32,6 +32,7 @@ class WarmStart:
     iteration: int
     residuals: list[np.ndarray]
     preconditioner: Preconditioner
+    norm: float  # as in `Steps`
 
 
 class PrimalDual:
@@ -77,7 +78,7 @@ class PrimalDual:
             self._steps = first_steps(model, term, self._preconditioner, prior.support)
         else:
             self._preconditioner, self._schedule = warm.preconditioner, Schedule.without_approach(warm.iteration)
-            self._steps = Steps(estimate := self._preconditioner.squared_norm(is_hasty=True), estimate)
+            self._steps = Steps(warm.norm, warm.norm)
         self._recovery = Recovery(start * prior.support)
         self._restart(None if warm is None else warm.residuals)
         self._marked_duals = [dual[sampled(dual.shape)].copy() for dual in self._duals]

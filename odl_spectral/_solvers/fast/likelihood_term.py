@@ -125,7 +125,9 @@ class LikelihoodTerm(DataTerm):
         over_blocks(weigh, self.acquisition.sets)
         # Σ a² over a pixel's rays follows from Σ a: a step is 1.12 pixels on average, and each interpolation keeps ⅔.
         overlap = 1.12 * (2 / 3) ** (grid.ndim - 1) * float(np.mean(grid.cell_sides[:2]))
-        return overlap / len(root) * self.acquisition.projector.transpose(sums)
+        images = self.acquisition.projector.transpose(sums)
+        images *= overlap / len(root)
+        return images
 
     def arrays(self) -> dict[str, np.ndarray]:
         return super().arrays() | numbered("anchors", self.anchors) | numbered("variances", self.variances)

@@ -69,8 +69,10 @@ class Preconditioner:
         linear, (smooth, patience) = self._linear, _HASTY if is_hasty else _THOROUGH
 
         def normal(images: np.ndarray) -> np.ndarray:
-            paths = linear.paths(mix(self._root, images) * self._support)
-            filtered = linear.rows_of(lambda row, views: self.filter(row, views, linear.along_views(paths, row, views)))
+            filtered = linear.along(linear.paths(mix(self._root, images) * self._support))
+            over_blocks(
+                lambda n, views: np.copyto(filtered[n][views], self.filter(n, views, filtered[n][views])), linear.sets
+            )
             return mix(self._root.T, linear.transpose(filtered)) * self._support
 
         start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + smooth

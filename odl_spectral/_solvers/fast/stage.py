@@ -59,7 +59,7 @@ def first_stage(term: LikelihoodTerm, pilot: Pilot) -> Stage:
     return Stage(images, contrast, error, excess, pilot.iteration, 0.0 if is_slow else _TRUSTED, is_slow)
 
 
-def doubt(likelihood: Likelihood, anchors: Sequence[np.ndarray]) -> float:
+def doubt(likelihood: Likelihood, anchors: Sequence[np.ndarray] | None) -> float:
     """From 0 to 1, how far the data leave the mix of materials open, as they do beyond a narrow channel."""
     if likelihood.model.acquisition.has_narrow_channel():
         return 1.0

@@ -1,0 +1,88 @@
+"""A scan with larger cells and pixels, for a quick look."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import odl
+
+from .._errors import InputError
+from .._operators.model import SpectralModel, forward_of
+from .._types import ImageSpace
+from .parts import channel_with_cells
+from .scan import ChannelData, Scan, part_of_data, scan_from, source_of, with_source
+
+_BINNED_TOGETHER = 2**24  # readings
+
+
+def binned(scan: Scan, size: int) -> Scan:
+    """With `size` bins and rows summed into one cell, and pixels that much wider. Leftover cells are dropped."""
+    model, acquisition = scan.model, forward_of(scan.model).acquisition
+    if any(isinstance(channel.geometry, odl.Operator) for channel in model.channels):
+        raise InputError("bin needs each channel's geometry, but a channel has a projector of its own")
+    if (least := min(n for shape in acquisition.shapes for n in shape[1:] if n > 1)) < size:
+        raise InputError(f"bin = {size} is more than the detector's {least} bins or rows")
+    channels = []
+    for channel in model.channels:
+        old = channel.geometry.det_partition
+        counts = np.maximum(np.array(old.shape) // size, 1)
+        ends = old.min_pt + old.cell_sides * np.minimum(counts * size, old.shape)
+        cells = odl.uniform_partition(old.min_pt, ends, counts.tolist())
+        channels.append(
+            channel_with_cells(channel, slice(None), cells, lambda a: _sums(a, size, range(a.ndim - 1), np.mean))
+        )
+    coarse = SpectralModel(
+        _coarser(model.space, size, acquisition.is_stack), model.materials, channels, backend=model.backend
+    )
+    return with_source(scan_from(coarse, _binned_data(scan, size)), source_of(scan))
+
+
+def _coarser(space: ImageSpace, size: int, is_stack: bool) -> ImageSpace:
+    counts, high = -(-np.array(space.shape) // size), space.max_pt.copy()
+    if is_stack:
+        counts[2] = max(space.shape[2] // size, 1)
+        high[2] = space.min_pt[2] + space.cell_sides[2] * min(counts[2] * size, space.shape[2])
+    return odl.uniform_discr(space.min_pt, high, counts.tolist(), dtype=space.dtype, weighting=1.0)
+
+
+def _binned_data(scan: Scan, size: int) -> list[ChannelData]:
+    """Read a few views at a time, since the whole may not fit into memory."""
+    shapes = [space.shape for space in scan.model.range]
+    count = min(1 + sum(int(np.prod(shape)) for shape in shapes) // _BINNED_TOGETHER, *(shape[0] for shape in shapes))
+    pieces = []
+    for n in range(count):
+        windows = [(slice(shape[0] * n // count, shape[0] * (n + 1) // count), slice(None)) for shape in shapes]
+        pieces.append([_summed(channel, size) for channel in part_of_data(scan, windows)])
+    channels = []
+    for own in zip(*pieces, strict=True):
+        signal, air = (np.concatenate([piece[n] for piece in own]) for n in (0, 1))
+        photons, variance = own[0][2:]
+        transmission = signal / np.where(air > 0, air, 1)
+        floor = transmission.min(where=transmission > 0, initial=1) / 2
+        deficit = np.where(air > 0, np.maximum(floor - transmission, 0), 0)
+        channels.append(
+            ChannelData(
+                -np.log(np.maximum(transmission, floor)) * (air > 0),
+                np.maximum(air.max(axis=0, keepdims=True), 1e-9) if photons else None,
+                None if (air > 0).all() else air > 0,
+                deficit if deficit.any() else None,
+                variance and variance * size ** (air.ndim - 1),
+            )
+        )
+    return channels
+
+
+def _summed(channel: ChannelData, size: int) -> tuple[np.ndarray, np.ndarray, bool, float | None]:
+    """The counts with the object and in air, whether they are true counts, and the variance of one cell in the dark."""
+    readings, axes = channel.readings(), range(1, channel.data.ndim)
+    air = np.ones_like(channel.data) * (1 if channel.mask is None else channel.mask)
+    air *= 1 if channel.photons is None else channel.photons
+    sums = _sums(readings.transmission * air, size, axes, np.sum), _sums(air, size, axes, np.sum)
+    return *sums, channel.photons is not None, channel.dark_variance
+
+
+def _sums(values: np.ndarray, size: int, axes: Sequence[int], reduce: Callable[..., np.ndarray]) -> np.ndarray:
+    for axis in axes:
+        if (count := values.shape[axis] // size) > 0:
+            kept = values[(slice(None),) * axis + (slice(count * size),)]
+            values = reduce(kept.reshape(*values.shape[:axis], count, size, *values.shape[axis + 1 :]), axis=axis + 1)
+    return values
