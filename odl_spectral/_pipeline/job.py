@@ -105,7 +105,9 @@ def _solver(
     problem, model, priors = ready.problem, ready.problem.model, options.priors
     start = model.zeros() if start is None else problem.embedded(start)
     if priors.is_automatic:
-        return AutomaticRun(ready.likelihood, start, problem.support, priors.smoothing, options.tolerance, history)
+        return AutomaticRun(
+            ready.likelihood, start, problem.support, priors.smoothing, options.tolerance, history, problem.slices
+        )
     data = [channel.data for channel in problem.channels]
     return least_squares_run(model, start, data, weights, priors, problem.support, options.tolerance, history)
 

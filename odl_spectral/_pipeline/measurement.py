@@ -96,7 +96,7 @@ class _Job:
         self.precision = ready.precision
         smoothing = made["smoothing"] if made.get("automatic") else 1.0
         self._run = run = AutomaticRun(
-            ready.likelihood, problem.model.zeros(), problem.support, smoothing, TOLERANCE, None
+            ready.likelihood, problem.model.zeros(), problem.support, smoothing, TOLERANCE, None, problem.slices
         )
         while run.iteration < ITERATIONS and not run.converged:
             run.step()

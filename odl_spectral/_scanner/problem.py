@@ -19,6 +19,11 @@ class Problem:
     window: tuple[slice, ...]
     measured: Sequence[tuple[slice, ...]]  # for each channel, the rays that the user gave
 
+    @property
+    def slices(self) -> slice:
+        """The user's, of a volume."""
+        return self.window[2] if len(self.window) == 3 else slice(None)
+
     def embedded(self, images: np.ndarray) -> np.ndarray:
         """The user's images, or a mask, among zeros."""
         whole = np.zeros((*images.shape[: -self.support.ndim], *self.support.shape), images.dtype)

@@ -42,9 +42,11 @@ class AutomaticRun:
         smoothing: float,
         tolerance: float,
         history: History | None,
+        wanted: slice = slice(None),
     ) -> None:
+        """`wanted` are the slices of a volume that have to converge."""
         self._likelihood, self._support, self._smoothing = likelihood, support, smoothing
-        self._tolerance, self._history = tolerance, history
+        self._tolerance, self._history, self._wanted = tolerance, history, wanted
         self._on_own_grid = functools.partial(coarsened, shape=support.shape)
         anchors = likelihood.water_anchors()
         self._noise = typical_covariance(likelihood, anchors)
@@ -98,7 +100,7 @@ class AutomaticRun:
             over_blocks(move, acquisition.sets)
         self._stage, term = stage, LikelihoodTerm(likelihood, anchors, self._noise, stage.grid_error)
         self._term, residuals, preconditioner = term, term.residuals(paths), Preconditioner(term, support)
-        rule = NoiseRule(term, self._tolerance, stage, term.sampled_paths(paths), int(self._support.sum()))
+        rule = NoiseRule(term, self._tolerance, stage, term.sampled_paths(paths), self._support, self._wanted)
         paths.clear()
         warm = WarmStart(stage.iteration, residuals, preconditioner, preconditioner.squared_norm(is_hasty=True))
         guess, timing = doubt(likelihood, anchors) if stage.is_slow else 0.0, EdgeTiming(stage.is_slow)

@@ -25,19 +25,34 @@ class NoiseRule(StoppingRule):
     """
 
     def __init__(
-        self, term: LikelihoodTerm, tolerance: float, stage: Stage, sampled_paths: Sequence[np.ndarray], pixels: int
+        self,
+        term: LikelihoodTerm,
+        tolerance: float,
+        stage: Stage,
+        sampled_paths: Sequence[np.ndarray],
+        support: np.ndarray,
+        wanted: slice,
     ) -> None:
+        """Only the `wanted` slices count. Those added to hold a long object are seen by few rays, and creep on."""
         super().__init__(term.likelihood.model.materials, [], tolerance, stage.images)
         if not stage.is_slow:
             self._least_window = ROUND
-        self.due = stage.iteration + self._least_window
-        self._term, self._paths, self._is_slow = term, sampled_paths, stage.is_slow
-        self._scale = max(_RESOLVED * (pixels * len(stage.images)) ** 0.5, _NOISELESS * term.size)
+        self.due, self._term, self._wanted = stage.iteration + self._least_window, term, wanted
+        self._paths, self._is_slow = self._wanted_paths(stage.images, sampled_paths), stage.is_slow
+        unknowns = int(support[..., wanted].sum()) * len(stage.images)
+        self._scale = max(_RESOLVED * unknowns**0.5, _NOISELESS * term.size)
+
+    def _wanted_paths(self, images: np.ndarray, of_all: Sequence[np.ndarray] = ()) -> Sequence[np.ndarray]:
+        if of_all and images[..., self._wanted].shape == images.shape:
+            return of_all
+        some = np.zeros_like(images)
+        some[..., self._wanted] = images[..., self._wanted]
+        return self._term.sampled_paths(self._term.paths(some))
 
     def _change(self, images: np.ndarray, paths: Sequence[np.ndarray]) -> float:
         term, best = self._term, np.linalg.inv(self._term.root)[0]
-        now = mix(best, images)
-        most = float(np.quantile(np.abs(now - mix(best, self.images)), _MOST))
+        now, paths = mix(best, images)[..., self._wanted], self._wanted_paths(images, paths)
+        most = float(np.quantile(np.abs(now - mix(best, self.images)[..., self._wanted]), _MOST))
         size = max(rms(now), _EMPTY * float(np.abs(best).max()))
         changes, self._paths = term.along_sample(list(map(np.subtract, paths, self._paths))), paths
         pairs = zip(changes, term.sets, strict=True)
@@ -50,4 +65,4 @@ class NoiseRule(StoppingRule):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._paths = self._term.sampled_paths(self._term.paths(self.images))
+        self._paths = self._wanted_paths(self.images)
