@@ -10,6 +10,7 @@ import pytest
 from helpers import relative_error
 
 import odl_spectral as osp
+from odl_spectral._compute import arrays
 from odl_spectral._solvers.fast.iteration import PrimalDual
 from odl_spectral._solvers.fast.pilot import Pilot
 from odl_spectral._solvers.paper.ncpd import NCPD
@@ -75,8 +76,28 @@ def test_a_calibration_and_a_result_of_format_2_open_whole():
     assert result.monochromatic(70, "HU").data[2, 4] == pytest.approx(0, abs=30)
 
 
-def test_a_checkpoint_of_format_2_resumes_where_it_stopped(tmp_path):
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_checkpoint_of_format_2_resumes_where_it_stopped(tmp_path, monkeypatch, is_large):
+    if is_large:  # so that only a sample of its marked duals is kept
+        monkeypatch.setattr(arrays, "_SAMPLE", 50)
+        monkeypatch.setattr(arrays, "_LEAST_SAMPLE", 5)
     with mock.patch.object(PrimalDual, "step", autospec=True, side_effect=PrimalDual.step) as step:
         result = resumed(tmp_path, SECOND / "interrupted", iterations=45, smoothing=2)
     assert step.call_count == 45 - 26
-    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 1e-2
+    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 1e-2 * (1 + 2 * is_large)
+
+
+def test_a_checkpoint_of_format_2_in_the_pilot_continues_from_its_images(tmp_path):
+    first, step = [], Pilot.step
+    with mock.patch.object(Pilot, "step", lambda self: first.append(self.images.copy()) or step(self)):
+        result = resumed(tmp_path, SECOND / "interrupted-pilot", iterations=60)
+    with h5py.File(SECOND / "interrupted-pilot" / "0.h5") as file:
+        assert np.array_equal(first[0], file["state/solver: relaxed images"])
+    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 0.1
+
+
+def test_a_checkpoint_of_format_3_resumes_where_it_stopped(tmp_path):
+    with mock.patch.object(PrimalDual, "step", autospec=True, side_effect=PrimalDual.step) as step:
+        result = resumed(tmp_path, STORED.parent / "format3" / "interrupted", iterations=45, smoothing=2)
+    assert step.call_count == 45 - 26
+    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 0.1

@@ -19,7 +19,7 @@ from .._pipeline.options import job_bytes
 from .._pipeline.preparation import prepared
 from .._scanner.causes import UNCALIBRATED
 from .._scanner.parts import has_slabs, slab_count, slab_scan, slabs
-from .._scanner.scan import good_rays
+from .._scanner.scan import channels_of
 from .._tomo.orbit import orbit_of
 
 
@@ -96,7 +96,7 @@ def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> No
         f"  spectrum: {spectrum.energies[0]:.4g} to {spectrum.energies[-1]:.4g} keV, "
         f"mean {spectrum.mean_energy:.4g} keV as detected ({channel.detector.response}{extras})"
     )
-    masked = np.count_nonzero(~good_rays(scan, n))
+    masked = np.count_nonzero(~channels_of(scan)[n].good)
     print(
         f"  data: -ln transmission from {data.min():.4g} to {data.max():.4g}, mean {data.mean():.4g}, {masked} masked"
     )

@@ -42,10 +42,10 @@ def needed_bytes(
     rays, pixels = float(np.mean([float(math.prod(shape)) for shape in data_shapes])), float(math.prod(image_shape))
     # Arrays of those two sizes. Corrections may copy the readings, and the prior may smooth each material twice.
     if is_quick:
-        per_ray, per_pixel = max(8 * channels, 3 * channels + materials * (materials + 2) + 1), 4 * materials
+        per_ray, per_pixel = max(10, 8 * channels, 3 * channels + materials * (materials + 2) + 1), 4 * materials
     else:
         rows = min(channels, ray_sets * materials)
-        per_ray = 3 * channels + rows * (materials + 4) + ray_sets * (2 * materials + 2)
+        per_ray = 3 * channels + rows * (materials + 4) + ray_sets * (materials + 1 + max(materials, 3))
         per_pixel = materials * (12 + 3 * axes) + 9
     # In a plane, there are also the ray table and eight turned copies of the images.
     tables = 60 * rays * ray_sets + 32 * materials * pixels if axes == 2 else 0

@@ -38,7 +38,7 @@ class Tilt:
         places = self._sources(rows) - np.reshape([self.needed(rows).start, 0], (2, 1, 1))
         sizes = np.reshape(stored.data.shape[1:], (2, 1, 1))
         nearest = tuple(np.clip(np.round(places), 0, sizes - 1).astype(int))
-        good = np.broadcast_to(True if stored.mask is None else stored.mask, stored.data.shape)
+        good = stored.good
         fill_gaps(stored.data.reshape(1, -1, good.shape[-1]), good.reshape(-1, good.shape[-1]))
         data = np.array([ndimage.map_coordinates(view, places, mode="nearest") for view in stored.data])
         good = good[:, nearest[0], nearest[1]] & ((places > -0.5) & (places < sizes - 0.5)).all(axis=0)

@@ -17,10 +17,11 @@ from .._results.record import Images, Provenance, Record, Slabs, joined_run
 from .._results.result import Result, record_of, result_of
 from .._scanner.parts import bands, slab_scan, slabs
 from .._scanner.scan import Scan, source_of
+from .._solvers.fast.stage import seems_slow
 from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint
-from .forecast import SLOW, usual_iterations
+from .forecast import QUICK, SLOW
 from .job import Label, solve
 from .messages import run_messages
 from .options import Options, job_bytes
@@ -57,8 +58,8 @@ class Batch:
         with progress_bar(known, counts_jobs, progress) as bar:
             jobs = self._missing(bar if counts_jobs else None)
             if client is None:
-                usual = usual_iterations(forward_of(self._scan.model)) if self._options[0].priors.is_automatic else SLOW
-                tick = None if counts_jobs else functools.partial(count_iteration, bar, usual)
+                is_quick = self._options[0].priors.is_automatic and not seems_slow(forward_of(self._scan.model))
+                tick = None if counts_jobs else functools.partial(count_iteration, bar, QUICK if is_quick else SLOW)
                 ended: Iterator[tuple[Label, Record]] = (
                     (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
                 )

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import itertools
+import math
 import pickle
 import time
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,7 @@ import cloudpickle
 import numba
 
 from .._compute import threads
+from .._compute.memory import library_bytes
 from .._errors import InputError, warn
 from .._operators.model import SpectralModel
 from .._results.record import Record
@@ -26,6 +28,7 @@ from .options import Options
 _CONNECT_SECONDS = 4
 _POLL_SECONDS = 1  # between looks for workers that have joined
 _IDLE_SECONDS = 60
+_WORKER_SHARE = 0.8  # of its limit, above which Dask pauses a worker
 _LEAST_IN_FLIGHT = 8  # so that an adaptive cluster sees a backlog
 
 
@@ -40,11 +43,21 @@ def connect(address: str) -> Client:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def check_client(client: Client) -> None:
+def _check_client(client: Client) -> None:
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
     if client.status != "running":
         raise InputError(f"the Dask client is {client.status}, not connected to a scheduler")
+
+
+def worker_bytes(client: Client | None) -> float:
+    """The memory that one job may take on the smallest worker so far. Dask stops a worker that goes far beyond."""
+    if client is None:
+        return math.inf
+    _check_client(client)
+    workers = client.scheduler_info()["workers"].values()
+    room = [(_WORKER_SHARE * w["memory_limit"] - library_bytes()) / w["nthreads"] for w in workers if w["memory_limit"]]
+    return library_bytes() + min(room, default=math.inf)
 
 
 def check_portable(options: Options) -> None:

@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 from .._compute import threads
 from .._compute.arrays import blocks
-from .._model.forward import ForwardModel
-from .._solvers.fast.stage import doubt
+from .._solvers.fast.stage import doubt, seems_slow
 from .preparation import Prepared
 
 QUICK, SLOW = 45, 130  # iterations, as a `Stage` is slow or not
@@ -15,11 +14,6 @@ _SET_UP = 6  # iterations' worth
 _RAY_WORK = 0.8  # in an iteration, over one evaluation of the likelihood
 _PRIOR_SECONDS = 80e-9  # in an iteration, for each pixel of each image that is smoothed, on one thread
 _ONCE = 3.0  # seconds; what takes longer is not timed again
-
-
-def usual_iterations(model: ForwardModel) -> int:
-    """As far as the scanner alone tells."""
-    return SLOW if len(model.materials) > 2 or len(model.acquisition.sets) > 1 else QUICK
 
 
 def forecast(ready: Prepared) -> tuple[int, float]:
@@ -33,7 +27,7 @@ def forecast(ready: Prepared) -> tuple[int, float]:
             views, *others = blocks(rays.shape)
             paths = likelihood.water_paths(n, views)
             serial += _RAY_WORK * (1 + len(others)) * _seconds(functools.partial(likelihood.expand, n, paths, views))
-    count = SLOW if is_doubtful else usual_iterations(model)
+    count = SLOW if is_doubtful or seems_slow(model) else QUICK
     return count, (count + _SET_UP) * (projection + serial / threads.thread_count(4 * images.size))
 
 

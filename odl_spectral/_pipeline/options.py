@@ -89,8 +89,10 @@ def checked_options(
     denoiser: Denoise | None = None,
     cutoff: float | None = None,
     memory: float | None = None,
+    on_workers: float = math.inf,
     bin: int = 1,
 ) -> Options:
+    """`on_workers` is the memory that a job has on a cluster."""
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, from load_scan or Scan(model, data), not {type(scan).__name__}")
     model = job_model(scan.model)
@@ -135,7 +137,7 @@ def checked_options(
     if memory is not None:
         memory = positive("memory, in bytes,", memory)
     if may_grow and has_slabs(forward_of(model).acquisition):
-        count = slab_count(model, memory or free_bytes(), method == "two-step")
+        count = slab_count(model, memory or min(free_bytes(), on_workers), method == "two-step")
     else:
         check_memory(job_bytes(model), memory)
     return Options(

@@ -14,7 +14,7 @@ from .._solvers.fast.priors.denoiser import Denoise
 from .._solvers.fast.priors.penalties import Penalty
 from .._types import Client, Support
 from .batch import Batch
-from .cluster import check_client, check_portable
+from .cluster import check_portable, worker_bytes
 from .messages import run_messages
 from .options import Options, checked_options
 
@@ -77,7 +77,8 @@ def reconstruct(
     bin
         For a quick look: sums the counts of so many bins and rows, and makes the pixels as many times wider.
     memory
-        In bytes, by default most of what is free. A volume that needs more is solved in parts.
+        In bytes, by default most of what is free here and of what the `client`'s workers have. A volume that needs
+        more is solved in parts.
     output
         An HDF5 file to save the result in. The run then keeps checkpoints beside it, from which the same
         call resumes after an interruption, and a stack is never held in memory.
@@ -103,6 +104,7 @@ def reconstruct(
         corrections=corrections,
         cutoff=cutoff,
         memory=memory,
+        on_workers=worker_bytes(client),
         bin=int(bin),
     )
     return _run(scan, [options], [""], None if output is None else [Path(output)], overwrite, client, progress)[0]
@@ -145,6 +147,7 @@ def sweep(
         support=support,
         weights=weights,
         corrections=corrections,
+        on_workers=worker_bytes(client),
     )
     options = [common(gamma=value) if smoothing is None else common(smoothing=value) for value in values]
     outputs = (
@@ -164,7 +167,6 @@ def _run(
 ) -> list[Result]:
     batch = Batch(scan, options, outputs, overwrite)
     if client is not None:
-        check_client(client)
         check_portable(options[0])
     with noting_warnings() as heard:
         results = batch.run(client, progress, heard)

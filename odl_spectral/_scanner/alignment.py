@@ -7,7 +7,7 @@ from .._operators.channel import geometry_of
 from .._operators.model import forward_of
 from .._tomo.offset import Pairs
 from .._tomo.orbit import orbit_of
-from .scan import Scan, channels_of, good_rays
+from .scan import Scan, channels_of
 
 
 def pairs_of(scan: Scan, channel: int) -> Pairs:
@@ -18,9 +18,7 @@ def pairs_of(scan: Scan, channel: int) -> Pairs:
     assert rays is not None
     if not geometry_of(scan.model.channels[channel]).det_partition.is_uniform:
         raise InputError("estimating the offset needs evenly spaced bins")
-    data, good = (
-        np.moveaxis(part, acquisition.bin_axes[channel], -1) for part in (measured.data, good_rays(scan, channel))
-    )
+    data, good = (np.moveaxis(part, acquisition.bin_axes[channel], -1) for part in (measured.data, measured.good))
     if rays.heights:
         if np.ptp(rays.heights[0]) > 0:
             raise InputError("estimating the offset needs a circular orbit")

@@ -30,10 +30,7 @@ def measure_fit(problem: Problem, fitted: Sequence[np.ndarray]) -> tuple[list[Fi
     """Each channel's fit at these paths, and its residual model - data as ``[view, bin]`` (of the middle row)."""
     model, fits, maps = problem.model, [], []
     for n, (paths, channel) in enumerate(zip(fitted, problem.channels, strict=True)):
-        g, good = (
-            model.transmissions[n](paths),
-            np.broadcast_to(True if channel.mask is None else channel.mask, channel.data.shape),
-        )
+        g, good = model.transmissions[n](paths), channel.good
         residual = (g - channel.data) * good
         # The logarithm of a few counts is biased, which says nothing against the model.
         fair = residual if channel.photons is None else residual * (g < np.log(channel.photons / _ENOUGH))

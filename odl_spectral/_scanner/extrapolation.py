@@ -70,7 +70,7 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
     def lengths(n: int) -> tuple[np.ndarray, np.ndarray]:
         channel = problem.channels[n]
         paths = equivalent_paths(model.transmissions[n], channel.data, water, len(model.materials), steps=4)
-        good = np.broadcast_to(True if channel.mask is None else channel.mask, channel.data.shape)
+        good = channel.good
         fill_gaps(paths.reshape(len(paths), -1, good.shape[-1]), good.reshape(-1, good.shape[-1]))
         return paths[water], good
 

@@ -40,11 +40,9 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | 
         if (rays := part.rays) is None:
             continue
         n = brightest(channels, model.acquisition.channels_of(ray_set))
-        data, photons, mask = channels[n].data, channels[n].photons, channels[n].mask
+        data, photons = channels[n].data, channels[n].photons
         limit = max(_SHADOW * float(np.quantile(data, 0.99)), 0.05) + (0 if photons is None else 4 / np.sqrt(photons))
-        shadow = np.moveaxis(
-            (data > model.transmissions[n].air_level + limit) & (True if mask is None else mask), part.bin_axis, -1
-        )
+        shadow = np.moveaxis((data > model.transmissions[n].air_level + limit) & channels[n].good, part.bin_axis, -1)
         if rays.heights:
             rows = shadow.mean(axis=2) > 0.02
             more = more if cuts else np.maximum(more, _more_slices(rays, grid, rows))

@@ -45,6 +45,11 @@ class ChannelData:
     dark: np.ndarray | None = None
     flat_error: np.ndarray | None = None
 
+    @property
+    def good(self) -> np.ndarray:
+        """The mask in the shape of the data."""
+        return np.broadcast_to(True if self.mask is None else self.mask, self.data.shape)
+
     def part(self, index: tuple[slice | int, ...]) -> "ChannelData":
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         parts: dict[str, Any] = {}
@@ -245,12 +250,6 @@ def with_model(scan: Scan, model: SpectralModel) -> Scan:
     return other
 
 
-def good_rays(scan: Scan, channel: int) -> np.ndarray:
-    """A channel's mask in the shape of its data."""
-    mask = scan.mask[channel]
-    return np.broadcast_to(True if mask is None else mask, scan.model.range[channel].shape)
-
-
 def ray_weights(scan: Scan, statistical: bool) -> list[np.ndarray] | None:
     """Weights for the data term, with a mean of 1 over the good rays and 0 elsewhere. None if all are 1.
 
@@ -260,7 +259,7 @@ def ray_weights(scan: Scan, statistical: bool) -> list[np.ndarray] | None:
     """
     if not statistical and all(mask is None for mask in scan.mask):
         return None
-    good = [good_rays(scan, n) for n in range(len(scan.mask))]
+    good = [channel.good for channel in channels_of(scan)]
     weights = [mask.astype(float) for mask in good]
     if statistical:
         for n in (n for n, photons in enumerate(scan.photons) if photons is None):

@@ -1,8 +1,12 @@
 """Cone beams from scan files, against exact chords through a long cylinder with balls in it."""
 
+import os
 import re
+import signal
+import tracemalloc
 from unittest import mock
 
+import dask
 import distributed
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from helpers import FAN, ball_chords, design_rays, small_scan, small_stack, wate
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
+from odl_spectral._compute.memory import library_bytes
 from odl_spectral._io.fields import Field
 from odl_spectral._pipeline import batch
 from odl_spectral._scanner.parts import slabs
@@ -141,18 +146,46 @@ def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, ca
         osp.reconstruct(small_scan(), memory=1e8)
 
 
-def test_parts_go_to_dask_workers(tmp_path):
-    scan = osp.load_scan(write(tmp_path, 16))
-    options = {"memory": enough_for(scan, 2), "iterations": 25, "tolerance": 0}
-    local = {
-        "n_workers": 1,
-        "processes": False,
-        "protocol": "tcp://",
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with distributed.Client(set_as_default=False, **local) as client:
-        assert osp.reconstruct(scan, client=client, **options).basis == osp.reconstruct(scan, **options).basis
+def test_parts_fit_the_dask_workers_and_outlive_one_that_is_killed(tmp_path):
+    scan = osp.load_scan(write(tmp_path, 24))
+    memory, brief, cut = enough_for(scan, 3), {"iterations": 25, "tolerance": 0}, batch.slab_scan
+    expected = osp.reconstruct(scan, memory=memory, **brief)
+    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    lenient = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause", "terminate")}
+    with (
+        dask.config.set(lenient),
+        distributed.Client(set_as_default=False, memory_limit=memory / 0.8, **local) as client,
+    ):
+        processes, killed = client.run(os.getpid), []
+
+        def kill_a_busy_worker(whole, slab):
+            while slab.slices.start == 16 and not killed:
+                killed.extend([address for address, tasks in client.processing().items() if tasks][:1])
+                for address in killed:
+                    os.kill(processes[address], signal.SIGKILL)
+            return cut(whole, slab)
+
+        with mock.patch.object(batch, "slab_scan", kill_a_busy_worker):
+            result = osp.reconstruct(scan, client=client, output=tmp_path / "r.h5", **brief)
+    assert killed and result.provenance.options["parts"] == 3 and result.basis == expected.basis
+
+
+@pytest.mark.parametrize("method", ["preconditioned", "two-step"])
+def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, method, monkeypatch):
+    for name, value in (
+        ("_compute.arrays._BLOCK", 4096),
+        ("_compute.arrays._SAMPLE", 4096),
+        ("_model.noise._SAMPLE", 8000),
+    ):
+        monkeypatch.setattr(f"odl_spectral.{name}", value)  # as small a share as they are of a large scan
+    monkeypatch.setattr("odl_spectral._tomo.fbp._FILTERED_TOGETHER", 8000)
+    scan, options = osp.load_scan(write(tmp_path, 24, views=144)), {} if method == "two-step" else {"tolerance": 1}
+    osp.reconstruct(scan, method, **options)  # compile
+    tracemalloc.start()
+    osp.reconstruct(scan, method, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.6 < peak / (slabs(scan.model, 1, method == "two-step")[0].bytes - library_bytes()) < 1.1
 
 
 @pytest.mark.filterwarnings("ignore:the object goes on")

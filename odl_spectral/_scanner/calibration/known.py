@@ -9,7 +9,7 @@ from ..._operators.model import SpectralModel, forward_of
 from ..._operators.spaces import checked_element, leaves, stacked
 from ..._physics.calibration import Calibration
 from ..._types import PartsLike
-from ..scan import Scan, good_rays
+from ..scan import Scan, channels_of
 from .terms import Terms
 
 _RAYS = 60_000  # a few terms need no more
@@ -25,7 +25,7 @@ def fit_known(scan: Scan, known_basis: PartsLike) -> list[Calibration]:
     for n, (paths, data) in enumerate(zip(forward.acquisition.paths(basis), leaves(scan.data), strict=True)):
         views = np.s_[:: max(1, data.size // _RAYS)]
         with context(f"channel {n + 1}"):
-            found.append(_fit(model, n, paths[:, views].astype(float), data[views], good_rays(scan, n)[views]))
+            found.append(_fit(model, n, paths[:, views].astype(float), data[views], channels_of(scan)[n].good[views]))
     return found
 
 

@@ -13,7 +13,7 @@ from ..._physics.calibration import Calibration, spectrum_shapes
 from ..._physics.materials import Material, checked_materials
 from ..._physics.transmission import effective_spectrum
 from ..._tomo.rays import Rays
-from ..scan import Scan, good_rays
+from ..scan import Scan, channels_of
 
 _STEPS = 12
 _PULL = np.array([1e-3, 1e-4, 0.0])  # on hardening, tilt and air level, where the slabs cannot tell the first two apart
@@ -37,7 +37,7 @@ def fit_slabs(scan: Scan, slabs: Mapping[Material | str, ArrayLike]) -> list[Cal
             if len(np.unique(np.transpose(columns), axis=0)) < 4:
                 raise InputError("three terms for each cell need at least four different slabs")
             rays, axis = model.acquisition.rays[n], model.acquisition.bin_axes[n]
-            values, good = (np.moveaxis(part, axis, -1) for part in (data, good_rays(scan, n)))
+            values, good = (np.moveaxis(part, axis, -1) for part in (data, channels_of(scan)[n].good))
             spectrum, cells = effective_spectrum(channel.spectrum, channel.detector, materials), values.shape[1:]
             depths = 0.1 * np.transpose(columns) @ [material.attenuation(spectrum.energies) for material in materials]
             flat = [

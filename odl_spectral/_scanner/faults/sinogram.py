@@ -31,9 +31,7 @@ class Sinogram:
         model = likelihood.model
         self.channel, self._axis, self.notes = channel, model.acquisition.bin_axes[number], list[str]()
         self.transmission = self.arranged(likelihood.readings[number].transmission)
-        self.good = np.broadcast_to(
-            self.arranged(True if channel.mask is None else channel.mask), self.transmission.shape
-        ).copy()
+        self.good = self.arranged(channel.good).copy()
         transmission, self.gain = model.transmissions[number], np.ones((1, 1, 1), self.transmission.dtype)
         self.air_level = self.arranged(transmission.air_level)
         self.scatter = transmission.scatter

@@ -65,7 +65,7 @@ class Preconditioner:
         over_blocks(scale, self._linear.sets)
 
     def squared_norm(self, is_hasty: bool = False) -> float:
-        """‖F^½ D B T^½‖², roughly. A hasty estimate takes half as long, and may be a quarter too low."""
+        """‖F^½ D B T^½‖², roughly. A hasty estimate takes half as long, and on few views may be a third too low."""
         linear, (smooth, patience) = self._linear, _HASTY if is_hasty else _THOROUGH
 
         def normal(images: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._model.forward import ForwardModel
 from ..._model.information import precision
 from ..._model.likelihood import Likelihood
 from ..._physics.materials import is_contrast_agent
@@ -53,10 +54,15 @@ def first_stage(term: LikelihoodTerm, pilot: Pilot) -> Stage:
     """From a `term` that allows for no error of the grid, and a `pilot` that about fits it."""
     images, likelihood = pilot.images, term.likelihood
     contrast, excess = edge_contrast(term, images), excess_misfit(term, pilot.residuals)
-    is_slow = len(images) > 2 or not pilot.has_stalled or _has_metal(likelihood, images)
+    is_slow = seems_slow(likelihood.model) or not pilot.has_stalled or _has_metal(likelihood, images)
     is_slow = is_slow or doubt(likelihood, term.anchors) > 0
     error = grid_error(term, excess, contrast)
     return Stage(images, contrast, error, excess, pilot.iteration, 0.0 if is_slow else _TRUSTED, is_slow)
+
+
+def seems_slow(model: ForwardModel) -> bool:
+    """As far as the scanner alone tells."""
+    return len(model.materials) > 2 or len(model.acquisition.sets) > 1
 
 
 def doubt(likelihood: Likelihood, anchors: Sequence[np.ndarray] | None) -> float:
