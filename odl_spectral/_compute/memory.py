@@ -17,7 +17,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def library_bytes() -> float:
-    return _LIBRARIES + _TORCH * ("torch" in sys.modules)
+    return _LIBRARIES + _TORCH * bool(sys.modules.get("torch"))
 
 
 def gigabytes(count: float) -> str:

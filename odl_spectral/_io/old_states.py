@@ -14,9 +14,7 @@ def migrated(state: State, version: int) -> State:
     if version == 1:
         return _from_format_1(state)
     if version == 2 and "solver: steps: rho" in state:
-        return prefixed("solver", _from_format_2(part_of(state, "solver"))) | prefixed(
-            "history", part_of(state, "history")
-        )
+        return state | prefixed("solver", _from_format_2(part_of(state, "solver")))
     return state
 
 

@@ -1,12 +1,10 @@
 """Running every slice or part under every set of options, and gathering the results."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._compute.memory import check_memory
 from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
@@ -25,7 +23,7 @@ from .forecast import QUICK, SLOW
 from .job import Label, solve
 from .messages import run_messages
 from .options import Options, job_bytes
-from .progress import count_iteration, progress_bar
+from .progress import Progress, progress_of
 
 
 class Batch:
@@ -51,15 +49,11 @@ class Batch:
 
     def run(self, client: Client | None, progress: bool, heard: Sequence[str]) -> list[Result]:
         """`heard` has the warnings given so far, and gains those that reading the slices gives."""
-        total = len(self._options) * len(self._rows)
-        counts_jobs = total > 1 or client is not None or self._options[0].method == "two-step"
-        # The stopping rule usually ends a run long before its cap, so the cap is no total to count towards.
-        known = total if counts_jobs else self._options[0].iterations if self._options[0].tolerance == 0 else None
-        with progress_bar(known, counts_jobs, progress) as bar:
-            jobs = self._missing(bar if counts_jobs else None)
+        total, first = len(self._options) * len(self._rows), self._options[0]
+        counts_jobs = total > 1 or client is not None or first.method == "two-step"
+        with progress_of(total if counts_jobs else None, self._usual_iterations(), first.iterations, progress) as bar:
+            jobs, tick = self._missing(bar), bar.end_iteration
             if client is None:
-                is_quick = self._options[0].priors.is_automatic and not seems_slow(forward_of(self._scan.model))
-                tick = None if counts_jobs else functools.partial(count_iteration, bar, QUICK if is_quick else SLOW)
                 ended: Iterator[tuple[Label, Record]] = (
                     (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
                 )
@@ -72,13 +66,19 @@ class Batch:
                     self._results[label] = result
                 else:
                     self._checkpoints[label].save_result(result)
-                bar.update(counts_jobs)
+                bar.end_job()
         results = [self._gather(n, heard) for n in range(len(self._options))]
         for output in self._outputs or ():
             remove_checkpoints(checkpoint_folder(output), len(self._rows))
         return results
 
-    def _missing(self, bar: tqdm | None) -> Iterator[tuple[Label, Scan, Options]]:
+    def _usual_iterations(self) -> int:
+        options = self._options[0]
+        if options.tolerance == 0:
+            return options.iterations
+        return QUICK if options.priors.is_automatic and not seems_slow(forward_of(self._scan.model)) else SLOW
+
+    def _missing(self, bar: Progress) -> Iterator[tuple[Label, Scan, Options]]:
         for row in self._rows:
             scan = self._scan if self._scan.slices is None else self._scan.slice(row)
             scan = slab_scan(scan, self._slabs[row]) if self._slabs else scan
@@ -90,8 +90,7 @@ class Batch:
                     checkpoint = Checkpoint(checkpoint_folder(self._outputs[n]), row, fingerprint(scan, options))
                     self._checkpoints[n, row] = checkpoint
                     if checkpoint.finished:
-                        if bar is not None:
-                            bar.update()
+                        bar.skip_job()
                         continue
                 yield (n, row), scan, options
 

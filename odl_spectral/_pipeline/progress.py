@@ -1,7 +1,9 @@
 """The progress bar."""
 
+import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import monotonic
 
 from numba.core import event
 from tqdm.auto import tqdm
@@ -28,19 +30,43 @@ class _Compiling(event.Listener):
             self._bar.set_description_str("reconstructing")
 
 
+class Progress:
+    """Counts the iterations of a lone job, and otherwise the jobs. Either way it soon shows the time left."""
+
+    def __init__(self, bar: tqdm, counts_jobs: bool, usual: int, cap: int) -> None:
+        self._bar, self._counts_jobs, self._usual, self._cap = bar, counts_jobs, usual, cap
+        self._began, self._finished = monotonic(), list[float]()
+        self._first: tuple[float, int] | None = None  # when which iteration of this job ended
+
+    def skip_job(self) -> None:
+        self._bar.update(self._counts_jobs)
+
+    def end_job(self) -> None:
+        self._finished.append(monotonic() - self._began - sum(self._finished))
+        self._first = None
+        self._bar.set_postfix_str("", refresh=False)
+        self._bar.update(self._counts_jobs)
+
+    def end_iteration(self, iteration: int) -> None:
+        bar, now = self._bar, monotonic()
+        since, first = self._first = self._first or (now, iteration)
+        if not bar.disable and now - self._began > _LONG and iteration > first:
+            total = min(self._usual if iteration < self._usual else max(SLOW, 1.2 * iteration), self._cap)
+            each, waiting = (now - since) / (iteration - first), bar.total - bar.n - 1 if self._counts_jobs else 0
+            job = statistics.fmean(self._finished) if self._finished else each * self._usual
+            left = f"about {tqdm.format_interval(each * (total - iteration) + waiting * job)} left"
+            bar.set_postfix_str(
+                f"iteration {iteration}, " * self._counts_jobs + left, refresh=self._counts_jobs and each > 0.1
+            )
+        bar.update(0 if self._counts_jobs else iteration - bar.n)
+
+
 @contextmanager
-def progress_bar(total: int | None, counts_jobs: bool, is_shown: bool) -> Iterator[tqdm]:
+def progress_of(jobs: int | None, usual: int, cap: int, is_shown: bool) -> Iterator[Progress]:
+    """`jobs` is None for a lone one that reports its iterations, of which a job takes `usual`, and at most `cap`."""
+    total, unit = (jobs, " jobs") if jobs else (cap if usual == cap else None, " it")
     with (
-        tqdm(total=total, desc="reconstructing", unit=" jobs" if counts_jobs else " it", disable=not is_shown) as bar,
+        tqdm(total=total, desc="reconstructing", unit=unit, disable=not is_shown) as bar,
         event.install_listener("numba:compile", _Compiling(bar)),
     ):
-        yield bar
-
-
-def count_iteration(bar: tqdm, usual: int, iteration: int) -> None:
-    """With a total, the bar estimates the time left by itself."""
-    status = bar.format_dict
-    if not bar.disable and bar.total is None and status["elapsed"] > _LONG and status["rate"]:
-        left = ((usual if iteration < usual else max(SLOW, 1.2 * iteration)) - iteration) / status["rate"]
-        bar.set_postfix_str(f"about {tqdm.format_interval(left)} left", refresh=False)
-    bar.update(iteration - bar.n)
+        yield Progress(bar, bool(jobs), usual, cap)

@@ -11,6 +11,7 @@ import odl_spectral as osp
 from odl_spectral._compute import arrays, threads
 from odl_spectral._solvers.fast import automatic
 from odl_spectral._solvers.fast.automatic import AutomaticRun
+from odl_spectral._tomo.joseph import PlaneProjector
 
 
 @pytest.fixture(autouse=True)
@@ -103,3 +104,10 @@ def test_a_run_frees_its_arrays_without_the_garbage_collector():
         assert term() is None
     finally:
         gc.enable()
+
+
+def test_a_projector_that_gives_nan_is_named(monkeypatch):
+    scan = small_scan()
+    monkeypatch.setattr(PlaneProjector, "transpose", lambda *_: np.full((2, 24, 24), np.nan, np.float32))
+    with pytest.raises(osp.InputError, match="check any projector"):
+        osp.reconstruct(scan)

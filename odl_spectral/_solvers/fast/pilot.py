@@ -1,8 +1,11 @@
 """Rough images with no prior, from which the automatic method is set up."""
 
+import math
+
 import numpy as np
 
 from ..._compute.arrays import dot, mix, ratio
+from ..._errors import InputError
 from ..._model.acquisition import over_blocks
 from ..._types import State
 from ..state import load_arrays, numbered
@@ -48,6 +51,8 @@ class Pilot:
         # Unlike the textbook's, this length lowers the misfit even if a user's projector has a wrong adjoint.
         slope = -sum(map(dot, changes, filtered))
         curvature = term.total(lambda row, views: preconditioner.data_energy(row, views, changes[row][views]))
+        if not math.isfinite(slope + curvature):
+            raise InputError("a projection or backprojection is not finite; check any projector of your own")
         length = slope / curvature if curvature > 0 else 0.0
         gain = ratio(length * slope, sum(map(dot, residuals, filtered)))
         self.images = self.images + length * self._direction

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...._compute import threads
-from ...._compute.arrays import dot, mix, sampled
+from ...._compute.arrays import dot, mix, ratio, sampled
 from ...._compute.differences import gradient, gradient_transpose, magnitude
 from ...._physics.materials import is_contrast_agent
 from ..data_term import DataTerm
@@ -112,7 +112,8 @@ class SharedEdges(Prior):
         some = images.reshape(len(images), *self._inside.shape)[:, self._lines]
         components = mix(np.linalg.inv(self.root), some)
         jumps = magnitude(np.diff(components, append=components[..., -1:]))
-        return float(np.minimum(jumps / self.noise[self._lines], 1).mean(where=self._inside[self._lines] > 0))
+        inside = self._inside[self._lines]
+        return ratio(dot(np.minimum(jumps / self.noise[self._lines], 1), inside), float(inside.sum()))
 
     def reset(self, iteration: int) -> None:
         super().reset(iteration)
