@@ -59,7 +59,7 @@ def check(args: Namespace) -> None:
     print(f"memory: about {gigabytes(needed)} of this machine's {machine_bytes() / 1e9:.1f} GB{split}")
     check_memory(needed, args.memory)
     iterations, seconds = forecast(ready)
-    print(f"time: about {_duration(seconds * work)}, if it takes the usual {iterations} iterations")
+    print(f"time: about {_duration(seconds * work)} of solving, if it takes the usual {iterations} iterations")
 
 
 def _print_precision(materials: Sequence[osp.Material], known: Precision) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from .._compute import threads
 from .._compute.arrays import blocks
+from .._solvers.fast.automatic import AutomaticRun, may_be_refined
 from .._solvers.fast.stage import doubt, seems_slow
 from .preparation import Prepared
 
@@ -19,6 +20,10 @@ _ONCE = 3.0  # seconds; what takes longer is not timed again
 def forecast(ready: Prepared) -> tuple[int, float]:
     """Iterations and seconds, from the time of one projection and of some rays' likelihood on this machine."""
     likelihood, model = ready.likelihood, ready.likelihood.model
+    is_slow = seems_slow(model)
+    if may_be_refined(model):  # which multiplies the time, and on so small a grid is soon found out
+        likelihood, is_slow = AutomaticRun(likelihood, model.zeros(), ready.problem.support, 1.0, 0.0, None).outlook()
+        model = likelihood.model
     acquisition, is_doubtful, images = model.acquisition, doubt(likelihood, None) > 0, model.zeros() + 1
     projection = _seconds(lambda: acquisition.projector.transpose(acquisition.projector.forward(images)))
     serial = _PRIOR_SECONDS * images.size * (1 + is_doubtful)
@@ -27,7 +32,7 @@ def forecast(ready: Prepared) -> tuple[int, float]:
             views, *others = blocks(rays.shape)
             paths = likelihood.water_paths(n, views)
             serial += _RAY_WORK * (1 + len(others)) * _seconds(functools.partial(likelihood.expand, n, paths, views))
-    count = SLOW if is_doubtful or seems_slow(model) else QUICK
+    count = SLOW if is_doubtful or is_slow else QUICK
     return count, (count + _SET_UP) * (projection + serial / threads.thread_count(4 * images.size))
 
 

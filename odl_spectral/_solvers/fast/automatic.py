@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ..._model.acquisition import over_blocks
+from ..._model.forward import ForwardModel
 from ..._model.information import typical_covariance
 from ..._model.likelihood import Likelihood
 from ..._types import State
@@ -25,6 +26,10 @@ from .uncertainty import region_errors
 
 _SMALL = 160  # pixels across; on larger grids regions are wide enough, and finer pixels would cost real time
 _COARSE, _SHARP = 2.3, 0.8  # the misfit over the noise's, and the `sharpness`, beyond which a grid is too coarse
+
+
+def may_be_refined(model: ForwardModel) -> bool:
+    return model.acquisition.can_change_grid and model.grid.ndim == 2 and max(model.grid.shape) <= _SMALL
 
 
 class AutomaticRun:
@@ -79,9 +84,16 @@ class AutomaticRun:
         return stage.refined(run.images, run.iteration) if stage and is_due and self._is_too_coarse(stage) else None
 
     def _is_too_coarse(self, stage: Stage) -> bool:
-        if not self._term.acquisition.can_change_grid or self._support.ndim > 2 or max(self._support.shape) > _SMALL:
+        if not may_be_refined(self._likelihood.model) or stage.excess <= _COARSE:
             return False
-        return stage.excess > _COARSE and sharpness(self._term, self._run.images, self._paths()) > _SHARP
+        return sharpness(self._term, self._run.images, self._paths()) > _SHARP
+
+    def outlook(self) -> tuple[Likelihood, bool]:
+        """Run until the grid is chosen. Returns the likelihood on it, and whether the rest will be slow."""
+        while self._stage is None or not self._edges.timing.taken:
+            self.step()
+        self.step()
+        return self._term.likelihood, self._stage.is_slow
 
     def _begin(self, stage: Stage) -> None:
         likelihood, support, anchors = self._likelihood, self._support, self._term.anchors
