@@ -42,7 +42,7 @@ def needed_bytes(
     rays, pixels = float(np.mean([float(math.prod(shape)) for shape in data_shapes])), float(math.prod(image_shape))
     # Arrays of those two sizes. Corrections may copy the readings, and the prior may smooth each material twice.
     if is_quick:
-        per_ray, per_pixel = max(10, 8 * channels, 3 * channels + materials * (materials + 2) + 1), 4 * materials
+        per_ray, per_pixel = max(10 * channels, 3 * channels + materials * (materials + 2) + 1), 4 * materials
     else:
         rows = min(channels, ray_sets * materials)
         per_ray = 3 * channels + rows * (materials + 4) + ray_sets * (materials + 1 + max(materials, 3))

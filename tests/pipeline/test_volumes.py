@@ -9,8 +9,9 @@ from unittest import mock
 import dask
 import distributed
 import numpy as np
+import odl
 import pytest
-from helpers import FAN, ball_chords, design_rays, small_scan, small_stack, water_mu
+from helpers import FAN, ball_chords, design_rays, small_scan, small_stack, turn, water_mu
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
@@ -221,3 +222,16 @@ def test_the_bands_of_two_step_add_up_to_the_one_piece_result(tmp_path, slices, 
         assert result.basis[0].data == pytest.approx(whole.basis[0].data, abs=1e-4)
         assert 0.3 < result.fit[0].residual / whole.fit[0].residual < 3
         assert any("not seen whole" in message for message in result.provenance.warnings) == (slices == 40)
+
+
+def test_a_part_far_from_the_sources_plane_shows_no_seam():
+    """Its rays climb through some thirty thin slices beyond the part, where the object must not seem to end."""
+    cells = {"bins": 128, "bin_size": 3.15, "rows": 80, "row_size": 1.05, "row_offset": 50.4}
+    rays = osp.cone_geometry(turn(120), source_to_axis=1000, source_to_detector=1500, **cells)
+    space = odl.uniform_discr([-125, -125, 21.56], [125, 125, 41.16], (86, 86, 20), dtype="float32", weighting=1.0)
+    channels = [osp.Channel(rays, osp.Spectrum.tube(kvp, filters={"Al": 6})) for kvp in (80, 140)]
+    model = osp.SpectralModel(space, ["water", "bone"], channels)
+    balls = [osp.Ellipse((55 * np.cos(angle), 55 * np.sin(angle), 55), 18, (-0.2, 0.2)) for angle in turn(4)]
+    phantom = osp.Phantom(model.materials, [osp.Ellipse((0, 0, 0), (105, 105, 115), (1, 0)), *balls])
+    result = osp.reconstruct(osp.simulate(model, phantom, photons=5e4))
+    assert np.abs(result.monochromatic(70, "HU").data[40:46, 40:46].mean(axis=(0, 1))).max() < 4

@@ -56,7 +56,7 @@ class AutomaticRun:
         anchors = likelihood.water_anchors()
         self._noise = typical_covariance(likelihood, anchors)
         self._term = LikelihoodTerm(likelihood, anchors, self._noise, np.zeros_like(self._noise))
-        self._run: Pilot | PrimalDual = Pilot(self._term, start, support)
+        self._run: Pilot | PrimalDual = Pilot(self._term, start, support, wanted)
         self._stage: Stage | None = None
 
     @property

@@ -13,15 +13,21 @@ from .data_term import DataTerm
 from .preconditioner import Preconditioner
 
 _STEPS = 4, 10  # the fewest and the most
+_TIED = 2  # steps
 _GAIN = 0.15  # of the squared misfit; once a step removes less, the rest is mostly noise and the error of the grid
 
 
 class Pilot:
-    """Conjugate gradients on ramp-weighted least squares. The first step is about a filtered backprojection."""
+    """Conjugate gradients on ramp-weighted least squares. The first step is about a filtered backprojection.
+
+    Slices beyond the `wanted` ones are seen by few rays. Left empty, they would give the object a false end, which
+    rings into the wanted slices. So the first steps tie them to the nearest of those.
+    """
 
     converged = False
 
-    def __init__(self, term: DataTerm, start: np.ndarray, support: np.ndarray) -> None:
+    def __init__(self, term: DataTerm, start: np.ndarray, support: np.ndarray, wanted: slice) -> None:
+        self._wanted = range(support.shape[-1])[wanted]
         self._term, self._support, self._preconditioner = term, support, Preconditioner(term, support)
         self.images, self._direction = start * support, np.zeros_like(start)
         self.residuals = term.residuals(term.paths(self.images)) if start.any() else [-part for part in term.targets]
@@ -45,7 +51,11 @@ class Pilot:
         gradient = term.transpose(filtered) * self._support
         descent = -mix(preconditioner.whitening, gradient)
         energy = -dot(descent, gradient)
-        self._direction *= ratio(energy, float(self._steps[-1, 0])) if self.iteration else 0.0
+        is_tied = len(self._wanted) < descent.shape[-1] and self.iteration < _TIED
+        if is_tied:
+            descent = descent[..., np.clip(np.arange(descent.shape[-1]), self._wanted[0], self._wanted[-1])]
+        last = float(self._steps[-1, 0]) if self.iteration else 0.0
+        self._direction *= energy / last if last else 0.0
         self._direction += descent
         changes = term.along(term.paths(self._direction))
         # Unlike the textbook's, this length lowers the misfit even if a user's projector has a wrong adjoint.
@@ -61,7 +71,7 @@ class Pilot:
             residuals[row][views] += length * changes[row][views]
 
         over_blocks(advance, term.sets)
-        self._steps = np.vstack([self._steps, [energy, gain]])
+        self._steps = np.vstack([self._steps, [0.0 if is_tied else energy, gain]])
 
     def state(self) -> State:
         arrays = {"images": self.images, "direction": self._direction, "steps": self._steps}
