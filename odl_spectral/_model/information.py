@@ -18,6 +18,7 @@ _CENTRAL = 0.8  # of a view's longest path: longer rays cross the object's middl
 _KEPT = 0.5  # of its weight, that a typical ray keeps under the floor
 _REGION = 0.1  # of the object's width: the region in which a material must be determined
 _EMPTY, _PLAIN = 1e-4, 0.3  # in -ln transmission
+_CHANCE = 4.0  # standard deviations of a ray's path, which noise hardly reaches
 _UNDETERMINED = 0.3  # of the object's attenuation: an error beyond this could be any tissue or concentration
 
 
@@ -73,6 +74,8 @@ class Precision:
         For each material, the basis value that attenuates as the object does on average.
     is_plain
         Whether the object's shadow is deep enough to be more than drift or noise.
+    is_air
+        Whether it is so faint that noise alone would cast it.
     """
 
     covariance: np.ndarray
@@ -80,6 +83,7 @@ class Precision:
     levels: np.ndarray
     pixel: float
     is_plain: bool
+    is_air: bool
 
     def errors(self, diameter: float) -> np.ndarray:
         """The standard error of each basis image's mean over a disc in one slice, with no smoothing.
@@ -105,6 +109,7 @@ def precision(likelihood: Likelihood, anchors: Sequence[np.ndarray] | None = Non
     """At the paths `anchors`, or else at those through water."""
     acquisition, grid = likelihood.model.acquisition, likelihood.model.grid
     total, widths, longest = np.zeros((len(likelihood.model.materials),) * 2), [], []
+    water, is_noise = waterlike(likelihood.model), True
     for n, lengths, information in _samples(likelihood, anchors):
         rays, shape = acquisition.sets[n].rays, acquisition.sets[n].shape
         bins = shape[acquisition.sets[n].bin_axis]
@@ -119,11 +124,11 @@ def precision(likelihood: Likelihood, anchors: Sequence[np.ndarray] | None = Non
         total += density * information[..., (lengths >= np.minimum(_CENTRAL * tops, tops)).ravel()].mean(axis=-1)
         widths.append(max(float(np.mean(lengths > _INSIDE * tops)) * bins, 1) * spacing)
         longest.append(float(tops.mean()))
-    depth = np.mean(longest) * likelihood.mean_attenuations[:, waterlike(likelihood.model)].mean()
+        is_noise &= longest[-1] ** 2 * float(information[water, water].mean()) < _CHANCE**2
+    depth = np.mean(longest) * likelihood.mean_attenuations[:, water].mean()
     level = (depth > _EMPTY) * float(np.mean(longest)) / max(widths) / likelihood.water_lengths(np.eye(len(total)))
-    return Precision(
-        scaled_inverse(total, 1e-12), max(widths), level, float(grid.cell_sides[:2].mean()), bool(depth > _PLAIN)
-    )
+    pixel, is_plain = float(grid.cell_sides[:2].mean()), bool(depth > _PLAIN)
+    return Precision(scaled_inverse(total, 1e-12), max(widths), level, pixel, is_plain, is_noise and not is_plain)
 
 
 def undetermined_message(materials: Sequence[Material], found: Precision) -> str | None:
@@ -133,7 +138,7 @@ def undetermined_message(materials: Sequence[Material], found: Precision) -> str
         for material, error, is_poor in zip(materials, errors, found.undetermined(), strict=True)
         if is_poor
     ]
-    if len(materials) < 2 or not poor:
+    if len(materials) < 2 or not poor or found.is_air:
         return None
     return (
         f"the data cannot determine {' and '.join(poor)}, even as the mean of a region {diameter:.2g} mm across. "

@@ -40,7 +40,7 @@ def prepared(
 ) -> Prepared:
     """With `may_grow` the images are made to hold the whole object. `is_quick` leaves out what needs iterations.
 
-    `cuts` are given for a band of rows.
+    `cuts` are given for a band of rows, which may only graze the object and so is no witness of mistakes.
     """
     model, channels, notes, gains = forward_of(scan.model), channels_of(scan), list[str](), [0.0]
     likelihood = likelihood_of(model, channels)
@@ -57,7 +57,7 @@ def prepared(
     if any(gains) and not is_quick:
         problem = _without_broad_rings(problem, likelihood, gains)
         likelihood = likelihood_of(problem.model, problem.channels)
-    warnings = [*likely_mistakes(scan, known), width_message(model, reach, may_grow)]
+    warnings = [*([] if cuts else likely_mistakes(scan, known)), width_message(model, reach, may_grow)]
     return Prepared(problem, likelihood, known, notes, list(filter(None, warnings)))
 
 

@@ -11,7 +11,7 @@ import distributed
 import numpy as np
 import odl
 import pytest
-from helpers import FAN, ball_chords, design_rays, small_scan, small_stack, turn, water_mu
+from helpers import FAN, ball_chords, design_rays, small_model, small_scan, small_stack, turn, water_mu
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
@@ -235,3 +235,10 @@ def test_a_part_far_from_the_sources_plane_shows_no_seam():
     phantom = osp.Phantom(model.materials, [osp.Ellipse((0, 0, 0), (105, 105, 115), (1, 0)), *balls])
     result = osp.reconstruct(osp.simulate(model, phantom, photons=5e4))
     assert np.abs(result.monochromatic(70, "HU").data[40:46, 40:46].mean(axis=(0, 1))).max() < 4
+
+
+@pytest.mark.parametrize("photons", [1e3, 1e5])
+def test_a_slice_or_part_with_only_air_raises_no_doubt_about_the_materials(photons):
+    model = small_model(48, 72)
+    result = osp.reconstruct(osp.simulate(model, model.domain.zero(), photons=photons), "two-step")
+    assert not result.provenance.warnings
