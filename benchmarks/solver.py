@@ -23,3 +23,6 @@ for name, options in (("no options", {}), ("γ at 98 %", {"gamma": 0.98 * osp.to
     worst = max(abs((image - true)[region].mean()) for region in regions)
     print(f"  {np.sqrt(np.mean((image - limit) ** 2)):.2f} HU RMS from 300 iterations; worst region {worst:.2f} HU off")
 print(f"two-step: {timed(lambda: osp.reconstruct(scan, 'two-step'))[1]:.1f} s")
+stack = osp.SpectralModel(osp.image_space((512, 512, 4), 0.49), model.materials, model.channels)
+scan = osp.simulate(stack, phantom, photons=1e7)
+print(f"a stack of 4 slices: {timed(lambda: osp.reconstruct(scan))[1]:.1f} s")

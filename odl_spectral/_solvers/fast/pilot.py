@@ -13,7 +13,7 @@ from .data_term import DataTerm
 from .preconditioner import Preconditioner
 
 _STEPS = 4, 10  # the fewest and the most
-_TIED = 2  # steps
+_TIED, _PROMPT = 2, 6  # steps
 _GAIN = 0.15  # of the squared misfit; once a step removes less, the rest is mostly noise and the error of the grid
 
 
@@ -38,12 +38,13 @@ class Pilot:
         return len(self._steps)
 
     @property
-    def has_stalled(self) -> bool:
-        return self.iteration >= _STEPS[0] and not self._steps[-1, 1] > _GAIN
+    def has_struggled(self) -> bool:
+        """Whether it took so many steps that the preconditioner suits the scan poorly."""
+        return self.iteration > _PROMPT + _TIED * (len(self._wanted) < self._support.shape[-1])
 
     @property
     def is_done(self) -> bool:
-        return self.has_stalled or self.iteration >= _STEPS[1]
+        return self.iteration >= _STEPS[1] or (self.iteration >= _STEPS[0] and not self._steps[-1, 1] > _GAIN)
 
     def step(self) -> None:
         term, preconditioner, residuals = self._term, self._preconditioner, self.residuals

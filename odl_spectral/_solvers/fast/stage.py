@@ -54,7 +54,7 @@ def first_stage(term: LikelihoodTerm, pilot: Pilot) -> Stage:
     """From a `term` that allows for no error of the grid, and a `pilot` that about fits it."""
     images, likelihood = pilot.images, term.likelihood
     contrast, excess = edge_contrast(term, images), excess_misfit(term, pilot.residuals)
-    is_slow = seems_slow(likelihood.model) or not pilot.has_stalled or _has_metal(likelihood, images)
+    is_slow = seems_slow(likelihood.model) or pilot.has_struggled or _has_metal(likelihood, images)
     is_slow = is_slow or doubt(likelihood, term.anchors) > 0
     error = grid_error(term, excess, contrast)
     return Stage(images, contrast, error, excess, pilot.iteration, 0.0 if is_slow else _TRUSTED, is_slow)
