@@ -57,7 +57,7 @@ def test_the_hasty_norm_is_at_most_a_third_too_low(views, bins):
 
 
 def test_two_materials_on_shared_rays_stop_early_and_close_to_a_long_run():
-    scan = small_scan(1e6, pixels=64, views=96)
+    scan = osp.simulate(osp.paper_model("large", coarsen=4), osp.paper_phantom("de472"), photons=1e6)
     result, long = osp.reconstruct(scan), osp.reconstruct(scan, iterations=250, tolerance=0)
     assert result.converged and result.iterations <= 50
     assert arrays.rms((result.monochromatic(70, "HU") - long.monochromatic(70, "HU")).data) < 0.5
