@@ -137,12 +137,12 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     shape = part.transmission.shape
     good, scale = _sample(True if part.good is None else part.good, shape, axis) > 0, _sample(air, shape, axis)
     transmission = _sample(part.transmission, shape, axis)
-    rough, usable = _roughness(transmission), _whole(good)
+    fine, usable = _roughness(transmission), _whole(good)
     if usable.sum() < _LEAST_SAMPLE:
         return 0.0, 0.0
     # Classes are chosen by a wider mean, which has little of the differences' own noise.
     level = ndimage.uniform_filter(transmission * good, (9, 1, 1), mode="nearest") * scale
-    rough, signal, level = (rough * scale)[usable], (transmission * scale)[usable], level[usable]
+    rough, signal, level = (fine * scale)[usable], (transmission * scale)[usable], level[usable]
     classes = np.array_split(np.argsort(level), int(np.clip(rough.size // (3 * _LEAST_SAMPLE), 1, _CLASSES)))
     if (in_air := np.flatnonzero((_in_air(transmission) & usable)[usable])).size >= _LEAST_SAMPLE:
         classes.append(in_air)
@@ -161,15 +161,15 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     is_whole = part.air is not None and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
     if is_whole and abs(least - 1) < _HARDENING - 1 and not part.dark_variance and signal.min() > -0.5:
         return 1.0, 0.0  # whole numbers with about Poisson's variance are counts of photons
-    return min(float(np.median(gains)), _HARDENING * least) * _blur_factor(transmission, good), read
+    return min(float(np.median(gains)), _HARDENING * least) * _blur_factor(transmission, good, fine, usable), read
 
 
-def _blur_factor(transmission: np.ndarray, good: np.ndarray) -> float:
+def _blur_factor(transmission: np.ndarray, good: np.ndarray, fine: np.ndarray, usable: np.ndarray) -> float:
     """A scintillator shares each photon among neighbouring cells, so noise is stronger in a mean over a few than it
     seems.
     """
     inside = ndimage.minimum_filter1d(good & _in_air(transmission), 2 * _SHARING + 1, 2, mode="constant")
-    if (usable := _whole(good) & inside).sum() < 5 * _LEAST_SAMPLE:
+    if (usable := usable & inside).sum() < 5 * _LEAST_SAMPLE:
         return 1.0
     # Less their own mean, the air cells are free of the tube's flicker.
     air = _in_air(transmission) & good
@@ -177,7 +177,7 @@ def _blur_factor(transmission: np.ndarray, good: np.ndarray) -> float:
     wide = ndimage.correlate1d(
         ndimage.uniform_filter1d(transmission - level, _SHARING, 2), _ALONG_VIEWS * _SHARING**0.5, 0
     )
-    factor = ratio(*(_variance(part[usable], math.inf) for part in (wide, _roughness(transmission))))
+    factor = ratio(*(_variance(part[usable], math.inf) for part in (wide, fine)))
     return min(factor, _SHARING**2) if factor > _HARDENING else 1.0
 
 

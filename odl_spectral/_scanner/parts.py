@@ -66,6 +66,11 @@ def _slab(model: SpectralModel, slices: slice, is_quick: bool) -> Slab:
     return Slab(slices, tuple(windows[n] for n in acquisition.set_of), needed)
 
 
+def _needed_rows(model: SpectralModel) -> range:
+    """Those of the first channel that see the volume."""
+    return range(model.range[0].shape[1])[_slab(model, slice(None), True).windows[0][1]]
+
+
 def bands(model: SpectralModel, count: int) -> list[Slab]:
     """For two-step: the detector in so many bands of rows, whose images add up, and in their midst a thin probe.
 
@@ -74,7 +79,7 @@ def bands(model: SpectralModel, count: int) -> list[Slab]:
     acquisition = forward_of(model).acquisition
     grid, rays, channels = acquisition.grid, acquisition.rays[0], len(acquisition.rays)
     assert rays is not None
-    rows, z, found = range(rays.shape[1])[_slab(model, slice(None), True).windows[0][1]], grid.axes[2], []
+    rows, z, found = _needed_rows(model), grid.axes[2], []
     bottom, top = (ends[0] for ends in height_ranges(rays, float(grid.distance_from(rays.axis).max())))
     for first, stop in itertools.pairwise(rows.start + len(rows) * n // count for n in range(count + 1)):
         cuts, reach = (first > rows.start, stop < rows.stop), slice(max(first - 1, 0), stop + 1)
@@ -96,8 +101,7 @@ def parts_of(model: SpectralModel, count: int, is_quick: bool) -> list[Slab]:
 
 def slab_count(model: SpectralModel, memory: float, is_quick: bool) -> int:
     """The least number of parts of which each fits into `memory`."""
-    rows = range(model.range[0].shape[1])[_slab(model, slice(None), is_quick).windows[0][1]]
-    count, most = 1, max(1, (len(rows) if is_quick else model.space.shape[2]) // _THINNEST)
+    count, most = 1, max(1, (len(_needed_rows(model)) if is_quick else model.space.shape[2]) // _THINNEST)
     while (needed := max(slab.bytes for slab in parts_of(model, count, is_quick))) > memory:
         if count == most:
             raise InputError(

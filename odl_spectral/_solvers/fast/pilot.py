@@ -28,6 +28,7 @@ class Pilot:
 
     def __init__(self, term: DataTerm, start: np.ndarray, support: np.ndarray, wanted: slice) -> None:
         self._wanted = range(support.shape[-1])[wanted]
+        self._tied = _TIED if len(self._wanted) < support.shape[-1] else 0
         self._term, self._support, self._preconditioner = term, support, Preconditioner(term, support)
         self.images, self._direction = start * support, np.zeros_like(start)
         self.residuals = term.residuals(term.paths(self.images)) if start.any() else [-part for part in term.targets]
@@ -40,7 +41,7 @@ class Pilot:
     @property
     def has_struggled(self) -> bool:
         """Whether it took so many steps that the preconditioner suits the scan poorly."""
-        return self.iteration > _PROMPT + _TIED * (len(self._wanted) < self._support.shape[-1])
+        return self.iteration > _PROMPT + self._tied
 
     @property
     def is_done(self) -> bool:
@@ -52,7 +53,7 @@ class Pilot:
         gradient = term.transpose(filtered) * self._support
         descent = -mix(preconditioner.whitening, gradient)
         energy = -dot(descent, gradient)
-        is_tied = len(self._wanted) < descent.shape[-1] and self.iteration < _TIED
+        is_tied = self.iteration < self._tied
         if is_tied:
             descent = descent[..., np.clip(np.arange(descent.shape[-1]), self._wanted[0], self._wanted[-1])]
         last = float(self._steps[-1, 0]) if self.iteration else 0.0
