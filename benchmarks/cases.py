@@ -31,8 +31,8 @@ def above_thresholds(scan):
     return osp.Scan(osp.SpectralModel(model.space, model.materials, channels), data, photons=list(air))
 
 
-def random_case(seed, noise_seed=None):
-    """A description, a scan and its phantom."""
+def random_setup(seed):
+    """The kind of detector, the model, a phantom of flat ellipses, and the photons in air."""
     rng = np.random.default_rng(seed)
     width, top, aluminium = [(8, 50, 0.5), (40, 80, 1.5), (180, 120, 4.0), (330, 130, 6.0)][rng.integers(4)]
     width *= rng.uniform(0.8, 1.15)
@@ -83,19 +83,29 @@ def random_case(seed, noise_seed=None):
             values[n % count] = rng.uniform(0.2, 1.5)
         centre = radii * rng.uniform(0.55, 0.68) * [np.cos(angle), np.sin(angle)]
         ellipses.append(E(centre, radii[1] * rng.uniform(0.09, 0.22, 2), values, angle=rng.uniform(0, 3)))
-    phantom = osp.Phantom(materials, ellipses)
-    scan = osp.simulate(model, phantom, photons=photons, seed=seed if noise_seed is None else noise_seed)
-    text = (
-        f"{len(channels)} {kind}, {count} materials, {width:.0f} mm, {photons:.0e} photons, {pixels}², {views} x {bins}"
+    return kind, model, osp.Phantom(materials, ellipses), photons
+
+
+def described(kind, model, phantom, photons):
+    image, rays = (" x ".join(map(str, space.shape)) for space in (model.space, model.range[0]))
+    return (
+        f"{len(model.channels)} {kind}, {len(model.materials)} materials, {2 * phantom.ellipses[0].radii[0]:.0f} mm, "
+        f"{photons:.0e} photons, {image} from {rays}"
     )
-    return text, above_thresholds(scan) if kind == "thresholds" else scan, phantom
+
+
+def random_case(seed):
+    """A description, a scan with thin rays, and its phantom."""
+    kind, model, phantom, photons = setup = random_setup(seed)
+    scan = osp.simulate(model, phantom, photons=photons, seed=seed)
+    return described(*setup), above_thresholds(scan) if kind == "thresholds" else scan, phantom
 
 
 def block_errors(result, phantom):
     """Each material's RMS error over blocks of 4 x 4 pixels."""
     error = (result.basis - phantom.basis(result.space)).asarray()
-    blocks = error.reshape(len(error), error.shape[1] // 4, 4, -1, 4).mean(axis=(2, 4))
-    return np.sqrt(np.mean(blocks**2, axis=(1, 2)))
+    blocks = error.reshape(len(error), error.shape[1] // 4, 4, error.shape[2] // 4, 4, -1).mean(axis=(2, 4))
+    return np.sqrt(np.mean(blocks**2, axis=(1, 2, 3)))
 
 
 def abdomen(iodine, rods=False):

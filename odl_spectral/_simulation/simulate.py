@@ -1,16 +1,28 @@
 """Simulated scans."""
 
+import dataclasses
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._errors import InputError, positive, whole
 from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import checked_element, leaves
 from .._scanner.scan import Scan
+from .._tomo.grid import Grid
+from .._tomo.rays import Rays
 from .._types import PartsLike
 from .phantoms import Phantom, exact_paths
 
 
-def simulate(model: SpectralModel, source: Phantom | PartsLike, *, photons: float | None = None, seed: int = 0) -> Scan:
+def simulate(
+    model: SpectralModel,
+    source: Phantom | PartsLike,
+    *,
+    photons: float | None = None,
+    seed: int = 0,
+    rays_per_cell: int = 1,
+) -> Scan:
     """Scan an object with a model.
 
     Parameters
@@ -21,9 +33,15 @@ def simulate(model: SpectralModel, source: Phantom | PartsLike, *, photons: floa
     photons
         Photons that reach a bin in air (the brightest bin, behind a bowtie). Windows and layers each detect
         their share. Counts are Poisson, and at least ½. None gives noiseless data.
+    rays_per_cell
+        For a `Phantom`: a cell reads the mean intensity of so many rays across its width, as a real one does. In a
+        cone beam or a stack there are as many across its height.
     """
+    whole("rays_per_cell", rays_per_cell)
     if isinstance(source, Phantom):
-        data = _exact_data(model, source)
+        data = _exact_data(model, source, rays_per_cell)
+    elif rays_per_cell > 1:
+        raise InputError("rays_per_cell needs a Phantom as the source, since basis images have no finer detail")
     else:
         basis = checked_element("source", model.domain, source, "materials")
         if not all(np.isfinite(image).all() for image in leaves(basis)):
@@ -37,18 +55,37 @@ def simulate(model: SpectralModel, source: Phantom | PartsLike, *, photons: floa
     return Scan(model, [np.log(n / np.maximum(c, 0.5)) for n, c in zip(air, counts, strict=True)], photons=air)
 
 
-def _exact_data(model: SpectralModel, phantom: Phantom) -> list[np.ndarray]:
+def _exact_data(model: SpectralModel, phantom: Phantom, rays_per_cell: int) -> list[np.ndarray]:
     acquisition = forward_of(model).acquisition
-    own = SpectralModel(model.space, phantom.materials, model.channels)
-    heights = model.space.grid.coord_vectors[2] if acquisition.is_stack else None
-    paths: dict[int, np.ndarray] = {}
-    data = []
-    for n, (rays, ray_set) in enumerate(zip(acquisition.rays, acquisition.set_of, strict=True)):
-        if rays is None:
-            raise InputError(f"exact chords need a geometry, but the projector of channel {n + 1} has none")
-        if ray_set not in paths:
-            paths[ray_set] = exact_paths(phantom, rays, heights).swapaxes(
-                acquisition.bin_axes[n] % len(acquisition.shapes[n]) + 1, -1
-            )
-        data.append(forward_of(own).transmissions[n](paths[ray_set]))
+    transmissions = forward_of(SpectralModel(model.space, phantom.materials, model.channels)).transmissions
+    data = [np.zeros(())] * len(transmissions)
+    for ray_set, part in enumerate(acquisition.sets):
+        channels = acquisition.channels_of(ray_set)
+        if part.rays is None:
+            raise InputError(f"exact chords need a geometry, but the projector of channel {channels[0] + 1} has none")
+        stack = acquisition.grid if acquisition.is_stack else None
+        for count, (rays, heights) in enumerate(_rays_in_cells(part.rays, stack, rays_per_cell)):
+            paths = exact_paths(phantom, rays, heights).swapaxes(part.bin_axis % len(part.shape) + 1, -1)
+            for n in channels:  # a running mean of the intensities
+                g = transmissions[n](paths)
+                data[n] = np.log(count + 1) - np.logaddexp(np.log(count) - data[n], -g) if count else g
     return data
+
+
+def _rays_in_cells(rays: Rays, stack: Grid | None, count: int) -> Iterator[tuple[Rays, np.ndarray | None]]:
+    """The rays through `count` evenly spaced places across each cell, with the heights of a `stack`'s slices."""
+    shares = (np.arange(count) + 0.5) / count - 0.5
+    for share in shares:
+        moved = rays.shifted(share * _spacing(rays.along_detector())) if share else rays
+        if stack is not None:
+            yield from ((moved, stack.axes[2] + up * stack.cell_sides[2]) for up in shares)
+        elif rays.heights:
+            source, detector, rows = rays.heights
+            for up in shares:
+                yield dataclasses.replace(moved, heights=(source, detector, rows + up * _spacing(rows))), None
+        else:
+            yield moved, None
+
+
+def _spacing(places: np.ndarray) -> float:
+    return float(np.ptp(places)) / max(len(places) - 1, 1)

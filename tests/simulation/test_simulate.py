@@ -41,3 +41,30 @@ def test_windows_share_the_photons():
     assert sum(
         osp.simulate(osp.SpectralModel(base.space, ["water"], channels), DISC, photons=1e4).photons
     ) == pytest.approx(1e4)
+
+
+@pytest.mark.parametrize("rows", [None, 3])
+def test_a_cell_with_several_rays_reads_the_mean_intensity_of_smaller_cells(rows):
+    def data(split, rays_per_cell):
+        cells = {"bins": 10 * split, "bin_size": 15 / split, **FAN}
+        rays = (
+            osp.cone_geometry(turn(5), rows=rows * split, **cells)
+            if rows
+            else osp.fan_geometry(turn(5), curved=True, **cells)
+        )
+        space = osp.image_space((8, 8, 4) if rows else (8, 8), 12.0)
+        ball = osp.Phantom(["bone"], [osp.Ellipse((9, 4, 5), 17, [1])])
+        model = osp.SpectralModel(space, ["bone"], [osp.Channel(rays, LOW)])
+        return osp.simulate(model, ball, rays_per_cell=rays_per_cell).data[0].data
+
+    small = np.exp(-data(4, 1)).reshape(5, rows or 1, -1, 10, 4)
+    assert np.exp(-data(1, 4)).ravel() == pytest.approx(small.mean(axis=(2, 4)).ravel(), rel=1e-4)
+
+
+def test_several_rays_fill_the_thickness_of_a_stacks_slices_and_need_a_phantom():
+    model = small_model(slices=1)
+    sliver = osp.Phantom(["water"], [osp.Ellipse((0, 0, 1.5), (30, 30, 1), [1])])
+    assert osp.simulate(model, sliver).data[0].data.max() < 1e-6
+    assert osp.simulate(model, sliver, rays_per_cell=4).data[0].data.max() > 0.2
+    with pytest.raises(osp.InputError, match="rays_per_cell needs a Phantom"):
+        osp.simulate(model, model.domain.zero(), rays_per_cell=2)
