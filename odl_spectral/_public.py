@@ -3,13 +3,13 @@
 from ._errors import DivergenceError, InputError, SpectralWarning
 from ._functionals.problem import tv_problem
 from ._functionals.terms import LeastSquares, NonNegativity, TVBall
-from ._io.calibration_file import load_calibration, save_calibration
-from ._io.pictures import save_contact_sheet, save_pictures
-from ._io.result_file import load_result, save_result
-from ._io.scan_file import load_scan
-from ._io.scan_writer import save_scan
-from ._io.tables import load_material, load_spectrum
-from ._io.tiff import save_tiff
+from ._io.exports.pictures import save_contact_sheet, save_pictures
+from ._io.exports.tiff import save_tiff
+from ._io.formats.tables import load_material, load_spectrum
+from ._io.scan_file.reader import load_scan
+from ._io.scan_file.writer import save_scan
+from ._io.stored.calibration_file import load_calibration, save_calibration
+from ._io.stored.result_file import load_result, save_result
 from ._operators.channel import Channel
 from ._operators.geometry import cone_geometry, fan_geometry, parallel_geometry
 from ._operators.images import Gradient, Monochromatic, total_variation
@@ -32,9 +32,9 @@ from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
 from ._simulation.setups import paper_model
 from ._simulation.simulate import simulate
 from ._solvers.constraints import Constraint
-from ._solvers.fast.preconditioned import preconditioned
 from ._solvers.history import History
 from ._solvers.paper.ncpd import ncpd
+from ._solvers.preconditioned import preconditioned
 from ._tomo.patterns import scan_angles
 
 __all__ = [

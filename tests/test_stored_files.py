@@ -11,9 +11,9 @@ from helpers import relative_error
 
 import odl_spectral as osp
 from odl_spectral._compute import arrays
-from odl_spectral._solvers.fast.iteration import PrimalDual
-from odl_spectral._solvers.fast.pilot import Pilot
+from odl_spectral._solvers.automatic.pilot import Pilot
 from odl_spectral._solvers.paper.ncpd import NCPD
+from odl_spectral._solvers.primal_dual.iteration import PrimalDual
 
 STORED = Path(__file__).parent / "stored" / "format1"
 

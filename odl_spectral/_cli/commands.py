@@ -13,16 +13,16 @@ import numpy as np
 import odl_spectral as osp
 
 from .._errors import InputError, context, one_of, positive
-from .._io.arrays import ArrayFile
-from .._io.dicom import write_dicom
+from .._io.exports.dicom import write_dicom
+from .._io.exports.pictures import PICTURES
+from .._io.exports.tiff import write_planes
 from .._io.files import atomic, check_writable, file_name
-from .._io.foreign import describe_file
-from .._io.pictures import PICTURES
-from .._io.scan_physics import material_from
-from .._io.section import MISSING
-from .._io.tables import read_slabs
-from .._io.template import scan_template
-from .._io.tiff import write_planes
+from .._io.formats.arrays import ArrayFile
+from .._io.formats.section import MISSING
+from .._io.formats.tables import read_slabs
+from .._io.scan_file.foreign import describe_file
+from .._io.scan_file.physics import material_from
+from .._io.scan_file.template import scan_template
 from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
 from .._pipeline.measurement import measure_all

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from .._compute.memory import check_memory
-from .._io.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
 from .._io.files import check_writable
-from .._io.result_file import load_result, write_record, writing
+from .._io.stored.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
+from .._io.stored.result_file import load_result, write_record, writing
 from .._operators.model import forward_of, job_model
 from .._results.record import Images, Provenance, Record, Slabs, joined_run
 from .._results.result import Result, record_of, result_of
 from .._scanner.parts import bands, slab_scan, slabs
 from .._scanner.scan import Scan, source_of
-from .._solvers.fast.stage import seems_slow
+from .._solvers.automatic.stage import seems_slow
 from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._compute.arrays import blocks, dot
-from .._io.checkpoint import Fingerprint
+from .._io.stored.checkpoint import Fingerprint
 from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import leaves
 from .._scanner.scan import Scan
-from .._solvers.fast.priors.denoiser import denoised
-from .._solvers.fast.priors.penalties import conjugate_proximal
-from .._solvers.fast.problem import Priors
+from .._solvers.primal_dual.priors.denoiser import denoised
+from .._solvers.primal_dual.priors.penalties import conjugate_proximal
+from .._solvers.problem import Priors
 from .options import Options
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from .._compute import threads
 from .._compute.arrays import blocks
-from .._solvers.fast.automatic import AutomaticRun, may_be_refined
-from .._solvers.fast.stage import doubt, seems_slow
+from .._solvers.automatic.run import AutomaticRun, may_be_refined
+from .._solvers.automatic.stage import doubt, seems_slow
 from .preparation import Prepared
 
 QUICK, SLOW = 45, 130  # iterations, as a `Stage` is slow or not

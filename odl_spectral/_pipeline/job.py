@@ -11,16 +11,16 @@ import numpy as np
 import threadpoolctl
 
 from .._errors import DivergenceError
-from .._io.checkpoint import Checkpoint
+from .._io.stored.checkpoint import Checkpoint
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
 from .._scanner.scan import Scan, ray_weights
+from .._solvers.automatic.run import AutomaticRun
 from .._solvers.constraints import Constraint, reached_bounds
-from .._solvers.fast.automatic import AutomaticRun
-from .._solvers.fast.priors.denoiser import Denoiser
-from .._solvers.fast.problem import Priors, checked_priors, least_squares_run
 from .._solvers.history import History, restored
 from .._solvers.paper.run import PaperRun
+from .._solvers.primal_dual.priors.denoiser import Denoiser
+from .._solvers.problem import Priors, checked_priors, least_squares_run
 from .._solvers.state import Solver, part_of, prefixed
 from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
 from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths

@@ -15,7 +15,7 @@ from .._results.record import Record
 from .._results.result import Result, record_of
 from .._scanner.preview import binned
 from .._scanner.scan import Scan
-from .._solvers.fast.automatic import AutomaticRun
+from .._solvers.automatic.run import AutomaticRun
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._types import ImageLike
 from .preparation import prepared

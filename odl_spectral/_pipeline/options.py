@@ -16,10 +16,10 @@ from .._physics.materials import PAPER_ENERGY
 from .._scanner.parts import has_slabs, slab_count
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
-from .._solvers.fast.preconditioned import resolve_support
-from .._solvers.fast.priors.denoiser import Denoise
-from .._solvers.fast.priors.penalties import Penalty
-from .._solvers.fast.problem import Priors, checked_priors
+from .._solvers.preconditioned import resolve_support
+from .._solvers.primal_dual.priors.denoiser import Denoise
+from .._solvers.primal_dual.priors.penalties import Penalty
+from .._solvers.problem import Priors, checked_priors
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import matching_views
 from .._types import Cuts, Support

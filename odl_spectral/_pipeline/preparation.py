@@ -16,7 +16,7 @@ from .._scanner.faults.sinogram import Sinogram, middle
 from .._scanner.field import reach_of, whole_problem, width_message
 from .._scanner.problem import Problem, plain_problem
 from .._scanner.scan import Scan, channels_of, likelihood_of, scan_from
-from .._solvers.fast.automatic import AutomaticRun
+from .._solvers.automatic.run import AutomaticRun
 from .._types import Cuts
 
 _FLATTENING = 6.0  # the smoothing under which faint, broad rings vanish from the images

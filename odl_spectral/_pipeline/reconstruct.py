@@ -10,8 +10,8 @@ from .._results.result import Result, record_of
 from .._scanner.preview import binned
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
-from .._solvers.fast.priors.denoiser import Denoise
-from .._solvers.fast.priors.penalties import Penalty
+from .._solvers.primal_dual.priors.denoiser import Denoise
+from .._solvers.primal_dual.priors.penalties import Penalty
 from .._types import Client, Support
 from .batch import Batch
 from .cluster import check_portable, worker_bytes

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import odl_spectral as osp
-from odl_spectral._io.tables import read_numbers, read_slabs
+from odl_spectral._io.formats.tables import read_numbers, read_slabs
 
 ENERGIES, PHOTONS = (
     np.arange(20.5, 32),

@@ -16,7 +16,7 @@ from helpers import FAN, ball_chords, design_rays, small_model, small_scan, smal
 import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._compute.memory import library_bytes
-from odl_spectral._io.fields import Field
+from odl_spectral._io.scan_file.fields import Field
 from odl_spectral._pipeline import batch
 from odl_spectral._scanner.parts import slabs
 from odl_spectral._scanner.preview import binned

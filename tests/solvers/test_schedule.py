@@ -9,8 +9,8 @@ from helpers import DISC, FAN, HIGH, LOW, likelihood_for, relative_error, small_
 
 import odl_spectral as osp
 from odl_spectral._compute import arrays, threads
-from odl_spectral._solvers.fast import automatic
-from odl_spectral._solvers.fast.automatic import AutomaticRun
+from odl_spectral._solvers.automatic import run as automatic
+from odl_spectral._solvers.automatic.run import AutomaticRun
 from odl_spectral._tomo.joseph import PlaneProjector
 
 

@@ -1,0 +1,1 @@
+"""File formats: arrays, frames and tables of numbers."""

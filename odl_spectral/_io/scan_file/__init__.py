@@ -1,0 +1,1 @@
+"""The scan file: reading, writing and starting one."""

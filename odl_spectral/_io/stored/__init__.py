@@ -1,0 +1,1 @@
+"""Stored files, each with a format version: results, checkpoints and calibrations."""

@@ -1,0 +1,1 @@
+"""The default method: penalised weighted least squares with structure tensor total variation."""

@@ -1,1 +1,0 @@
-"""The default solver, in parts: data term, priors, step control and iteration."""

@@ -1,0 +1,1 @@
+"""The preconditioned primal-dual solver, for the priors that a user gives."""
