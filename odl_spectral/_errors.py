@@ -18,6 +18,14 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message names the cause."""
 
 
+class MissingKeysError(InputError):
+    """A file can be read only once these `keys` are given for it."""
+
+    def __init__(self, message: str, keys: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.keys = keys
+
+
 class DivergenceError(RuntimeError):
     """A solver diverged and could not recover."""
 
@@ -55,7 +63,8 @@ def context(where: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        error.args = (f"{where}: {error}",)
+        raise error from None
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import tifffile
 
-from ..._errors import InputError, context, size_text, suggestion
+from ..._errors import InputError, MissingKeysError, context, size_text, suggestion
 from ..files import check_exists
 from .containers import Reversed, hdf5_entries, matlab_arrays
 from .frames import RAW, TIFF, Folder, Pages, list_frames, read_tiff, tiff_scale
@@ -155,7 +155,10 @@ class ArrayFile:
             arrays = [name for name, size in sizes.items() if size > 1] or list(sizes)
             if len(arrays) != 1:
                 largest = sorted(arrays, key=lambda name: -sizes[name])[:8]
-                raise InputError(f'it holds {len(arrays)} arrays; name one with variable = "...": {", ".join(largest)}')
+                raise MissingKeysError(
+                    f'it holds {len(arrays)} arrays; name one with variable = "...": {", ".join(largest)}',
+                    ("variable",),
+                )
             return arrays[0]
         for name in (self.variable.strip("/"), self.variable.replace(".", "/")):
             if name in sizes:
@@ -217,7 +220,9 @@ class ArrayFile:
 
     def _mapped(self, path: Path) -> np.ndarray:
         if self.dtype is None or self.shape is None:
-            raise InputError('raw binary needs its layout, such as dtype = "<u2", shape = [720, 552]')
+            raise MissingKeysError(
+                'raw binary needs its layout, such as dtype = "<u2", shape = [720, 552]', ("dtype", "shape")
+            )
         try:
             dtype = np.dtype(self.dtype)
         except (TypeError, ValueError, SyntaxError):

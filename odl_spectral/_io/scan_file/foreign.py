@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ..._errors import InputError, context, size_text
+from ..._errors import InputError, MissingKeysError, context, size_text
 from ..._types import Toml
 from ..files import check_exists
 from ..formats.arrays import ArrayFile
@@ -209,12 +209,9 @@ def _bare(path: Path) -> Description:
     try:
         file = ArrayFile(path)
         shape = [n for n in file.stored_shape if n > 1]
-    except InputError as error:
-        if "variable" not in str(error) and "layout" not in str(error):
-            raise
-        keys = ("variable",) if "variable" in str(error) else ("dtype", "shape")
+    except MissingKeysError as error:
         return Description(
-            {"data": {"file": path} | dict.fromkeys(keys, MISSING)},
+            {"data": {"file": path} | dict.fromkeys(error.keys, MISSING)},
             notes={"data": str(error).removeprefix(f"{path}: ")},
         )
     if len(shape) not in (2, 3):
