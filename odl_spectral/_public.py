@@ -27,6 +27,7 @@ from ._results.derived import region_statistics
 from ._results.result import Result
 from ._scanner.alignment import estimate_offset
 from ._scanner.calibration.calibrate import calibrate
+from ._scanner.negative_log_likelihood import NegativeLogLikelihood
 from ._scanner.scan import Scan
 from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
 from ._simulation.setups import paper_model
@@ -50,6 +51,7 @@ __all__ = [
     "LeastSquares",
     "Material",
     "Monochromatic",
+    "NegativeLogLikelihood",
     "NonNegativity",
     "NumbaBackend",
     "Phantom",

@@ -10,8 +10,7 @@ import pytest
 from helpers import relative_error
 
 import odl_spectral as osp
-from odl_spectral._compute import arrays
-from odl_spectral._solvers.automatic.pilot import Pilot
+from odl_spectral._solvers.automatic.run import AutomaticRun
 from odl_spectral._solvers.paper.ncpd import NCPD
 from odl_spectral._solvers.primal_dual.iteration import PrimalDual
 
@@ -43,8 +42,8 @@ def test_a_stored_checkpoint_of_the_default_solver_continues_from_its_images(tmp
     with h5py.File(tmp_path / "r.h5.checkpoint" / "0.h5", "r+") as file:
         file["state/array0"][...] = stored = file["state/array0"][...][:, ::-1]
     scan, first = osp.load_scan(STORED / "scan.toml"), []
-    step = Pilot.step
-    with mock.patch.object(Pilot, "step", lambda self: first.append(self.images.copy()) or step(self)):
+    step = AutomaticRun.step
+    with mock.patch.object(AutomaticRun, "step", lambda self: first.append(self.images.copy()) or step(self)):
         result = osp.reconstruct(scan, iterations=60, tolerance=0, output=tmp_path / "r.h5")
     assert np.array_equal(first[0], stored)
     assert relative_error(result.basis, osp.reconstruct(scan, iterations=60, tolerance=0).basis) < 5e-2
@@ -76,28 +75,39 @@ def test_a_calibration_and_a_result_of_format_2_open_whole():
     assert result.monochromatic(70, "HU").data[2, 4] == pytest.approx(0, abs=30)
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-def test_a_checkpoint_of_format_2_resumes_where_it_stopped(tmp_path, monkeypatch, is_large):
-    if is_large:  # so that only a sample of its marked duals is kept
-        monkeypatch.setattr(arrays, "_SAMPLE", 50)
-        monkeypatch.setattr(arrays, "_LEAST_SAMPLE", 5)
-    with mock.patch.object(PrimalDual, "step", autospec=True, side_effect=PrimalDual.step) as step:
-        result = resumed(tmp_path, SECOND / "interrupted", iterations=45, smoothing=2)
-    assert step.call_count == 45 - 26
-    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 1e-2 * (1 + 2 * is_large)
-
-
-def test_a_checkpoint_of_format_2_in_the_pilot_continues_from_its_images(tmp_path):
-    first, step = [], Pilot.step
-    with mock.patch.object(Pilot, "step", lambda self: first.append(self.images.copy()) or step(self)):
-        result = resumed(tmp_path, SECOND / "interrupted-pilot", iterations=60)
-    with h5py.File(SECOND / "interrupted-pilot" / "0.h5") as file:
-        assert np.array_equal(first[0], file["state/solver: relaxed images"])
+@pytest.mark.parametrize(
+    ("folder", "options"),
+    [
+        ("format2/interrupted", {"iterations": 45, "smoothing": 2}),
+        ("format2/interrupted-pilot", {"iterations": 60}),
+        ("format3/interrupted", {"iterations": 45, "smoothing": 2}),
+    ],
+)
+def test_a_checkpoint_of_an_earlier_automatic_method_continues_from_its_images(tmp_path, folder, options):
+    first, step = [], AutomaticRun.step
+    with mock.patch.object(AutomaticRun, "step", lambda self: first.append(self.images.copy()) or step(self)):
+        result = resumed(tmp_path, STORED.parent / folder, **options)
+    with h5py.File(STORED.parent / folder / "0.h5") as file:
+        stored = file["state/solver: images"][...]
+    finer = stored.shape[1] // first[0].shape[1]
+    assert first[0] == pytest.approx(
+        stored.reshape(2, -1, finer, stored.shape[2] // finer, finer).mean(axis=(2, 4)), abs=1e-5
+    )
     assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 0.1
 
 
-def test_a_checkpoint_of_format_3_resumes_where_it_stopped(tmp_path):
+@pytest.mark.parametrize("folder", ["format2/interrupted-bound", "format3/interrupted-bound"])
+def test_a_checkpoint_under_a_given_bound_resumes_where_it_stopped(tmp_path, folder):
+    options = {"gamma": 8.0, "iterations": 45}
     with mock.patch.object(PrimalDual, "step", autospec=True, side_effect=PrimalDual.step) as step:
-        result = resumed(tmp_path, STORED.parent / "format3" / "interrupted", iterations=45, smoothing=2)
-    assert step.call_count == 45 - 26
-    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 0.1
+        result = resumed(tmp_path, STORED.parent / folder, **options)
+    unbroken = osp.reconstruct(osp.load_scan(STORED / "scan.toml"), tolerance=0, **options)
+    assert step.call_count == 45 - 26 and relative_error(result.basis, unbroken.basis) < 1e-3
+
+
+def test_a_result_from_before_results_knew_their_scan_can_be_measured():
+    scan, result = osp.load_scan(STORED / "scan.toml"), osp.load_result(SECOND / "result.h5")
+    mask = np.zeros(result.space.shape, bool)
+    mask[2, 4] = True
+    water = osp.measure(scan, result, mask)["water"]
+    assert abs(water.value - 1000) < 2 * water.error < 200

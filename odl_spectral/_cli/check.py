@@ -14,11 +14,11 @@ from .._model.information import Precision
 from .._model.separation import check_separable, condition_number
 from .._operators.model import forward_of
 from .._operators.spaces import leaves
-from .._pipeline.forecast import forecast
+from .._pipeline.forecast import QUICK, forecast
 from .._pipeline.options import job_bytes
 from .._pipeline.preparation import prepared
 from .._scanner.causes import UNCALIBRATED
-from .._scanner.parts import has_slabs, slab_count, slab_scan, slabs
+from .._scanner.parts import has_slabs, part_scan, slab_count, slabs
 from .._scanner.scan import channels_of
 from .._tomo.orbit import orbit_of
 
@@ -31,7 +31,7 @@ def check(args: Namespace) -> None:
         scan = whole.slice(whole.slices // 2)
     elif has_slabs(forward_of(whole.model).acquisition):
         parts = slabs(whole.model, jobs := slab_count(whole.model, args.memory or free_bytes(), False))
-        scan, needed = slab_scan(whole, parts[jobs // 2]), max(part.bytes for part in parts)
+        scan, needed = part_scan(whole, parts[jobs // 2]), max(part.bytes for part in parts)
         work = sum(part.bytes - library_bytes() for part in parts) / (parts[jobs // 2].bytes - library_bytes())
     model, space = scan.model, whole.model.space
     with context(args.scan):
@@ -58,8 +58,8 @@ def check(args: Namespace) -> None:
     needed = needed or job_bytes(model)
     print(f"memory: about {gigabytes(needed)} of this machine's {machine_bytes() / 1e9:.1f} GB{split}")
     check_memory(needed, args.memory)
-    iterations, seconds = forecast(ready)
-    print(f"time: about {_duration(seconds * work)} of solving, if it takes the usual {iterations} iterations")
+    seconds = forecast(ready.likelihood)
+    print(f"time: about {_duration(seconds * work)} of solving, if it takes the usual {QUICK} iterations")
 
 
 def _print_precision(materials: Sequence[osp.Material], known: Precision) -> None:

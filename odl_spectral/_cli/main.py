@@ -111,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
             sub,
             "--weights",
             WEIGHTS,
-            "least squares with these weights, in place of the noise model",
+            "least squares with such weights, or the noise model and the corrections beside a given bound",
             has_default=False,
         )
         sub.add_argument(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _BLOCK = 2**16  # values; a few arrays of this size stay in the cache
 _SAMPLE = 2**18  # values
@@ -89,3 +90,18 @@ def fill_gaps(paths: np.ndarray, known: np.ndarray) -> None:
             have, lack = np.flatnonzero(good[line]), np.flatnonzero(~good[line])
             for material in values:
                 material[line, lack] = np.interp(lack, have, material[line, have])
+
+
+def probe(size: int, part: slice = slice(None)) -> np.ndarray:
+    """Noise-like values that, unlike a random generator's, will be the same in every release of NumPy."""
+    index = np.arange(*part.indices(size), dtype=np.uint64)
+    return (index * index * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**23 - 1
+
+
+def sketch(array: ArrayLike) -> tuple[float, float]:
+    """The norm and one projection. Unlike a hash, they survive a change of the last bits."""
+    flat, square, projection = np.ravel(array), 0.0, 0.0
+    for part in blocks(flat.shape):
+        values = flat[part].astype(float)
+        square, projection = square + dot(values, values), projection + dot(values, probe(flat.size, part))
+    return square**0.5, projection

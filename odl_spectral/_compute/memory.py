@@ -70,5 +70,5 @@ def check_memory(needed: float, allowed: float | None = None) -> None:
         limit = f"{allowed / 1e9:.2g} GB are allowed" if allowed else f"the machine has {machine_bytes() / 1e9:.1f} GB"
         raise InputError(
             f"this job needs about {gigabytes(needed)} of memory, but {limit}; use bin, a smaller image shape, or "
-            "fewer views. Only cone beams with no prior and no weights can be solved in parts"
+            'fewer views. Cone beams are solved in parts with no prior, or with a denoiser and weights="likelihood"'
         )

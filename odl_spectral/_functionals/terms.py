@@ -19,7 +19,7 @@ Steps = Sequence[float | np.ndarray]  # one entry for each array of an element
 _ROUNDING = 100  # units in the last place by which a point may miss a set and still count as inside
 
 
-class _ArrayOperator(odl.Operator):
+class ArrayOperator(odl.Operator):
     """An operator given as a function from an element to its result's arrays.
 
     The function finishes before `out` is written, because solvers pass an `out` that aliases the input.
@@ -60,7 +60,7 @@ class _Term(Functional):
     @property
     def proximal(self) -> Callable[[float | PartsLike], odl.Operator]:
         """The step is a number, or as in ODL an element with one for each entry."""
-        return lambda step: _ArrayOperator(
+        return lambda step: ArrayOperator(
             self.domain, functools.partial(self._proximal, steps=_steps(self.domain, step))
         )
 
@@ -114,7 +114,7 @@ class LeastSquares(_Term):
 
     @property
     def gradient(self) -> odl.Operator:
-        return _ArrayOperator(self.domain, lambda x: self._each(lambda u, d, w: w * (u - d), x))
+        return ArrayOperator(self.domain, lambda x: self._each(lambda u, d, w: w * (u - d), x))
 
     def _proximal(self, x: Element, steps: Steps) -> Arrays:
         return self._each(lambda u, d, w, step: (u + step * w * d) / (1 + step * w), x, steps)

@@ -23,26 +23,26 @@ _UNDETERMINED = 0.3  # of the object's attenuation: an error beyond this could b
 
 
 def _samples(
-    likelihood: Likelihood, anchors: Sequence[np.ndarray] | None
+    likelihood: Likelihood, points: Sequence[np.ndarray] | None
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each set of rays its number, and for some of its views the water lengths and the information."""
     sets = likelihood.model.acquisition.sets
     total = sum(math.prod(rays.shape) for rays in sets)
     for n, rays in enumerate(sets):
         views = slice(None, None, max(1, min(total // (10 * _SAMPLE), rays.shape[0] // 12)))
-        paths = likelihood.water_paths(n, views) if anchors is None else np.ascontiguousarray(anchors[n][:, views])
+        paths = likelihood.water_paths(n, views) if points is None else np.ascontiguousarray(points[n][:, views])
         yield n, likelihood.water_lengths(paths).reshape(paths.shape[1], -1), likelihood.expand(n, paths, views)[1]
 
 
-def typical_covariance(likelihood: Likelihood, anchors: Sequence[np.ndarray]) -> np.ndarray:
+def typical_covariance(likelihood: Likelihood, points: Sequence[np.ndarray]) -> np.ndarray:
     """Σ such that, in every mix of materials, rays through the object keep half of Σ⁻¹ in (F⁻¹ + Σ)⁻¹."""
-    rng, count, total = np.random.default_rng(0), len(anchors[0]), sum(anchor[0].size for anchor in anchors)
+    rng, count, total = np.random.default_rng(0), len(points[0]), sum(point[0].size for point in points)
     samples, rank = [], 0.0
-    for n, lengths, information in _samples(likelihood, anchors):
+    for n, lengths, information in _samples(likelihood, points):
         known = information.any(axis=(0, 1))
         inside = known & (lengths.ravel() >= _INSIDE * np.quantile(lengths, 0.98))
         if known.any():
-            share = anchors[n][0].size / total
+            share = points[n][0].size / total
             samples.append(
                 information[
                     ..., rng.choice(np.flatnonzero(inside if inside.any() else known), max(int(_SAMPLE * share), 50))
@@ -105,12 +105,12 @@ class Precision:
         return self.relative_errors() > _UNDETERMINED
 
 
-def precision(likelihood: Likelihood, anchors: Sequence[np.ndarray] | None = None) -> Precision:
-    """At the paths `anchors`, or else at those through water."""
+def precision(likelihood: Likelihood, points: Sequence[np.ndarray] | None = None) -> Precision:
+    """At the paths `points`, or else at those through water."""
     acquisition, grid = likelihood.model.acquisition, likelihood.model.grid
     total, widths, longest = np.zeros((len(likelihood.model.materials),) * 2), [], []
     water, is_noise = waterlike(likelihood.model), True
-    for n, lengths, information in _samples(likelihood, anchors):
+    for n, lengths, information in _samples(likelihood, points):
         rays, shape = acquisition.sets[n].rays, acquisition.sets[n].shape
         bins = shape[acquisition.sets[n].bin_axis]
         spacing = float(

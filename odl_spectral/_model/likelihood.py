@@ -19,7 +19,7 @@ from .noise import Readings, estimate_noise
 # Below about this many photons the residual is the plain difference of counts, and above it that of logarithms.
 _CROSSOVER = 12.0
 _READ_CROSSOVER = 6.0  # standard deviations of read noise that are added, so that the logarithm's argument is positive
-_CANCELLATION = 1e-4  # of a channel's counts: the least that a difference of nested channels can resolve in float32
+CANCELLATION = 1e-4  # of a channel's counts: the least that a difference of nested channels can resolve in float32
 _LONGEST_STEP = 4.0  # in -ln transmission, that one reading may ask for; it acts where a few photons are unexpected
 _THINNEST = 1e-3  # in -ln transmission: the object that an empty scan is credited with
 
@@ -63,12 +63,12 @@ class Likelihood:
         readings = [part.of_views(order) for part, order in zip(self.readings, orders, strict=True)]
         return Likelihood(ForwardModel(one_set, model.materials, model.spectra, model.calibrations), readings)
 
-    def water_anchors(self) -> list[np.ndarray]:
+    def water_equivalent(self) -> list[np.ndarray]:
         """`water_paths` of all rays."""
         sets, dtype = self.model.acquisition.sets, self.readings[0].transmission.dtype
-        anchors = [np.empty((len(self.model.materials), *rays.shape), dtype) for rays in sets]
-        over_blocks(lambda n, views: np.copyto(anchors[n][:, views], self.water_paths(n, views)), sets)
-        return anchors
+        points = [np.empty((len(self.model.materials), *rays.shape), dtype) for rays in sets]
+        over_blocks(lambda n, views: np.copyto(points[n][:, views], self.water_paths(n, views)), sets)
+        return points
 
     def water_paths(self, ray_set: int, views: slice) -> np.ndarray:
         """Paths through water alone that about explain the readings of these views."""
@@ -96,10 +96,10 @@ class Likelihood:
         """The paths through water that attenuate as much."""
         return mix(self._mean_ratios, paths)
 
-    def plausibility(self, anchors: Sequence[np.ndarray]) -> np.ndarray:
+    def plausibility(self, points: Sequence[np.ndarray]) -> np.ndarray:
         """The inverse covariance of paths that are known only to attenuate no more than the object does."""
         longest = max(
-            float(np.quantile(self.water_lengths(part.reshape(len(part), -1)[:, ::7]), 0.95)) for part in anchors
+            float(np.quantile(self.water_lengths(part.reshape(len(part), -1)[:, ::7]), 0.95)) for part in points
         )
         return np.diag(
             (self._mean_ratios / max(longest, _THINNEST / self.mean_attenuations[:, self._water].mean())) ** 2
@@ -141,7 +141,7 @@ class Likelihood:
             if noise.inner is not None and noise.inner_share is not None:
                 inner = channel(noise.inner)
                 share = flat(noise.inner_share) * inner[3]
-                read = read + shot * _CANCELLATION * expected + share**2 * flat(self.noises[noise.inner].read)
+                read = read + shot * CANCELLATION * expected + share**2 * flat(self.noises[noise.inner].read)
                 expected, slopes, measured = (
                     a - share * b for a, b in zip((expected, slopes, measured), inner, strict=False)
                 )

@@ -207,6 +207,7 @@ def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int,
         share, is_likely = second.air / first.air, True
     if not 0 < np.mean(share) < 0.999:
         return None
+    is_likely |= narrow.energies[0] > wide.energies[0] + 1
     shape, axis = first.transmission.shape, model.acquisition.bin_axes[outer]
     good = np.all([_sample(True if r.good is None else r.good, shape, axis) for r in (first, second)], axis=0)
     transmission = _sample(first.transmission, shape, axis)
@@ -214,7 +215,7 @@ def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int,
     # The object's own traces agree between channels too, so they are no evidence by themselves.
     if (in_air := usable & _in_air(transmission)).sum() >= _LEAST_SAMPLE:
         usable = in_air
-    elif usable.sum() < _LEAST_SAMPLE or not (is_likely or narrow.energies[0] > wide.energies[0] + 1):
+    elif usable.sum() < _LEAST_SAMPLE or not (narrow.is_counting and is_likely):
         return None
     own, part = _roughness(transmission), _roughness(_sample(second.transmission * share, shape, axis))
     root = np.sqrt(np.maximum(_roughness(transmission, 2)[usable], 1e-3))

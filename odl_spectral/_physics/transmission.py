@@ -44,6 +44,7 @@ class EffectiveSpectrum:
     weights: np.ndarray
     efficiency: np.ndarray
     widths: np.ndarray | None
+    is_counting: bool
 
     @property
     def mean_energy(self) -> float:
@@ -108,7 +109,8 @@ def effective_spectrum(
         )
     weights = weights[..., keep] / weights[..., keep].sum(axis=-1, keepdims=True)
     widths = None if fine.widths is None else fine.widths[order][keep]
-    return EffectiveSpectrum(energies[keep], weights, photons @ chance / photons.sum(axis=-1).max(), widths)
+    efficiency = photons @ chance / photons.sum(axis=-1).max()
+    return EffectiveSpectrum(energies[keep], weights, efficiency, widths, detector.response == "counting")
 
 
 class Transmission:

@@ -10,12 +10,12 @@ from .._compute.memory import check_memory
 from .._io.files import check_writable
 from .._io.stored.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
 from .._io.stored.result_file import load_result, write_record, writing
-from .._operators.model import forward_of, job_model
+from .._operators.model import job_model
 from .._results.record import Images, Provenance, Record, Slabs, joined_run
 from .._results.result import Result, record_of, result_of
-from .._scanner.parts import bands, slab_scan, slabs
+from .._scanner.parts import bands, part_scan, slabs
 from .._scanner.scan import Scan, source_of
-from .._solvers.automatic.stage import seems_slow
+from .._scanner.signature import signature
 from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint
@@ -76,12 +76,12 @@ class Batch:
         options = self._options[0]
         if options.tolerance == 0:
             return options.iterations
-        return QUICK if options.priors.is_automatic and not seems_slow(forward_of(self._scan.model)) else SLOW
+        return QUICK if options.priors.is_automatic else SLOW
 
     def _missing(self, bar: Progress) -> Iterator[tuple[Label, Scan, Options]]:
         for row in self._rows:
             scan = self._scan if self._scan.slices is None else self._scan.slice(row)
-            scan = slab_scan(scan, self._slabs[row]) if self._slabs else scan
+            scan = part_scan(scan, self._slabs[row]) if self._slabs else scan
             for n, options in enumerate(self._options):
                 if self._slabs:
                     slab = self._slabs[row]
@@ -105,6 +105,8 @@ class Batch:
             for row in self._rows
         )
         runs = (joined_run(runs),) if len(self._slabs) > 1 else runs
+        if self._slabs:
+            runs = (dataclasses.replace(runs[0], signature=signature(self._scan)),)
         messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, options, model)])
         provenance = Provenance(source.text, options.described(), tuple(messages))
         middle = part(len(self._rows) // 2)

@@ -5,9 +5,8 @@ import json
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._compute.arrays import blocks, dot
+from .._compute.arrays import probe, sketch
 from .._io.stored.checkpoint import Fingerprint
 from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import leaves
@@ -25,7 +24,7 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
         arrays += [transmission.mean_attenuation, transmission.air_level]
     arrays += [array for rays in acquisition.rays if rays is not None for array in rays.arrays()]
     if None in acquisition.rays:  # a projector without a geometry is known only by what it does
-        arrays += acquisition.paths(_probe(model.space.size).reshape(1, *model.space.shape).astype(model.space.dtype))
+        arrays += acquisition.paths(probe(model.space.size).reshape(1, *model.space.shape).astype(model.space.dtype))
     arrays += _effects(model, options.priors)
     settings = {name: getattr(options, name) for name in ("method", "iterations", "tolerance", "statistical", "cutoff")}
     settings |= {
@@ -38,29 +37,15 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
     # Format 1 had no more than the above, so those stay as they are.
     later = {name: getattr(options, name) for name in ("weights", "corrections", "slabs")}
     more = json.dumps(later | {"smoothing": options.priors.smoothing} | ({"bands": True} if options.in_bands else {}))
-    return Fingerprint(json.dumps(settings), more, np.array([_sketch(array) for array in arrays if array is not None]))
+    return Fingerprint(json.dumps(settings), more, np.array([sketch(array) for array in arrays if array is not None]))
 
 
 def _effects(model: SpectralModel, priors: Priors) -> Iterator[np.ndarray]:
     """Penalties and a denoiser are known by what they do to a probe, at a faint and at a full contrast."""
     for scale in (0.01, 1.0) if priors.penalties or priors.denoiser else ():
-        images = (scale * (1 + _probe(model.domain.size))).reshape(-1, *model.space.shape).astype(model.space.dtype)
+        images = (scale * (1 + probe(model.domain.size))).reshape(-1, *model.space.shape).astype(model.space.dtype)
         for g, L in priors.penalties:
             mapped = L(model.domain.element(list(images)))
             yield from (*leaves(mapped), *leaves(conjugate_proximal(g)(1.0)(mapped)))
         if priors.denoiser is not None:
             yield denoised(priors.denoiser, images)
-
-
-def _probe(size: int, part: slice = slice(None)) -> np.ndarray:
-    """Noise-like values that, unlike a random generator's, will be the same in every release of NumPy."""
-    index = np.arange(*part.indices(size), dtype=np.uint64)
-    return (index * index * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2**23 - 1
-
-
-def _sketch(array: ArrayLike) -> tuple[float, float]:
-    flat, square, projection = np.ravel(array), 0.0, 0.0
-    for part in blocks(flat.shape):
-        values = flat[part].astype(float)
-        square, projection = square + dot(values, values), projection + dot(values, _probe(flat.size, part))
-    return square**0.5, projection

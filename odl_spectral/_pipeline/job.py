@@ -15,14 +15,17 @@ from .._io.stored.checkpoint import Checkpoint
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
 from .._scanner.scan import Scan, ray_weights
+from .._scanner.signature import signature
 from .._solvers.automatic.run import AutomaticRun
 from .._solvers.constraints import Constraint, reached_bounds
 from .._solvers.history import History, restored
 from .._solvers.paper.run import PaperRun
 from .._solvers.primal_dual.priors.denoiser import Denoiser
-from .._solvers.problem import Priors, checked_priors, least_squares_run
-from .._solvers.state import Solver, part_of, prefixed
+from .._solvers.problem import Priors, checked_priors, primal_dual_run
+from .._solvers.state import Solver, iterate, part_of, prefixed
 from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
+from .._solvers.terms.data_term import WeightedLeastSquares
+from .._solvers.terms.likelihood_term import LikelihoodTerm
 from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths
 from .options import Options
 from .preparation import Prepared, prepared
@@ -41,11 +44,7 @@ def solve(
     with threadpoolctl.threadpool_limits(1, "blas"):
         ready = prepared(scan, options.support, options.corrections, options.may_grow, is_two_step, options.cuts)
         problem, messages = ready.problem, ready.warnings
-        weights = (
-            ray_weights(scan, options.statistical)
-            if options.weights or not (is_two_step or options.priors.is_automatic)
-            else None
-        )
+        weights = None if options.is_likely else ray_weights(scan, options.statistical)
         if is_two_step:
             images = _two_step(ready, weights, options)
             iterations, converged, fitted = 0, True, [] if options.cuts else problem.model.acquisition.paths(images)
@@ -78,13 +77,15 @@ def solve(
         )
     images = problem.cut(images) * (options.support if options.method in ("preconditioned", "two-step") else 1)
     bounds = reached_bounds(model.materials, options.priors.constraints, images)
-    run = Run(iterations, converged, bounds, history, tuple(fit), tuple(messages), tuple(ready.corrections))
+    run = Run(
+        iterations, converged, bounds, history, tuple(fit), tuple(messages), tuple(ready.corrections), signature(scan)
+    )
     return Record(model.space, model.materials, options.method, images, (run,), residuals)
 
 
 def _two_step(ready: Prepared, weights: list[np.ndarray] | None, options: Options) -> np.ndarray:
     problem = ready.problem
-    if options.weights is None:
+    if options.is_likely:
         paths = likely_paths(ready.likelihood)
     else:
         paths = least_squares_paths(problem.model, [channel.data for channel in problem.channels], weights)
@@ -103,13 +104,14 @@ def _solver(
         (constraint,) = options.priors.constraints
         return PaperRun(scan.model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
     problem, model, priors = ready.problem, ready.problem.model, options.priors
-    start = model.zeros() if start is None else problem.embedded(start)
+    start = model.zeros() if start is None else problem.resampled(start)
     if priors.is_automatic:
         return AutomaticRun(
             ready.likelihood, start, problem.support, priors.smoothing, options.tolerance, history, problem.slices
         )
     data = [channel.data for channel in problem.channels]
-    return least_squares_run(model, start, data, weights, priors, problem.support, options.tolerance, history)
+    term = LikelihoodTerm(ready.likelihood) if options.is_likely else WeightedLeastSquares(model, data, weights)
+    return primal_dual_run(model, start, term, priors, problem.support, options.tolerance, history)
 
 
 def _papers_bound(scan: Scan, ready: Prepared, weights: list[np.ndarray] | None, options: Options) -> Constraint:
@@ -119,7 +121,7 @@ def _papers_bound(scan: Scan, ready: Prepared, weights: list[np.ndarray] | None,
     priors = checked_priors(scan.model, None, None, None, None, options.priors.smoothing, has_weights=True)
     default = dataclasses.replace(options, method="preconditioned", priors=priors, tolerance=TOLERANCE)
     pilot = _solver(scan, ready, weights, default, History(), None)
-    _iterate(pilot, ITERATIONS, History(), None, None)
+    iterate(pilot, ITERATIONS)
     return reached_bounds(scan.model.materials, [constraint], pilot.solution())[0]
 
 
@@ -127,17 +129,20 @@ def _iterate(
     solver: Solver, cap: int, history: History, checkpoint: Checkpoint | None, tick: Callable[[int], object] | None
 ) -> None:
     due = time.monotonic() + CHECKPOINT_SECONDS
+
+    def after_step() -> None:
+        nonlocal due
+        if tick is not None:
+            tick(solver.iteration)
+        now = time.monotonic()
+        if checkpoint is not None and (interrupted or now >= due):
+            checkpoint.save_state(prefixed("solver", solver.state()) | prefixed("history", dict(history)))
+            due = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / _SAVING_SHARE)
+            if interrupted:
+                raise KeyboardInterrupt
+
     with _deferred_interrupt(checkpoint is not None) as interrupted:
-        while solver.iteration < cap and not solver.converged:
-            solver.step()
-            if tick is not None:
-                tick(solver.iteration)
-            now = time.monotonic()
-            if checkpoint is not None and (interrupted or now >= due):
-                checkpoint.save_state(prefixed("solver", solver.state()) | prefixed("history", dict(history)))
-                due = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / _SAVING_SHARE)
-                if interrupted:
-                    break
+        iterate(solver, cap, after_step)
     if interrupted:
         raise KeyboardInterrupt
 

@@ -1,7 +1,6 @@
 """Concentrations in a region, with their errors."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +12,19 @@ from .._operators.model import forward_of
 from .._operators.spaces import as_array
 from .._results.record import Record
 from .._results.result import Result, record_of
+from .._scanner.parts import has_slabs, part_scan, slab
 from .._scanner.preview import binned
 from .._scanner.scan import Scan
+from .._scanner.signature import is_same, signature
+from .._solvers.automatic.discretisation import interpolated
+from .._solvers.automatic.region import Estimate, Regions
 from .._solvers.automatic.run import AutomaticRun
-from .._solvers.stopping import ITERATIONS, TOLERANCE
+from .._solvers.state import iterate
+from .._solvers.stopping import TOLERANCE
 from .._types import ImageLike
 from .preparation import prepared
+
+_LOOSE, _STEPS = 10 * TOLERANCE, 100  # for images that are only a point to linearise at
 
 
 @dataclass(frozen=True)
@@ -30,11 +36,11 @@ class Measurement:
 
 
 def measure(scan: Scan, result: Result, mask: ImageLike) -> dict[str, Measurement]:
-    """Each material's mean where `mask` is true, by name, with a standard error that allows for the smoothing.
+    """What the data say about each material's mean where `mask` is true, by name, with a standard error.
 
-    The error covers the scan's noise and the pull of the prior, and not a wrong spectrum or scatter. To find it
-    the automatic method is run again, and then for about as long for each material. A result of any other method
-    is compared with that run, and the difference is part of its error.
+    The value is the image's mean plus what the smoothing took from it, which the residual shows. So it is noisier than
+    that mean, and right also for a lesion that the image has lost. The error covers the scan's noise and the pixel
+    grid, and not a wrong spectrum or scatter. Of a stack or a volume, only the rows that see the region are read.
     """
     return measure_all(scan, result, [mask])[0]
 
@@ -53,26 +59,22 @@ def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[
     ):
         raise InputError("the result is not of this scan: their materials or their grids differ")
     regions = [_checked_region(mask, space.shape) for mask in masks]
-    means, variances = np.zeros((2, len(regions), len(materials)))
+    values, variances, biases = np.zeros((3, len(regions), len(materials)))
     messages: list[str | None] = []
-    rows = [None] if scan.slices is None else np.flatnonzero(np.any(regions, axis=(0, 1, 2))).tolist()
-    for row in rows:
-        with threadpoolctl.threadpool_limits(1, "blas"):
-            job = _Job(scan, record) if row is None else _Job(scan.slice(row), record.slice(row))
-            for n, region in enumerate(regions):
-                if (part := region if row is None else region[..., row]).any():
-                    mean, error = job.measure(part) * part.sum() / region.sum()
-                    means[n] += mean
-                    variances[n] += error**2
-        messages.append(undetermined_message(materials, job.precision))
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        for fit, index, numbers in _fits(scan, record, regions):
+            for n in numbers:
+                found = fit.estimate(regions[n][index])
+                values[n] += found.value
+                variances[n] += found.noise**2
+                biases[n] += found.bias
+            messages.append(undetermined_message(materials, fit.precision))
     if message := next(filter(None, messages), None):
         warn(message)
+    scale = np.outer([1 / region.sum() for region in regions], [1000 * material.density for material in materials])
     return [
-        {
-            m.name: Measurement(1000 * m.density * value, 1000 * m.density * error)
-            for m, value, error in zip(materials, *pair, strict=True)
-        }
-        for pair in zip(means.tolist(), np.sqrt(variances).tolist(), strict=True)
+        {material.name: Measurement(*pair) for material, *pair in zip(materials, *rows, strict=True)}
+        for rows in zip((scale * values).tolist(), (scale * np.sqrt(variances + biases**2)).tolist(), strict=True)
     ]
 
 
@@ -82,33 +84,62 @@ def _checked_region(mask: ImageLike, shape: tuple[int, ...]) -> np.ndarray:
         raise InputError(f"mask must be {size_text(shape)} booleans, not {size_text(region.shape)} of {region.dtype}")
     if not region.any():
         raise InputError("the mask holds no pixels")
-    return region.astype(bool)
+    return region.astype(bool, copy=False)
 
 
-class _Job:
-    """One slice or volume of a result, beside the automatic method's run on its scan."""
+def _check_signature(scan: Scan, record: Record) -> None:
+    stored = record.runs[0].signature
+    if stored is not None and not is_same(stored, signature(scan)):
+        raise InputError("the result is not of this scan: their readings, spectra or detector cells differ")
 
-    def __init__(self, scan: Scan, record: Record) -> None:
-        self._images, made = record.images[...], record.provenance.options
-        self._support = forward_of(scan.model).acquisition.scanned_circle() | self._images.any(axis=0)
+
+def _fits(scan: Scan, record: Record, regions: list[np.ndarray]) -> Iterator[tuple["_Fit", tuple, list[int]]]:
+    """For each slice or run of slices that holds any region: its fit, its place in the images, and those regions."""
+    if scan.slices is None:
+        _check_signature(scan, record)
+        if not has_slabs(forward_of(scan.model).acquisition):
+            yield _Fit(scan, record), np.s_[...,], list(range(len(regions)))
+            return
+    holds = np.array([region.any(axis=(0, 1)) for region in regions])
+    if scan.slices:
+        for row in np.flatnonzero(holds.any(axis=0)).tolist():
+            _check_signature(own := scan.slice(row), stored := record.slice(row))
+            yield _Fit(own, stored), np.s_[..., row], np.flatnonzero(holds[:, row]).tolist()
+        return
+    for first, stop in np.flatnonzero(np.diff(holds.any(axis=0), prepend=False, append=False)).reshape(-1, 2).tolist():
+        numbers = np.flatnonzero(holds[:, first:stop].any(axis=1)).tolist()
+        yield (
+            _Fit(part_scan(scan, slab(scan.model, slice(first, stop))), record, first),
+            np.s_[..., first:stop],
+            numbers,
+        )
+
+
+class _Fit:
+    """The default method's data term for one slice, or for the slices of a volume from `first` on, at a result."""
+
+    def __init__(self, scan: Scan, record: Record, first: int = 0) -> None:
+        made, history, shape = record.provenance.options, record.runs[0].history, scan.model.space.shape
+        own = record.images[..., first : first + shape[2]] if len(shape) == 3 else record.images[...]
+        self._support = forward_of(scan.model).acquisition.scanned_circle() | own.any(axis=0)
         ready = prepared(scan, self._support, made.get("corrections", True), True, False)
         problem = self._problem = ready.problem
-        self.precision = ready.precision
-        smoothing = made["smoothing"] if made.get("automatic") else 1.0
-        self._run = run = AutomaticRun(
-            ready.likelihood, problem.model.zeros(), problem.support, smoothing, TOLERANCE, None, problem.slices
-        )
-        while run.iteration < ITERATIONS and not run.converged:
-            run.step()
-        self._reference = problem.cut(run.solution())
+        self.precision, start = ready.precision, problem.embedded(own)
+        is_whole = problem.support.shape[:2] == shape[:2]
+        if len(shape) == 3:
+            wanted = first - (problem.slices.start or 0) + np.arange(problem.support.shape[2])
+            held = np.clip(wanted, 0, record.space.shape[2] - 1)
+            start[:, *problem.window[:2]] = record.images[..., held[0] : held[-1] + 1][..., held - held[0]]
+            is_whole &= np.array_equal(wanted, held)
+        start = interpolated(start, float(history["epsilon"][-1]) if "epsilon" in history else 0.0)
+        run = AutomaticRun(ready.likelihood, start, problem.support, 1.0, _LOOSE, None, problem.slices)
+        if "epsilon" in history:
+            run.skip_first_round()
+        if not (is_whole and "epsilon" in history and record.runs[0].converged):
+            iterate(run, _STEPS)
+        self._regions = Regions(ready.likelihood, run.images, problem.support, run.discretisation)
 
-    def measure(self, region: np.ndarray) -> np.ndarray:
-        """Each basis image's mean, and its error."""
+    def estimate(self, region: np.ndarray) -> Estimate:
         if outside := np.count_nonzero(region & ~self._support):
             raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
-        means, others = (images[:, region].mean(axis=1, dtype=float) for images in (self._images, self._reference))
-        errors, known = np.hypot(self._run.errors(self._problem.embedded(region)), means - others), self.precision
-        # Where the data say nothing, the edges that the error rests on are guesses too.
-        slices = region.any(axis=(0, 1)).sum() if region.ndim == 3 else 1
-        alone = known.errors(2 * known.pixel * math.sqrt(region.sum() / slices / math.pi)) / math.sqrt(slices)
-        return np.array([means, np.where(known.undetermined(), np.maximum(errors, alone), errors)])
+        return self._regions.estimate(self._problem.embedded(region))

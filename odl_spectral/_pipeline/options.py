@@ -45,6 +45,11 @@ class Options:
     def statistical(self) -> bool:
         return self.weights == "statistical"
 
+    @property
+    def is_likely(self) -> bool:
+        """Whether the readings count under the noise model."""
+        return _is_likely(self.method, self.priors, self.weights)
+
     def described(self) -> dict[str, object]:
         """In plain values, for a result to record."""
         priors = self.priors
@@ -64,6 +69,11 @@ class Options:
             "parts": max(self.slabs, 1),
             "support pixels": int(self.support.sum()),
         }
+
+
+def _is_likely(method: str, priors: Priors, weights: str | None) -> bool:
+    """A given prior, or one of the paper's methods, means least squares unless `weights` say otherwise."""
+    return weights == "likelihood" or (weights is None and (method == "two-step" or priors.is_automatic))
 
 
 def job_bytes(model: SpectralModel) -> float:
@@ -97,6 +107,9 @@ def checked_options(
         raise InputError(f"scan must be a Scan, from load_scan or Scan(model, data), not {type(scan).__name__}")
     model = job_model(scan.model)
     method = one_of("method", method, METHODS)
+    weights = None if weights is None else one_of("weights", weights, WEIGHTS)
+    if method in ("ncpd", "cpd") and weights == "likelihood":
+        raise InputError(f'method "{method}" is least squares, as in the paper; "preconditioned" takes the likelihood')
     check_separable(forward_of(model))
     if method in ("ncpd", "cpd") and not (support is None or isinstance(support, str)):
         raise InputError(f'method "{method}" takes no support; "preconditioned" and "two-step" do')
@@ -121,7 +134,8 @@ def checked_options(
     elif method != "preconditioned" and gamma is None and constraints is None:
         priors = Priors((Constraint(energy=PAPER_ENERGY),), smoothing=positive("smoothing", smoothing))
     else:
-        priors = checked_priors(model, gamma, constraints, penalties, denoiser, smoothing, weights is not None)
+        is_weighted = weights not in (None, "likelihood")
+        priors = checked_priors(model, gamma, constraints, penalties, denoiser, smoothing, is_weighted)
     resolved = priors.constraints
     is_papers = len(resolved) == 1 and resolved[0].energy and resolved[0].nonnegative and resolved[0].gamma != math.inf
     if method in ("ncpd", "cpd") and not is_papers:
@@ -129,11 +143,12 @@ def checked_options(
             f'method "{method}" takes one finite bound on a non-negative monochromatic image; '
             'other constraints need method "preconditioned"'
         )
-    # Whoever gives a prior, weights or one of the paper's methods states the problem, and gets exactly that one.
-    is_ours = weights is None and (method == "two-step" or (method == "preconditioned" and priors.is_automatic))
     if not isinstance(corrections, bool | np.bool_):
         raise InputError(f"corrections must be True or False, not {corrections!r}")
-    may_grow, count = is_ours and (support is None or isinstance(support, str)), 0
+    is_likely, count = _is_likely(method, priors, weights), 0
+    # Penalties, bounds and a given support belong to the user's own grid.
+    is_free = priors.is_automatic or not (priors.penalties or priors.constraints)
+    may_grow = is_likely and is_free and (support is None or isinstance(support, str))
     if memory is not None:
         memory = positive("memory, in bytes,", memory)
     if may_grow and has_slabs(forward_of(model).acquisition):
@@ -146,9 +161,9 @@ def checked_options(
         ITERATIONS if iterations is None else whole("iterations", iterations),
         TOLERANCE if tolerance is None else non_negative("tolerance", tolerance),
         resolve_support(model, support),
-        None if weights is None else one_of("weights", weights, WEIGHTS),
+        weights,
         cutoff and float(cutoff),
-        is_ours and bool(corrections),
+        is_likely and bool(corrections),
         may_grow,
         count,
         bin,

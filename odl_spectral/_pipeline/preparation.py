@@ -17,10 +17,11 @@ from .._scanner.field import reach_of, whole_problem, width_message
 from .._scanner.problem import Problem, plain_problem
 from .._scanner.scan import Scan, channels_of, likelihood_of, scan_from
 from .._solvers.automatic.run import AutomaticRun
+from .._solvers.state import iterate
 from .._types import Cuts
 
-_FLATTENING = 6.0  # the smoothing under which faint, broad rings vanish from the images
-_FLATTENING_STEPS = 80
+_FLATTENING = 3.0  # the smoothing under which faint, broad rings vanish from the images
+_FLATTENING_STEPS = 40
 _WIDEST_RING = 0.12  # of the detector; what is broader is left to the object
 
 
@@ -65,8 +66,7 @@ def _without_broad_rings(problem: Problem, likelihood: Likelihood, gains: Sequen
     """Broad errors of the gains look like the object in a sinogram, but not in an image that is flat between edges."""
     model = problem.model
     run = AutomaticRun(likelihood, model.zeros(), problem.support, _FLATTENING, 0.0, None)
-    while run.iteration < _FLATTENING_STEPS:
-        run.step()
+    iterate(run, _FLATTENING_STEPS)
     channels = []
     for n, (channel, g, size) in enumerate(
         zip(problem.channels, model.readings(run.fitted_paths()), gains, strict=True)

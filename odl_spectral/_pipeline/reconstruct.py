@@ -62,16 +62,18 @@ def reconstruct(
         A list of `Constraint`, in place of `gamma`.
     penalties, denoiser
         Priors of your own, as in `preconditioned`. They replace the automatic one, and combine with `gamma` and
-        `constraints`. In a stack they act on each slice.
+        `constraints`. In a stack they act on each slice. With ``weights="likelihood"``, a denoiser alone may be given
+        larger images than yours, which hold all that the rays see, or parts of a volume.
     support
         The pixels that may differ from zero: ``"circle"`` for the scanned circle, a boolean image, or None for
         all. ``"ncpd"`` and ``"cpd"`` always use all, as in the paper.
     weights
-        ``"uniform"`` for plain least squares, or ``"statistical"`` to weight each ray by its counts. None is
-        the noise model for the automatic method and for two-step, and ``"uniform"`` beside any given prior.
+        ``"uniform"`` for plain least squares, ``"statistical"`` to weight each ray by its counts, or
+        ``"likelihood"`` for the noise model, which beside a given prior is `NegativeLogLikelihood`. None is
+        ``"likelihood"`` for the automatic method and for two-step, and ``"uniform"`` beside any given prior.
     corrections
-        Whether to find and correct faults of the detector and the tube. They are made only for the automatic method
-        and two-step, with no `weights`; ``result.corrections`` lists them.
+        Whether to find and correct faults of the detector and the tube. They are made only under the noise model;
+        ``result.corrections`` lists them.
     cutoff
         For ``"two-step"``, where the Hann window ends, as a share of the detector's Nyquist frequency.
     bin

@@ -50,6 +50,7 @@ class Run:
     fit: tuple[Fit, ...]
     warnings: tuple[str, ...] = ()
     corrections: tuple[str, ...] = ()
+    signature: np.ndarray | None = None  # of its scan; results before format 3 have none
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _THINNEST = 4  # slices or rows; thinner parts save next to nothing
 
 
 @dataclass(frozen=True)
-class Slab:
+class Part:
     """Some slices of a volume, each channel's views and rows that see them, and the memory that solving them takes.
 
     Attributes
@@ -45,13 +45,14 @@ def has_slabs(acquisition: Acquisition) -> bool:
     return acquisition.grid.ndim == 3 and not acquisition.is_stack and acquisition.can_change_grid
 
 
-def slabs(model: SpectralModel, count: int, is_quick: bool = False) -> list[Slab]:
+def slabs(model: SpectralModel, count: int, is_quick: bool = False) -> list[Part]:
     """The volume in so many parts. `is_quick` counts the memory of two-step."""
     ends = (model.space.shape[2] * n // count for n in range(count + 1))
-    return [_slab(model, slice(first, stop), is_quick) for first, stop in itertools.pairwise(ends)]
+    return [slab(model, slice(first, stop), is_quick) for first, stop in itertools.pairwise(ends)]
 
 
-def _slab(model: SpectralModel, slices: slice, is_quick: bool) -> Slab:
+def slab(model: SpectralModel, slices: slice, is_quick: bool = False) -> Part:
+    """Some slices, with all rays that see them."""
     acquisition = forward_of(model).acquisition
     grid, all_rays = acquisition.grid, [part.rays for part in acquisition.sets if part.rays is not None]
     side, radius, z = grid.cell_sides[2], max(rays.scanned_radius for rays in all_rays), grid.axes[2][slices]
@@ -63,15 +64,15 @@ def _slab(model: SpectralModel, slices: slice, is_quick: bool) -> Slab:
     depth = max(len(z), *(int((top.max() - bottom.min()) / side) for bottom, top in ranges))
     shapes = [(*ranges[n][0].shape, all_rays[n].shape[-1]) for n in acquisition.set_of]
     needed = needed_bytes((*grid.shape[:2], depth), shapes, len(all_rays), len(model.materials), grid.dtype, is_quick)
-    return Slab(slices, tuple(windows[n] for n in acquisition.set_of), needed)
+    return Part(slices, tuple(windows[n] for n in acquisition.set_of), needed)
 
 
 def _needed_rows(model: SpectralModel) -> range:
     """Those of the first channel that see the volume."""
-    return range(model.range[0].shape[1])[_slab(model, slice(None), True).windows[0][1]]
+    return range(model.range[0].shape[1])[slab(model, slice(None), True).windows[0][1]]
 
 
-def bands(model: SpectralModel, count: int) -> list[Slab]:
+def bands(model: SpectralModel, count: int) -> list[Part]:
     """For two-step: the detector in so many bands of rows, whose images add up, and in their midst a thin probe.
 
     Slabs far from the source's plane would share most of their rays, and decompose them again and again.
@@ -89,20 +90,20 @@ def bands(model: SpectralModel, count: int) -> list[Slab]:
         high = max(int(np.searchsorted(z, top[reach].max())), low + 1) if above else len(z)
         shapes = [(rays.shape[0], stop - first, rays.shape[2])] * channels
         needed = needed_bytes((*grid.shape[:2], high - low), shapes, 1, len(model.materials), grid.dtype, True)
-        found.append(Slab(slice(low, high), ((slice(None), slice(first, stop)),) * channels, needed, cuts))
+        found.append(Part(slice(low, high), ((slice(None), slice(first, stop)),) * channels, needed, cuts))
     level = int(np.abs(z - rays.heights[0][0]).argmin())
-    probe = dataclasses.replace(_slab(model, slice(level, level + 1), True), is_probe=True)
+    probe = dataclasses.replace(slab(model, slice(level, level + 1), True), is_probe=True)
     return [*found[: (count + 1) // 2], probe, *found[(count + 1) // 2 :]]
 
 
-def parts_of(model: SpectralModel, count: int, is_quick: bool) -> list[Slab]:
+def parts_of(model: SpectralModel, count: int, is_quick: bool) -> list[Part]:
     return bands(model, count) if is_quick and count > 1 else slabs(model, count, is_quick)
 
 
 def slab_count(model: SpectralModel, memory: float, is_quick: bool) -> int:
     """The least number of parts of which each fits into `memory`."""
     count, most = 1, max(1, (len(_needed_rows(model)) if is_quick else model.space.shape[2]) // _THINNEST)
-    while (needed := max(slab.bytes for slab in parts_of(model, count, is_quick))) > memory:
+    while (needed := max(part.bytes for part in parts_of(model, count, is_quick))) > memory:
         if count == most:
             raise InputError(
                 f"even the thinnest parts of this volume need {gigabytes(needed)} of memory, but {memory / 1e9:.2g} "
@@ -112,14 +113,14 @@ def slab_count(model: SpectralModel, memory: float, is_quick: bool) -> int:
     return count
 
 
-def slab_scan(scan: Scan, slab: Slab) -> Scan:
+def part_scan(scan: Scan, part: Part) -> Scan:
     model, partition = scan.model, scan.model.space.partition
     channels = [
         channel_with_cells(channel, views, channel.geometry.det_partition[:, rows], lambda a, rows=rows: _rows(a, rows))  # type: ignore[misc]
-        for channel, (views, rows) in zip(model.channels, slab.windows, strict=True)
+        for channel, (views, rows) in zip(model.channels, part.windows, strict=True)
     ]
-    space = odl.uniform_discr_frompartition(partition[:, :, slab.slices], model.space.dtype, weighting=1.0)
-    return scan_from(SpectralModel(space, model.materials, channels), part_of_data(scan, slab.windows))
+    space = odl.uniform_discr_frompartition(partition[:, :, part.slices], model.space.dtype, weighting=1.0)
+    return scan_from(SpectralModel(space, model.materials, channels), part_of_data(scan, part.windows))
 
 
 def _rows(cells: np.ndarray, rows: slice) -> np.ndarray:

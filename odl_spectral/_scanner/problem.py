@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .._model.forward import ForwardModel
 from .scan import ChannelData
@@ -29,6 +30,13 @@ class Problem:
         whole = np.zeros((*images.shape[: -self.support.ndim], *self.support.shape), images.dtype)
         whole[(slice(None),) * (images.ndim - len(self.window)) + self.window] = images
         return whole
+
+    def resampled(self, images: np.ndarray) -> np.ndarray:
+        """A start from stored images: the user's, or those of an earlier release's grid for this problem."""
+        if images.shape[1:] == self.support[self.window].shape:
+            return self.embedded(images)
+        factors = 1, *np.divide(self.support.shape, images.shape[1:])
+        return ndimage.zoom(images, factors, order=1, mode="nearest", grid_mode=True)
 
     def cut(self, images: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(images[(slice(None), *self.window)])

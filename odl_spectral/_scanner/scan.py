@@ -292,10 +292,12 @@ def _checked(
     counts, good = _per_channel("photons", model, photons, float), _per_channel("mask", model, mask, bool)
     if data in model.range and not all(np.isfinite(part).all() for part in leaves(element)):
         element = element.copy()
+    extras: list[dict[str, Any]] = [{} for _ in good]
     for n, values in enumerate(leaves(element)):
         if counts[n] is not None and not (np.isfinite(counts[n]) & (counts[n] > 0)).all():
             raise InputError(f"photons of channel {n + 1} must be positive and finite")
         if counts[n] is not None and np.isposinf(values).any():
+            extras[n]["deficit"] = (np.isposinf(values) / (2 * counts[n])).astype(values.dtype)
             np.copyto(values, np.log(2 * counts[n]), where=np.isposinf(values))
         bad = ~np.isfinite(values)
         if bad.any():
@@ -305,7 +307,7 @@ def _checked(
             values[bad], good[n] = 0, ~bad & known
         if good[n] is not None and not good[n].any():
             raise InputError(f"channel {n + 1} has no usable readings: all are masked or not finite")
-    return _Content(element, counts, good, [{} for _ in good])
+    return _Content(element, counts, good, extras)
 
 
 def _per_channel(name: str, model: SpectralModel, values: Sequence[ImageLike | None] | None, dtype: type) -> list[Any]:

@@ -21,8 +21,10 @@ from .history import History, check_truth
 from .primal_dual.iteration import PrimalDual
 from .primal_dual.priors.denoiser import Denoise
 from .primal_dual.priors.penalties import Penalty
-from .problem import checked_priors, least_squares_run
+from .problem import checked_priors, primal_dual_run
+from .state import iterate
 from .stopping import ITERATIONS, TOLERANCE, cap_message
+from .terms.data_term import WeightedLeastSquares
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +75,7 @@ def preconditioned(
     tolerance
         Stop when, over the last fifth of the run, the 100 keV image and every constrained image changed by
         at most this share of their norms, and no bound is exceeded by more than ten times this share.
+        The automatic method looks at the last five iterations, and at each material with ten times this share.
         0 turns the rule off.
     callback
         Called with `x` after each iteration.
@@ -105,13 +108,16 @@ def preconditioned(
         solver = AutomaticRun(likelihood, start, pixels, priors.smoothing, tolerance, history)
     else:
         given = None if weights is None else list(leaves(weights))
-        solver = least_squares_run(forward, start, arrays, given, priors, pixels, tolerance, history)
+        least_squares = WeightedLeastSquares(forward, arrays, given)
+        solver = primal_dual_run(forward, start, least_squares, priors, pixels, tolerance, history)
+
+    def hand_over() -> None:
+        assign(x, solver.images)
+        if callback is not None:
+            callback(x)
+
     try:
-        while solver.iteration < niter and not solver.converged:
-            solver.step()
-            assign(x, solver.images)
-            if callback is not None:
-                callback(x)
+        iterate(solver, niter, hand_over)
     except (DivergenceError, InputError):
         assign(x, start)
         raise

@@ -1,4 +1,4 @@
-"""A least-squares problem with the priors that a user gives, set up for the iteration."""
+"""The priors that a user gives, checked and set up for the iteration."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .primal_dual.priors.denoiser import Denoise, Denoiser, checked_denoiser
 from .primal_dual.priors.penalties import Penalties, Penalty, checked_penalties
 from .primal_dual.priors.prior import Prior
 from .stopping import StoppingRule
-from .terms.data_term import WeightedLeastSquares
+from .terms.data_term import MovingTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,8 @@ class Priors:
     smoothing
         Scales whatever is chosen from the data.
     is_automatic
-        Whether nothing is given, not even weights. The method is then `AutomaticRun`, and `constraints` only
-        names the images whose total variation is reported.
+        Whether no prior is given, and no weights but the noise model's. The method is then `AutomaticRun`, and
+        `constraints` only names the images whose total variation is reported.
     """
 
     constraints: tuple[Constraint, ...] = ()
@@ -60,11 +60,10 @@ def checked_priors(
     return Priors(tuple(bounds), *own, float(smoothing), is_open and not is_own and not has_weights)
 
 
-def least_squares_run(
+def primal_dual_run(
     model: ForwardModel,
     start: np.ndarray,
-    data: Sequence[np.ndarray],
-    weights: Sequence[np.ndarray] | None,
+    term: MovingTerm,
     priors: Priors,
     support: np.ndarray,
     tolerance: float,
@@ -78,4 +77,4 @@ def least_squares_run(
     if priors.constraints or not parts:
         parts.append(Bounds(model, priors.constraints, support, priors.smoothing))
     prior = parts[0] if len(parts) == 1 else Combined(parts, start)
-    return PrimalDual(model, start, WeightedLeastSquares(model, data, weights), prior, rule, history)
+    return PrimalDual(model, start, term, prior, rule, history)

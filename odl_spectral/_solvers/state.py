@@ -1,7 +1,7 @@
-"""A solver's state as named entries, which is how checkpoints store it."""
+"""A solver's interface, and its state as named entries, which is how checkpoints store it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -54,3 +54,10 @@ class Solver(Protocol):
     def state(self) -> State: ...
 
     def restore(self, state: State) -> None: ...
+
+
+def iterate(solver: Solver, cap: int, after_step: Callable[[], object] = lambda: None) -> None:
+    """Until the solver has converged, or has done `cap` iterations."""
+    while solver.iteration < cap and not solver.converged:
+        solver.step()
+        after_step()

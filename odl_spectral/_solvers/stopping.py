@@ -1,4 +1,4 @@
-"""The stopping rule of all iterative methods."""
+"""The stopping rule of the primal-dual solvers."""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from .constraints import Constraint, coefficients
 ITERATIONS = 2000
 TOLERANCE = 5e-4
 FIRST_CHECK = 20  # earlier iterates say nothing about the distance still to go
+_LEAST_WINDOW = 10  # iterations
 _BOUND_SLACK = 10  # total variation settles later than the image does, since it adds up every ripple
 _ABSENT = 0.01  # an image of an absent material is nearly zero, so its change counts against this share of an object
 
@@ -29,8 +30,6 @@ class StoppingRule:
     Unconstrained combinations of materials are not watched: they can go on fitting noise for thousands of
     iterations. With `watch_all`, every basis image is.
     """
-
-    _least_window = 10  # iterations
 
     def __init__(
         self,
@@ -50,29 +49,21 @@ class StoppingRule:
         self.excess: list[float] = []
         self.due, self.met = FIRST_CHECK, False
 
-    def _change(self, images: np.ndarray, paths: Sequence[np.ndarray]) -> float:
+    def _change(self, images: np.ndarray) -> float:
         now, before = mix(self._rows, images), mix(self._rows, self.images)
         floors = _ABSENT * np.linalg.norm(self._rows, axis=1) * max(norm([images]), images[0].size ** 0.5 / 4)
         return max(
             ratio(distance([a], [b]), max(norm([a]), floor)) for a, b, floor in zip(now, before, floors, strict=True)
         )
 
-    def _slack(self, before: float) -> float:
-        """A factor on the tolerance, given the change at the check before."""
-        return 1.0
-
-    def check(self, iteration: int, images: np.ndarray, paths: Sequence[np.ndarray] = ()) -> None:
-        """`paths` are the images' along a sample of the views, for a rule that needs them."""
-        before, self.change = self.change, self._change(images, paths)
+    def check(self, iteration: int, images: np.ndarray) -> None:
+        self.change = self._change(images)
         given = zip(self._bounds, mix(self._rows, images), strict=False)
         self.excess = [total_variation(image) / gamma - 1 for gamma, image in given if gamma and gamma != math.inf]
-        self.met = self._tolerance > 0 and max(
-            [self.change, *(e / _BOUND_SLACK for e in self.excess)]
-        ) <= self._tolerance * self._slack(before)
+        worst = max([self.change, *(excess / _BOUND_SLACK for excess in self.excess)])
+        self.met = self._tolerance > 0 and worst <= self._tolerance
         self.images[...] = images
-        self.due = iteration + max(
-            self._least_window, iteration // 20 * 5
-        )  # a fifth of the run by then, in whole rounds
+        self.due = iteration + max(_LEAST_WINDOW, iteration // 20 * 5)  # a fifth of the run by then, in whole rounds
 
     def state(self) -> State:
         return {"checked": self.images, "change": self.change, "due": self.due, "met": self.met}

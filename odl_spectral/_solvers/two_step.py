@@ -84,7 +84,7 @@ def likely_paths(given: Likelihood) -> np.ndarray:
     model, count = given.model, len(given.model.materials)
     by_angle = np.argsort(orbit_of(model.acquisition.rays[0]).angles, kind="stable")
     likelihood = given.as_one_set([views[by_angle] for views in matching_views(model)])
-    (paths,), sets = likelihood.water_anchors(), likelihood.model.acquisition.sets
+    (paths,), sets = likelihood.water_equivalent(), likelihood.model.acquisition.sets
     known = np.broadcast_to(
         sum(True if part.good is None else part.good for part in likelihood.readings), sets[0].shape
     )

@@ -34,14 +34,6 @@ class Grid:
     def plane(self) -> "Grid":
         return Grid(self.axes[:2], self.cell_sides[:2], self.dtype)
 
-    def halved(self) -> "Grid":
-        """The same field, in pixels half as wide."""
-        axes = (
-            np.add.outer(axis, [-side / 4, side / 4]).ravel()
-            for axis, side in zip(self.axes, self.cell_sides, strict=True)
-        )
-        return Grid(tuple(axes), self.cell_sides / 2, self.dtype)
-
     def padded(self, ends: Sequence[tuple[int, int]]) -> tuple["Grid", tuple[slice, ...]]:
         """With so many more pixels at the two ends of each axis, and where the present ones then lie."""
         parts = list(zip(self.axes, self.cell_sides, ends, strict=True))

@@ -149,7 +149,7 @@ def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, ca
 
 def test_parts_fit_the_dask_workers_and_outlive_one_that_is_killed(tmp_path):
     scan = osp.load_scan(write(tmp_path, 24))
-    memory, brief, cut = enough_for(scan, 3), {"iterations": 25, "tolerance": 0}, batch.slab_scan
+    memory, brief, cut = enough_for(scan, 3), {"iterations": 25, "tolerance": 0}, batch.part_scan
     expected = osp.reconstruct(scan, memory=memory, **brief)
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     lenient = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause", "terminate")}
@@ -166,7 +166,7 @@ def test_parts_fit_the_dask_workers_and_outlive_one_that_is_killed(tmp_path):
                     os.kill(processes[address], signal.SIGKILL)
             return cut(whole, slab)
 
-        with mock.patch.object(batch, "slab_scan", kill_a_busy_worker):
+        with mock.patch.object(batch, "part_scan", kill_a_busy_worker):
             result = osp.reconstruct(scan, client=client, output=tmp_path / "r.h5", **brief)
     assert killed and result.provenance.options["parts"] == 3 and result.basis == expected.basis
 

@@ -22,7 +22,7 @@ from ..._types import ImageSpace
 from ..._version import __version__
 from ..files import PathLike, atomic, check_exists, check_format
 
-_FORMATS = {"result": 2, "checkpoint": 3}
+_FORMATS = {"result": 3, "checkpoint": 4}
 _LARGE = 2**25  # values
 
 
@@ -86,6 +86,8 @@ def write_record(
         record.attrs.update(iterations=run.iterations, converged=run.converged)
         record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
         record.update(warnings=json.dumps(run.warnings), corrections=json.dumps(run.corrections))
+        if run.signature is not None:
+            record["signature"] = run.signature
         record["fit"] = [dataclasses.astuple(fit) for fit in run.fit]
         record.create_group("history", track_order=True).update(run.history)
         if n == (slices or 0) // 2:
@@ -114,7 +116,9 @@ def read_record(group: h5py.Group, images: Images) -> Record:
             tuple(Constraint(**entry) for entry in json.loads(record["constraints"][()])),
             restored(History(), record["history"]),
             tuple(Fit(*values) for values in record["fit"][...].tolist()),
-            *(tuple(json.loads(record[name][()])) if name in record else () for name in ("warnings", "corrections")),
+            _texts(record, "warnings"),
+            _texts(record, "corrections"),
+            record["signature"][...] if "signature" in record else None,
         )
         for record in _numbered(group["runs"])
     ]
@@ -124,6 +128,10 @@ def read_record(group: h5py.Group, images: Images) -> Record:
     return Record(
         space, tuple(materials), attrs["method"], images, tuple(runs), residuals, bool(attrs["stack"]), provenance
     )
+
+
+def _texts(group: h5py.Group, name: str) -> tuple[str, ...]:
+    return tuple(json.loads(group[name][()])) if name in group else ()
 
 
 def _numbered(group: h5py.Group) -> Iterator[h5py.HLObject]:

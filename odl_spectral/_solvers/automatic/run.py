@@ -1,42 +1,38 @@
-"""The default method when the user gives no prior and no weights: the likelihood, under shared edges."""
+"""The default method: penalised weighted least squares, minimised by preconditioned conjugate gradients."""
 
-import functools
+import math
 
 import numpy as np
 
+from ..._compute.arrays import dot, mix, ratio, rms
+from ..._errors import InputError
 from ..._model.acquisition import over_blocks
-from ..._model.forward import ForwardModel
-from ..._model.information import typical_covariance
+from ..._model.information import precision, typical_covariance
 from ..._model.likelihood import Likelihood
 from ..._types import State
-from ..history import History
-from ..primal_dual.iteration import PrimalDual, WarmStart
-from ..primal_dual.preconditioner import Preconditioner
-from ..primal_dual.priors.combined import Combined
-from ..state import part_of, prefixed
-from ..terms.likelihood_term import LikelihoodTerm
-from .edge_timing import EdgeTiming
-from .edges import SharedEdges
-from .grid_error import coarsened, pixel_means, sharpness
-from .noise_rule import NoiseRule
-from .physical import Physical
-from .pilot import Pilot
-from .stage import Stage, doubt, first_stage
-from .uncertainty import region_errors
+from ..history import History, record_metrics
+from ..terms.robust_likelihood import RobustLikelihood
+from .discretisation import Discretisation, discretisation
+from .penalty import Penalty
+from .preconditioner import Preconditioner
 
-_SMALL = 160  # pixels across; on larger grids regions are wide enough, and finer pixels would cost real time
-_COARSE, _SHARP = 2.3, 0.8  # the misfit over the noise's, and the `sharpness`, beyond which a grid is too coarse
-
-
-def may_be_refined(model: ForwardModel) -> bool:
-    return model.acquisition.can_change_grid and model.grid.ndim == 2 and max(model.grid.shape) <= _SMALL
+ROUND = 5  # steps on one linearisation
+_FIRST_WEIGHT = 0.1  # on the penalty of the first round, which knows of no edges yet
+_BASIS_SLACK = 10  # times the tolerance, for a single material, whose image is far noisier than the attenuation
+_EMPTY = 0.01  # of water's attenuation: the least object against which a change is measured
 
 
 class AutomaticRun:
-    """A short pilot run, and then the real one from its images.
+    """Minimises ½‖B x - d‖² + R(x), for a `RobustLikelihood` and a `Penalty`.
 
-    If that shows a small grid to be too coarse for the data, it goes on with pixels half as wide, and the result
-    is their means. No fit on the coarse grid gives those: it rings, by over 1 % inside a small, dense insert.
+    Each round linearises the model at the images. Each step replaces R by the quadratic above it, and minimises that
+    over the plane of the preconditioned gradient and the last step. The first round is linearised at paths through
+    water, and keeps its first quadratic.
+
+    Attributes
+    ----------
+    discretisation
+        As the last round's residual showed it.
     """
 
     def __init__(
@@ -49,102 +45,117 @@ class AutomaticRun:
         history: History | None,
         wanted: slice = slice(None),
     ) -> None:
-        """`wanted` are the slices of a volume that have to converge."""
+        """Of a volume, only the `wanted` slices have to settle."""
         self._likelihood, self._support, self._smoothing = likelihood, support, smoothing
-        self._tolerance, self._history, self._wanted = tolerance, history, wanted
-        self._on_own_grid = functools.partial(coarsened, shape=support.shape)
-        anchors = likelihood.water_anchors()
-        self._noise = typical_covariance(likelihood, anchors)
-        self._term = LikelihoodTerm(likelihood, anchors, self._noise, np.zeros_like(self._noise))
-        self._run: Pilot | PrimalDual = Pilot(self._term, start, support, wanted)
-        self._stage: Stage | None = None
-
-    @property
-    def iteration(self) -> int:
-        return self._run.iteration
-
-    @property
-    def converged(self) -> bool:
-        return self._run.converged
-
-    @property
-    def images(self) -> np.ndarray:
-        return self._on_own_grid(self._run.images)
+        self._history, self._tolerance, self._wanted = history, tolerance, wanted
+        self._noise = typical_covariance(likelihood, likelihood.water_equivalent())
+        self._levels = precision(likelihood).levels
+        self.images = self._round_start = start * support
+        self.iteration, self.converged = 0, False
+        self.discretisation = Discretisation(0.0, np.zeros_like(self._noise))
 
     def step(self) -> None:
-        if stage := self._next_stage():
-            self._begin(stage)
-        self._run.step()
+        if self.iteration % ROUND == 0:
+            self._begin_round()
+        if self.iteration == 0 or self.iteration >= ROUND:
+            self._penalty.reweight(self.images, 1.0 if self.iteration else _FIRST_WEIGHT)
+        self._descend()
+        self.iteration += 1
+        if self.iteration % ROUND == 0:
+            self._end_round()
 
-    def _next_stage(self) -> Stage | None:
-        run, stage = self._run, self._stage
-        if isinstance(run, Pilot):
-            return first_stage(self._term, run) if run.is_done else None
-        is_due = self._edges.timing.has_just_begun(run.iteration) and not run.has_retreated
-        return stage.refined(run.images, run.iteration) if stage and is_due and self._is_too_coarse(stage) else None
+    def skip_first_round(self) -> None:
+        """For a start that already fits the data."""
+        self.iteration = ROUND
+        term, residuals = self._linearised()
+        self.discretisation = discretisation(term, self.images, residuals)
 
-    def _is_too_coarse(self, stage: Stage) -> bool:
-        if not may_be_refined(self._likelihood.model) or stage.excess <= _COARSE:
-            return False
-        return sharpness(self._term, self._run.images, self._paths()) > _SHARP
+    def _linearised(self) -> tuple[RobustLikelihood, list[np.ndarray]]:
+        """The data term at the images, and its residuals."""
+        likelihood = self._likelihood
+        paths = likelihood.model.acquisition.projector.forward(self.images)
+        point = [likelihood.physical(part) for part in paths] if self.iteration else likelihood.water_equivalent()
+        term = RobustLikelihood(likelihood, point, self._noise, self.discretisation.covariance)
+        del point
+        return term, term.residuals(paths)
 
-    def outlook(self) -> tuple[Likelihood, bool]:
-        """Run until the grid is chosen. Returns the likelihood on it, and whether the rest will be slow."""
-        while self._stage is None or not self._edges.timing.taken:
-            self.step()
-        self.step()
-        return self._term.likelihood, self._stage.is_slow
+    def _begin_round(self) -> None:
+        self._term, self._residuals = self._linearised()
+        self._penalty = Penalty(self._term, self._support, self._smoothing, self._levels)
+        self._move = np.zeros((len(self.images), self._support.size), self.images.dtype)
+        self._change = [np.zeros_like(part) for part in self._residuals]
 
-    def _begin(self, stage: Stage) -> None:
-        likelihood, support, anchors = self._likelihood, self._support, self._term.anchors
-        del self._run, self._term
-        if stage.images.shape[1:] != support.shape:
-            likelihood = likelihood.on(likelihood.model.on(likelihood.model.grid.halved()))
-            support = support.repeat(2, 0).repeat(2, 1)
-        acquisition = likelihood.model.acquisition
-        paths = acquisition.projector.forward(stage.images)
+    def _descend(self) -> None:
+        term, penalty, residuals, shape = self._term, self._penalty, self._residuals, self.images.shape
+        force = penalty.gradient(penalty.components(self.images))
+        gradient = mix(penalty.root.T, term.transpose(residuals)).reshape(force.shape) + force
+        direction = Preconditioner(penalty, self._support)(gradient * self._support.ravel())
+        del gradient
+        moves = direction, self._move
+        changes = term.along(term.paths(mix(penalty.root, direction).reshape(shape))), self._change
+        # These come from projections alone, so the step is downhill even if a user's projector has a wrong adjoint.
+        slopes = np.array([sum(map(dot, changes[a], residuals)) + dot(moves[a], force) for a in range(2)])
+        curvatures = np.zeros((2, 2))
+        for a in range(2):
+            force = penalty.gradient(moves[a])
+            for b in range(a + 1):
+                curvatures[a, b] = curvatures[b, a] = sum(map(dot, changes[a], changes[b])) + dot(moves[b], force)
+        if not np.isfinite(slopes + curvatures).all():
+            raise InputError("a projection or backprojection is not finite; check any projector of your own")
+        sizes = np.sqrt(np.where(np.diag(curvatures) > 0, np.diag(curvatures), np.inf))
+        new, old = (-np.linalg.lstsq(curvatures / np.outer(sizes, sizes), slopes / sizes, 1e-5)[0] / sizes).tolist()
 
-        def move(n: int, views: slice) -> None:
-            own = likelihood.physical(paths[n][:, views])
-            anchors[n][:, views] = (1 - stage.share) * anchors[n][:, views] + stage.share * own
+        def advance(row: int, views: slice) -> None:
+            change = self._change[row][views]
+            change *= old
+            change += new * changes[0][row][views]
+            residuals[row][views] += change
 
-        if stage.share:
-            over_blocks(move, acquisition.sets)
-        self._stage, term = stage, LikelihoodTerm(likelihood, anchors, self._noise, stage.grid_error)
-        self._term, residuals, preconditioner = term, term.residuals(paths), Preconditioner(term, support)
-        rule = NoiseRule(term, self._tolerance, stage, term.sampled_paths(paths), self._support, self._wanted)
-        paths.clear()
-        warm = WarmStart(stage.iteration, residuals, preconditioner, preconditioner.squared_norm(is_hasty=True))
-        guess, timing = doubt(likelihood, anchors) if stage.is_slow else 0.0, EdgeTiming(stage.is_slow)
-        self._edges = SharedEdges(
-            term, preconditioner.whitening, stage.contrast, support, self._smoothing, guess, timing
-        )
-        self._edges.measure_noise(residuals)
-        prior = Combined([self._edges, Physical(likelihood.extreme_ratios, support, stage.images.dtype)], stage.images)
-        self._run = PrimalDual(
-            likelihood.model, stage.images, term, prior, rule, self._history, warm, self._on_own_grid
-        )
+        over_blocks(advance, term.sets)
+        self._move = new * direction + old * self._move
+        self.images = self.images + mix(penalty.root, self._move).reshape(shape)
 
-    def _paths(self) -> list[np.ndarray]:
-        return self._term.paths(self._run.images)
+    def _end_round(self) -> None:
+        self.discretisation = discretisation(self._term, self.images, self._residuals)
+        change = self._relative_change() if self.iteration > ROUND else math.inf
+        self.converged = self._tolerance > 0 and change <= self._tolerance
+        if self._history is not None and self.iteration > ROUND:
+            fit = ratio(sum(map(dot, self._residuals, self._residuals)) / 2, self._term.size)
+            metrics = {"change": change, "D_g": fit, "epsilon": self.discretisation.epsilon}
+            record_metrics(self._history, self.images, iteration=self.iteration, **metrics)
+        if self.iteration == ROUND and self._support.ndim == 3:
+            self.images = _continued(self.images, self._penalty.is_seen) * self._support
+        self._round_start = self.images
+        del self._term, self._residuals, self._penalty, self._move, self._change
+
+    def _relative_change(self) -> float:
+        """In this round: of the attenuation, and of each material's share in it."""
+        inside, ratios = self._support[..., self._wanted], self._likelihood.water_lengths(np.eye(len(self.images)))
+        now, before = (part[..., self._wanted][:, inside] for part in (self.images, self._round_start))
+        rows = [ratios, *np.diag(ratios)]
+        level = max(rms(mix(ratios, now)), _EMPTY)
+        whole, *alone = (rms(mix(row, now - before)) / max(rms(mix(row, now)), level) for row in rows)
+        return max(whole, max(alone) / _BASIS_SLACK)
 
     def solution(self) -> np.ndarray:
-        images = self._run.images
-        return self._on_own_grid(pixel_means(images, sharpness(self._term, images, self._paths()))) * self._support
+        return self.discretisation.pixel_means(self.images) * self._support
 
     def fitted_paths(self) -> list[np.ndarray]:
-        return self._term.acquisition.paths(self._run.images)
-
-    def errors(self, region: np.ndarray) -> np.ndarray:
-        """For each material, the standard error of the solution's mean over `region`."""
-        if region.shape != self._edges.support.shape:
-            region = region.repeat(2, 0).repeat(2, 1)
-        return region_errors(self._term, self._edges, self._run.images, region)
+        return self._likelihood.model.acquisition.paths(self.images)
 
     def state(self) -> State:
-        return self._run.state() | ({} if self._stage is None else prefixed("stage", vars(self._stage)))
+        """That at the start of this round, which is all that the round depends on."""
+        rounds = {"images": self._round_start, "rounds": self.iteration // ROUND, "converged": self.converged}
+        return rounds | vars(self.discretisation)
 
     def restore(self, state: State) -> None:
-        if stage := part_of(state, "stage"):
-            self._begin(Stage(**{name: value if np.ndim(value) else value.item() for name, value in stage.items()}))
-        self._run.restore(state)
+        self.images = self._round_start = state["images"]
+        self.iteration, self.converged = ROUND * int(state["rounds"]), bool(state["converged"])
+        self.discretisation = Discretisation(float(state["epsilon"]), state["covariance"])
+
+
+def _continued(volumes: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+    """With the last voxels that are seen repeated to both ends. The penalty would keep the false edge there."""
+    count = is_seen.shape[2]
+    first, last = is_seen.argmax(axis=2, keepdims=True), count - 1 - is_seen[..., ::-1].argmax(axis=2, keepdims=True)
+    return np.take_along_axis(volumes, np.clip(np.arange(count), first, last)[None], axis=3)

@@ -1,8 +1,6 @@
 """The iteration of the default solver."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,24 +13,14 @@ from ..._types import State
 from ..history import History, record_metrics
 from ..state import load_arrays, load_fields, numbered, part_of, prefixed
 from ..stopping import StoppingRule
-from ..terms.data_term import DataTerm
+from ..terms.data_term import MovingTerm
 from .preconditioner import Preconditioner
 from .priors.prior import Prior
 from .recovery import RETREATS, Recovery
 from .schedule import Schedule
-from .steps import Steps, first_steps
+from .steps import first_steps
 
 _RELAXATION = 1.5  # up to 2 converges in theory, but more than this rings when the tangent moves
-
-
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """What is known of a start that is so close to the solution that it needs no approach."""
-
-    iteration: int
-    residuals: list[np.ndarray]
-    preconditioner: Preconditioner
-    norm: float  # as in `Steps`
 
 
 class PrimalDual:
@@ -63,24 +51,16 @@ class PrimalDual:
         self,
         model: ForwardModel,
         start: np.ndarray,
-        term: DataTerm,
+        term: MovingTerm,
         prior: Prior,
         rule: StoppingRule,
         history: History | None,
-        warm: WarmStart | None = None,
-        recorded: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
-        """`recorded` gives the images that `history` compares with its truth."""
-        self._recorded = recorded
         self._term, self._prior, self._rule, self._history = term, prior, rule, history
-        if warm is None:
-            self._preconditioner, self._schedule = Preconditioner(term, prior.support), Schedule()
-            self._steps = first_steps(model, term, self._preconditioner, prior.support)
-        else:
-            self._preconditioner, self._schedule = warm.preconditioner, Schedule.without_approach(warm.iteration)
-            self._steps = Steps(warm.norm, warm.norm)
+        self._preconditioner, self._schedule = Preconditioner(term, prior.support), Schedule()
+        self._steps = first_steps(model, term, self._preconditioner, prior.support)
         self._recovery = Recovery(start * prior.support)
-        self._restart(None if warm is None else warm.residuals)
+        self._restart()
         self._marked_duals = [dual[sampled(dual.shape)].copy() for dual in self._duals]
         self._paper_row = attenuations(model.materials, PAPER_ENERGY)
         self._last_move = np.zeros_like(start[0])  # of the 100 keV image, between the last two checks
@@ -94,8 +74,9 @@ class PrimalDual:
         return self._rule.met
 
     @property
-    def has_retreated(self) -> bool:
-        return self._steps.retreats > 0
+    def _is_guarded(self) -> bool:
+        """A guarded tangent leads beside the minimum, so where there is a stated one it is only for the approach."""
+        return not (self._schedule.exact and self._prior.is_stated)
 
     def fitted_paths(self) -> list[np.ndarray]:
         return self._term.acquisition.paths(self.solution())
@@ -144,17 +125,16 @@ class PrimalDual:
     def _relinearise(self, paths: list[np.ndarray]) -> None:
         """It takes `paths` over, to free their memory early."""
         term = self._term
-        term.update(paths, self._schedule.share)
+        term.update(paths, self._schedule.share, self._is_guarded)
         self._preconditioner.rescale()
         del self._residuals
         self._residuals = term.residuals(paths)
-        some = term.sampled_paths(paths)
         paths.clear()
         misfit = norm(self._residuals)
         self._recovery.offer(self.images, misfit)
         self._prior.adapt(self.iteration, self.images, term, self._residuals, self._preconditioner.whitening)
         if self.iteration >= self._rule.due:
-            self._check(misfit, some)
+            self._check(misfit)
 
     def _dual_distance(self) -> float:
         """The energy of the duals' change since this was last called, from a sample of the views."""
@@ -165,10 +145,10 @@ class PrimalDual:
             marked[...] = dual[views]
         return energy
 
-    def _check(self, misfit: float, sampled_paths: list[np.ndarray]) -> None:
+    def _check(self, misfit: float) -> None:
         schedule, rule = self._schedule, self._rule
         move, last_change = self.images - rule.images, rule.change
-        rule.check(self.iteration, self.images, sampled_paths)
+        rule.check(self.iteration, self.images)
         duals = self._dual_distance()
         if schedule.exact:
             if not self._prior.fixes_steps:
@@ -180,26 +160,18 @@ class PrimalDual:
         elif rule.met or schedule.has_stalled(misfit) or (self._prior.ends_approach and last_change < math.inf):
             schedule.end_approach()
             rule.met = False
-        rule.met &= self._prior.is_settled(self.iteration)
         schedule.last_misfit = misfit
         self._prior.mark()
         if self._history is not None:
             excess = {"D_TV": max(map(abs, rule.excess))} if rule.excess else {}
             fit = ratio(misfit**2 / 2, self._term.size)
-            record_metrics(
-                self._history,
-                self._recorded(self.images),
-                iteration=self.iteration,
-                change=rule.change,
-                D_g=fit,
-                **excess,
-            )
+            record_metrics(self._history, self.images, iteration=self.iteration, change=rule.change, D_g=fit, **excess)
 
-    def _restart(self, residuals: list[np.ndarray] | None = None) -> None:
+    def _restart(self) -> None:
         term = self._term
         self.images, self._x = self._recovery.images.copy(), self._recovery.images.copy()
-        self._residuals = residuals or term.residuals(term.paths(self._x))
-        self._prior.reset(self.iteration)
+        self._residuals = term.residuals(term.paths(self._x))
+        self._prior.reset()
         self._duals = [np.zeros_like(residual) for residual in self._residuals]
 
         def begin(row: int, views: slice) -> None:

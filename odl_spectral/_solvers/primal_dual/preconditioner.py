@@ -15,8 +15,7 @@ from ..terms.data_term import LinearMap
 _TYPICAL = 0.35  # rays steeper than this quantile are scaled down to it
 _SAMPLE = 50_000  # rays, from which T is estimated
 _NORM_ACCURACY = 0.15  # the step control's margin covers the rest
-# What is added to the noise from which the norm is estimated, since its peak is often a smooth image; and the patience.
-_THOROUGH, _HASTY = (0.3, 3), (1.0, 1)
+_SMOOTH = 0.3  # added to the noise from which the norm is estimated, since its peak is often a smooth image
 _RIDGE = 1e-6  # keeps T finite where the rays cannot tell two materials apart
 
 
@@ -42,7 +41,7 @@ class Preconditioner:
         sample = sample[:, sample.any(axis=0)]
         scale = np.ones(sample.shape[1])
         for _ in range(3):
-            self.whitening = scaled_inverse((sample * scale) @ (sample * scale).T / len(scale) + linear.damping, _RIDGE)
+            self.whitening = scaled_inverse((sample * scale) @ (sample * scale).T / len(scale), _RIDGE)
             self._root = np.linalg.cholesky(self.whitening)
             steepness = self._steepness(sample)
             self._typical = float(np.quantile(steepness, _TYPICAL))
@@ -64,9 +63,9 @@ class Preconditioner:
 
         over_blocks(scale, self._linear.sets)
 
-    def squared_norm(self, is_hasty: bool = False) -> float:
-        """‖F^½ D B T^½‖², roughly. A hasty estimate takes half as long, and on few views may be a third too low."""
-        linear, (smooth, patience) = self._linear, _HASTY if is_hasty else _THOROUGH
+    def squared_norm(self) -> float:
+        """‖F^½ D B T^½‖², roughly."""
+        linear = self._linear
 
         def normal(images: np.ndarray) -> np.ndarray:
             filtered = linear.along(linear.paths(mix(self._root, images) * self._support))
@@ -75,8 +74,8 @@ class Preconditioner:
             )
             return mix(self._root.T, linear.transpose(filtered)) * self._support
 
-        start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + smooth
-        estimate = largest_eigenvalue(normal, start.astype(linear.slopes[0].dtype), _NORM_ACCURACY, patience)
+        start = np.random.default_rng(0).standard_normal((len(self._root), *self._support.shape)) + _SMOOTH
+        estimate = largest_eigenvalue(normal, start.astype(linear.slopes[0].dtype), _NORM_ACCURACY)
         if not estimate > 0:
             raise InputError(
                 "no ray crosses the image; check the detector's offset, the pixel size and the support, "

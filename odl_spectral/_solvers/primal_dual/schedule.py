@@ -29,29 +29,22 @@ class Schedule:
         False during the approach.
     share
         Of the way to the new tangent, at each linearisation.
-    first_round
-        The iteration of the first linearisation. From empty images, earlier iterates are too far off.
     """
 
     iteration: int = 0
     exact: bool = False
     share: float = _APPROACH_SHARE
     last_misfit: float = math.inf
-    first_round: int = FIRST_CHECK
-
-    @classmethod
-    def without_approach(cls, iteration: int) -> "Schedule":
-        return cls(iteration, exact=True, share=_EXACT_SHARE, first_round=iteration + ROUND)
 
     @property
     def ends_round(self) -> bool:
-        return (self.iteration - self.first_round) % ROUND == 0 and self.iteration >= self.first_round
+        """From empty images, iterates before the first check are too far off to linearise at."""
+        return self.iteration % ROUND == 0 and self.iteration >= FIRST_CHECK
 
     @property
     def is_watched(self) -> bool:
-        """Whether a routine look at the step length is due. With no approach, the first steps are all on trial."""
-        since = self.iteration - self.first_round
-        return since % _WATCH_EVERY == _WATCH_AT or (self.exact and since <= 0)
+        """Whether a routine look at the step length is due."""
+        return self.iteration % _WATCH_EVERY == _WATCH_AT
 
     @property
     def damping(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._compute.arrays import norm
 from ..._model.forward import ForwardModel
-from ..terms.data_term import DataTerm
+from ..terms.data_term import MovingTerm
 from .preconditioner import Preconditioner
 from .priors.prior import Prior
 
@@ -75,7 +75,7 @@ class Steps:
         self.norm *= _SHORTENING
 
 
-def first_steps(model: ForwardModel, term: DataTerm, preconditioner: Preconditioner, support: np.ndarray) -> Steps:
+def first_steps(model: ForwardModel, term: MovingTerm, preconditioner: Preconditioner, support: np.ndarray) -> Steps:
     """Where it can, this shares one estimate of the norm among all slices and all values of γ."""
     if (standard := term.standard()) is None:
         estimate = preconditioner.squared_norm()

@@ -1,11 +1,11 @@
 """The data term, linearised ray by ray (Gauss-Newton)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..._compute.arrays import combine, norm, sampled
+from ..._compute.arrays import combine, norm
 from ..._errors import InputError
 from ..._model.acquisition import Acquisition, over_blocks
 from ..._model.equivalent import equivalent_paths, waterlike
@@ -18,9 +18,6 @@ _SOFT, _TOO_SOFT = 1.05, 1.25
 
 class LinearMap:
     """B: images ↦ Σ_k slopes_rk · A_r b_k, for rows r that each belong to one of the acquisition's sets of rays."""
-
-    #: Added to the rays' mean curvature across materials, to shorten steps in a mix that they hardly see.
-    damping: np.ndarray | float = 0.0
 
     def __init__(self, acquisition: Acquisition, slopes: Sequence[np.ndarray], set_of: Sequence[int]) -> None:
         self.acquisition, self.slopes, self.set_of = acquisition, slopes, set_of
@@ -37,14 +34,6 @@ class LinearMap:
     def along_views(self, paths: Sequence[np.ndarray], row: int, views: slice) -> np.ndarray:
         return combine(self.slopes[row][:, views], paths[self.set_of[row]][:, views])
 
-    def sampled_paths(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [part[:, sampled(part.shape[1:])].copy() for part in paths]
-
-    def along_sample(self, sampled_paths: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """`along`, on a sample of the views."""
-        pairs = zip(self.slopes, self.set_of, strict=True)
-        return [combine(slopes[:, sampled(slopes.shape[1:])], sampled_paths[n]) for slopes, n in pairs]
-
     def rows_of(self, function: Callable[[int, slice], np.ndarray]) -> list[np.ndarray]:
         """Whole rows, from a `function` of a row's number and some of its views."""
         rows = [np.empty(rays.shape, self.slopes[0].dtype) for rays in self.sets]
@@ -60,7 +49,7 @@ class LinearMap:
 
 
 class DataTerm(LinearMap):
-    """½‖B x - targets‖², which `update` moves towards the tangent of the real data term.
+    """½‖B x - targets‖².
 
     Attributes
     ----------
@@ -71,14 +60,6 @@ class DataTerm(LinearMap):
     targets: list[np.ndarray]
     size: float
 
-    def update(self, paths: Sequence[np.ndarray], share: float) -> None:
-        """Move the given share of the way to the tangent at `paths`."""
-        raise NotImplementedError
-
-    def standard(self) -> LinearMap | None:
-        """A map of the same preconditioned norm that depends only on the model, if there is one."""
-        return None
-
     def residuals(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
         return self.rows_of(lambda row, views: self.residual(paths, row, views))
 
@@ -86,6 +67,30 @@ class DataTerm(LinearMap):
         residual = self.along_views(paths, row, views)
         residual -= self.targets[row][views]
         return residual
+
+
+class MovingTerm(DataTerm):
+    """One that `update` moves towards the tangent of the real data term. It starts at water-equivalent paths."""
+
+    def tangents(self, paths: Sequence[np.ndarray], is_guarded: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each row's slopes and targets at `paths`.
+
+        A negative path amplifies soft photons exponentially, so that far from the solution its tangent is useless.
+        If `is_guarded`, such rays get the tangent at paths that an object can have.
+        """
+        raise NotImplementedError
+
+    def standard(self) -> LinearMap | None:
+        """A map of the same preconditioned norm that depends only on the model, if there is one."""
+        return None
+
+    def update(self, paths: Sequence[np.ndarray], share: float, is_guarded: bool) -> None:
+        """Move the given share of the way to the tangent at `paths`."""
+        for row, tangent in enumerate(self.tangents(paths, is_guarded)):
+            for new, old in zip(tangent, (self.slopes[row], self.targets[row]), strict=True):
+                new -= old
+                new *= share
+                old += new
 
     def misfit(self, paths: Sequence[np.ndarray]) -> float:
         """The norm of the residuals."""
@@ -95,13 +100,8 @@ class DataTerm(LinearMap):
         return numbered("slopes", self.slopes) | numbered("targets", self.targets)
 
 
-class WeightedLeastSquares(DataTerm):
-    """½‖√w (model(x) - data)‖², with one row for each channel.
-
-    It starts at each ray's water-equivalent path. `update` moves it to the current paths, except on rays
-    where those are unphysical: a negative path amplifies soft photons exponentially, so that the tangent
-    there would be useless. Such rays fade back to the start's tangent.
-    """
+class WeightedLeastSquares(MovingTerm):
+    """½‖√w (model(x) - data)‖², with one row for each channel."""
 
     def __init__(self, model: ForwardModel, data: Sequence[np.ndarray], weights: Sequence[np.ndarray] | None) -> None:
         if weights is not None and not all(weight.any() for weight in weights):
@@ -125,21 +125,15 @@ class WeightedLeastSquares(DataTerm):
         pairs = zip(self._model.slopes_at_zero, self.slopes, strict=True)
         return LinearMap(self.acquisition, [np.broadcast_to(mu, like.shape) for mu, like in pairs], self.set_of)
 
-    def update(self, paths: Sequence[np.ndarray], share: float) -> None:
+    def tangents(self, paths: Sequence[np.ndarray], is_guarded: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for n, (transmission, data) in enumerate(zip(self._model.transmissions, self._data, strict=True)):
             along = paths[self.set_of[n]]
             g, slopes = transmission.linearise(along)
             targets = data - g + combine(slopes, along)
-            softness = slopes[self._water] / transmission.mean_attenuation[self._water].astype(g.dtype)
-            odd = np.nonzero(softness > _SOFT)
-            fade = np.minimum((softness[odd] - _SOFT) / (_TOO_SOFT - _SOFT), 1)
-            safe_slopes, safe_targets = self._safe[n]
-            for new, safe, old in zip(
-                [*slopes, targets], [*safe_slopes, safe_targets], [*self.slopes[n], self.targets[n]], strict=True
-            ):
-                new[odd] = (1 - fade) * new[odd] + fade * safe[odd]
-                if self._roots is not None:
-                    new *= self._roots[n]
-                new -= old
-                new *= share
-                old += new
+            if is_guarded:
+                softness = slopes[self._water] / transmission.mean_attenuation[self._water].astype(g.dtype)
+                odd = np.nonzero(softness > _SOFT)
+                fade = np.minimum((softness[odd] - _SOFT) / (_TOO_SOFT - _SOFT), 1)
+                for new, safe in zip([*slopes, targets], [*self._safe[n][0], self._safe[n][1]], strict=True):
+                    new[odd] = (1 - fade) * new[odd] + fade * safe[odd]
+            yield (slopes, targets) if self._roots is None else (slopes * self._roots[n], targets * self._roots[n])

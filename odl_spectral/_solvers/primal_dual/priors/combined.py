@@ -22,6 +22,7 @@ class Combined(Prior):
             (len(parts) - 1, *like.shape), like.dtype
         )  # T⁻¹ times the move of each part but the first
         self.ends_approach = any(part.ends_approach for part in parts)
+        self.is_stated = any(part.is_stated for part in parts)
         self.fixes_steps = any(part.fixes_steps for part in parts)
         self.blame = next(filter(None, (part.blame for part in parts)), None)
         super().__init__(parts[0].support)
@@ -41,9 +42,6 @@ class Combined(Prior):
         for part in self._parts:
             part.adapt(iteration, images, term, residuals, whitening)
 
-    def is_settled(self, iteration: int) -> bool:
-        return all(part.is_settled(iteration) for part in self._parts)
-
     def finished(self, images: np.ndarray) -> np.ndarray:
         for part in self._parts:
             images = part.finished(images)
@@ -56,10 +54,10 @@ class Combined(Prior):
         for part in self._parts:
             part.mark()
 
-    def reset(self, iteration: int) -> None:
+    def reset(self) -> None:
         self._pulls[...] = 0
         for part in self._parts:
-            part.reset(iteration)
+            part.reset()
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {"pulls": self._pulls}

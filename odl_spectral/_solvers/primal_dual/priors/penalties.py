@@ -85,6 +85,7 @@ class Penalties(Prior):
     """Σ g(L x). The proximal is x = z - T Σ Lᵀy, at the y that accelerated ascent on its dual finds."""
 
     ends_approach = True  # the approach weighs the data otherwise, and so leads to another image
+    is_stated = True
 
     def __init__(self, penalties: Sequence[Penalty], support: np.ndarray) -> None:
         self._penalties, domain = penalties, penalties[0][1].domain

@@ -19,6 +19,8 @@ class Prior:
         The multipliers that carry over between calls.
     ends_approach
         Whether the solution depends on how the data are weighed, so that the approach is no use beyond a rough image.
+    is_stated
+        Whether it is a term of an objective that the user states.
     fixes_steps
         Whether the proximal ignores the metric, so that the solution would move with the step sizes.
     blame
@@ -26,15 +28,12 @@ class Prior:
     """
 
     ends_approach = False
+    is_stated = False
     fixes_steps = False
     blame: str | None = None
 
-    def __init__(
-        self, support: np.ndarray, duals: Sequence[np.ndarray] = (), watched: Sequence[np.ndarray] | None = None
-    ) -> None:
-        """`watched` are the parts of the duals whose change `dual_energy` needs, if not all."""
-        self.support, self.duals, self._watched = support, duals, duals if watched is None else watched
-        self._marked = [dual.copy() for dual in self._watched]
+    def __init__(self, support: np.ndarray, duals: Sequence[np.ndarray] = ()) -> None:
+        self.support, self.duals, self._marked = support, duals, [dual.copy() for dual in duals]
 
     def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
         """argmin R(x) + ½‖x - point‖² in the metric T⁻¹, with T = `metric`, over images that vanish off the support."""
@@ -45,10 +44,6 @@ class Prior:
     ) -> None:
         """Choose what R leaves open. It is called after each linearisation."""
 
-    def is_settled(self, iteration: int) -> bool:
-        """Whether `adapt` has made its last large change, so that the run may stop."""
-        return True
-
     def finished(self, images: np.ndarray) -> np.ndarray:
         """The last iterate as it is handed over."""
         return images
@@ -58,13 +53,13 @@ class Prior:
         return 0.0
 
     def dual_changes(self) -> list[np.ndarray]:
-        return [now - then for now, then in zip(self._watched, self._marked, strict=True)]
+        return [now - then for now, then in zip(self.duals, self._marked, strict=True)]
 
     def mark(self) -> None:
-        for marked, dual in zip(self._marked, self._watched, strict=True):
+        for marked, dual in zip(self._marked, self.duals, strict=True):
             marked[...] = dual
 
-    def reset(self, iteration: int) -> None:
+    def reset(self) -> None:
         """The run starts afresh from here."""
         for dual in self.duals:
             dual[...] = 0
