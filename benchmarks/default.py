@@ -12,7 +12,7 @@ import numpy as np
 import odl_spectral as osp
 
 warnings.simplefilter("ignore", osp.SpectralWarning)
-SEED = 100  # lower ones were used for tuning
+SEED = 1000  # lower ones were used for tuning
 
 for kind, photons, rods in (
     ("windows", 4e6, False),

@@ -1,10 +1,11 @@
-"""The default against two-step on random scanners and objects. Seeds below 100 were used for tuning."""
+"""The default against two-step on random scanners and objects. Seeds below 1000 were used for tuning."""
 
 import argparse
 import warnings
 
 import numpy as np
-from cases import block_errors, random_case
+from cases import block_errors
+from realistic import Case
 
 import odl_spectral as osp
 
@@ -15,9 +16,10 @@ args = parser.parse_args()
 
 ratios, iterations, warned = [], [], 0
 for seed in range(args.first, args.first + args.count):
-    text, scan, phantom = random_case(seed)
+    case = Case(seed)
+    text, phantom = case.text, case.phantom
     with warnings.catch_warnings(action="ignore", category=osp.SpectralWarning):
-        result, two_step = osp.reconstruct(scan, iterations=600), osp.reconstruct(scan, "two-step")
+        result, two_step = osp.reconstruct(case.scan()), osp.reconstruct(case.scan(shared=True), "two-step")
     ratio = block_errors(result, phantom) / block_errors(two_step, phantom)
     ratios.append(ratio.max())
     iterations.append(result.iterations if result.converged else np.inf)

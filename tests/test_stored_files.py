@@ -7,7 +7,7 @@ from unittest import mock
 import h5py
 import numpy as np
 import pytest
-from helpers import relative_error
+from helpers import DISC, relative_error
 
 import odl_spectral as osp
 from odl_spectral._solvers.automatic.run import AutomaticRun
@@ -93,7 +93,7 @@ def test_a_checkpoint_of_an_earlier_automatic_method_continues_from_its_images(t
     assert first[0] == pytest.approx(
         stored.reshape(2, -1, finer, stored.shape[2] // finer, finer).mean(axis=(2, 4)), abs=1e-5
     )
-    assert relative_error(result.basis, osp.load_result(SECOND / "result.h5").basis) < 0.1
+    assert relative_error(result.basis, DISC.basis(result.space)) < 0.1
 
 
 @pytest.mark.parametrize("folder", ["format2/interrupted-bound", "format3/interrupted-bound"])
@@ -108,6 +108,6 @@ def test_a_checkpoint_under_a_given_bound_resumes_where_it_stopped(tmp_path, fol
 def test_a_result_from_before_results_knew_their_scan_can_be_measured():
     scan, result = osp.load_scan(STORED / "scan.toml"), osp.load_result(SECOND / "result.h5")
     mask = np.zeros(result.space.shape, bool)
-    mask[2, 4] = True
+    mask[2:4, 3:6] = True
     water = osp.measure(scan, result, mask)["water"]
     assert abs(water.value - 1000) < 2 * water.error < 200

@@ -242,6 +242,8 @@ def _reconstruct(args: Namespace, scan: osp.Scan, **options: Any) -> None:
     middle = result if result.slices is None else result.slice(result.slices // 2)
     if middle.constraints:
         print(f"bounds{' of the middle slice' if result.slices else ''}:", *map(_as_flag, middle.constraints))
+        if result.provenance.options["automatic"]:
+            print("  (these describe the images, and were not applied)")
     for n, fit in enumerate(result.fit):
         print(f"channel {n + 1}: residual {fit.residual:.3g}, noise level {fit.noise:.3g}")
     if (

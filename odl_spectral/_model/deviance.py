@@ -11,7 +11,7 @@ _LEAST = 1e-3  # expected photons, below which the deviance goes on as a parabol
 
 
 class Deviance:
-    """One channel's readings as shifted Poisson counts (Yavuz and Fessler).
+    """One channel's readings as shifted Poisson counts (Yavuz and Fessler, 1996).
 
     A reading t with the mean T and the variance `shot` · T + `read` counts as (t + c) / shot photons, with
     c = read / shot. A channel that counts another's photons too has those subtracted first.

@@ -55,7 +55,10 @@ class Result:
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
-        """The constraints with their bounds, chosen ones included. `reconstruct` takes them back."""
+        """The constraints with their bounds, chosen ones included. `reconstruct` takes them back.
+
+        Those of the default method only describe its images, and were not applied.
+        """
         return self._only_run("constraints").constraints
 
     @property

@@ -15,7 +15,8 @@ class History(Mapping[str, np.ndarray]):
 
     Give one to a solver to have it filled. `ncpd` records the paper's ``dD_g``, ``D_TV``, ``dD_b``, ``cPD``,
     ``T``, ``S`` and ``D_g``, and with a known `truth` also ``D_b``. `preconditioned` records ``D_g``, ``D_TV``,
-    ``D_b`` and ``change``, which its stopping rule looks at.
+    ``D_b`` and ``change``, which its stopping rule looks at. With no prior it records ``epsilon``, the size of the
+    discretisation error, in place of ``D_TV``.
     """
 
     def __init__(self, truth: PartsLike | None = None) -> None:

@@ -73,7 +73,9 @@ def primal_dual_run(
     if priors.penalties:
         parts.append(Penalties(priors.penalties, support))
     # Nothing says which combinations of materials a user's own prior controls, so the rule then watches all.
-    rule = StoppingRule(model.materials, priors.constraints, tolerance, start * support, watch_all=bool(parts))
+    rule = StoppingRule(
+        model.materials, priors.constraints, tolerance, start * support, bool(parts), priors.denoiser is not None
+    )
     if priors.constraints or not parts:
         parts.append(Bounds(model, priors.constraints, support, priors.smoothing))
     prior = parts[0] if len(parts) == 1 else Combined(parts, start)

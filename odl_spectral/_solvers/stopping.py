@@ -16,6 +16,7 @@ TOLERANCE = 5e-4
 FIRST_CHECK = 20  # earlier iterates say nothing about the distance still to go
 _LEAST_WINDOW = 10  # iterations
 _BOUND_SLACK = 10  # total variation settles later than the image does, since it adds up every ripple
+_CYCLE_ITERATIONS = 25  # of a run, for which its last fifth is five
 _ABSENT = 0.01  # an image of an absent material is nearly zero, so its change counts against this share of an object
 
 
@@ -29,6 +30,9 @@ class StoppingRule:
 
     Unconstrained combinations of materials are not watched: they can go on fitting noise for thousands of
     iterations. With `watch_all`, every basis image is.
+
+    A denoiser need not have a fixed point, and may keep a few pixels moving for ever. With `may_cycle`, a change
+    that has stopped halving between checks may therefore be `tolerance` for every five iterations.
     """
 
     def __init__(
@@ -38,12 +42,14 @@ class StoppingRule:
         tolerance: float,
         start: np.ndarray,
         watch_all: bool = False,
+        may_cycle: bool = False,
     ) -> None:
         rows = [coefficients(materials, constraint) for constraint in constraints]
         self._rows = np.array(
             [*rows, attenuations(materials, PAPER_ENERGY), *(np.eye(len(materials)) if watch_all else [])]
         )
         self._bounds, self._tolerance = [constraint.gamma for constraint in constraints], tolerance
+        self._may_cycle = may_cycle
         #: The images at the last check, their relative change there, and each bound's relative excess.
         self.images, self.change = start.copy(), math.inf
         self.excess: list[float] = []
@@ -57,10 +63,11 @@ class StoppingRule:
         )
 
     def check(self, iteration: int, images: np.ndarray) -> None:
-        self.change = self._change(images)
+        last, self.change = self.change, self._change(images)
+        slack = max(iteration / _CYCLE_ITERATIONS, 1) if self._may_cycle and self.change > last / 2 else 1
         given = zip(self._bounds, mix(self._rows, images), strict=False)
         self.excess = [total_variation(image) / gamma - 1 for gamma, image in given if gamma and gamma != math.inf]
-        worst = max([self.change, *(excess / _BOUND_SLACK for excess in self.excess)])
+        worst = max([self.change / slack, *(excess / _BOUND_SLACK for excess in self.excess)])
         self.met = self._tolerance > 0 and worst <= self._tolerance
         self.images[...] = images
         self.due = iteration + max(_LEAST_WINDOW, iteration // 20 * 5)  # a fifth of the run by then, in whole rounds

@@ -1,40 +1,112 @@
+from unittest import mock
+
 import cases
 import numpy as np
 import pytest
-from helpers import DISC, likelihood_for, small_model, small_scan, small_stack, write_scan
+from helpers import DISC, FAN, HIGH, LOW, likelihood_for, small_model, small_scan, turn, write_scan
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._model.information import precision
 from odl_spectral._pipeline.measurement import measure_all
+from odl_spectral._solvers.automatic.run import AutomaticRun
 
 REGIONS = [osp.Ellipse((15, 8), 7, [1]), osp.Ellipse((-15, -10), 9, [1])]
 
 
-@pytest.mark.parametrize("method", ["preconditioned", "two-step"])
-def test_errors_cover_the_truth_and_are_near_the_real_scatter(method):
-    model = small_model(40, 80)
-    masks, found = [region.mask(model.space) for region in REGIONS], []
-    for seed in range(20):
-        scan = osp.simulate(model, DISC, photons=1e4, seed=seed)
+def scores(scans, phantom, masks, **options):
+    """Each measurement's distance from the truth over its error, ``[scan, mask, material]``."""
+    found = []
+    for scan in scans:
+        truth = [
+            1000 * m.density * x.data for m, x in zip(phantom.materials, phantom.basis(scan.model.space), strict=True)
+        ]
+        rows = measure_all(scan, osp.reconstruct(scan, **options), masks)
         found.append(
             [
-                [(m.value, m.error) for m in row.values()]
-                for row in measure_all(scan, osp.reconstruct(scan, method), masks)
+                [(m.value - image[mask].mean()) / m.error for m, image in zip(row.values(), truth, strict=True)]
+                for row, mask in zip(rows, masks, strict=True)
             ]
         )
-    values, errors = np.moveaxis(found, -1, 0)
-    assert np.mean(np.abs(values - [[400, 0.6 * 1920], [1000, 0]]) < 2 * errors) > 0.88
-    assert np.median(errors.mean(axis=0) / values.std(axis=0, ddof=1)) < 2
+    return np.array(found)
 
 
-def test_a_value_is_the_images_mean_and_slices_add_up_independently():
-    stack = small_stack()
-    result, mask = osp.reconstruct(stack), REGIONS[0].mask(stack.model.space)
-    whole = osp.measure(stack, result, mask)["bone"]
-    parts = [osp.measure(stack.slice(row), result.slice(row), mask[..., row])["bone"] for row in range(3)]
-    assert whole.value == pytest.approx(result.concentration("bone").data[mask].mean(), rel=1e-5)
-    assert whole.error == pytest.approx(np.linalg.norm([part.error for part in parts]) / 3)
+def is_honest(z):
+    return np.mean(np.abs(z) < 2) >= 0.9 and 1 / 1.5 < np.sqrt(np.mean(z**2)) < 1.25
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "two-step"}, {"smoothing": 4}])
+def test_errors_cover_the_truth_and_are_near_the_real_error(options):
+    model = small_model(40, 80)
+    scans = (osp.simulate(model, DISC, photons=1e4, seed=seed, rays_per_cell=3) for seed in range(20))
+    assert is_honest(scores(scans, DISC, [region.mask(model.space) for region in REGIONS], **options))
+
+
+def test_a_lesion_that_the_image_has_lost_is_measured():
+    model, lesion = small_model(48, 96), osp.Ellipse((-12, 10), 5, (-0.03, 0.02))
+    phantom = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 40, (1, 0)), lesion])
+    mask, shown, measured = lesion.mask(model.space), [], []
+    truth = 1920 * phantom.basis(model.space)[1].data[mask].mean()
+    for seed in range(10):
+        scan = osp.simulate(model, phantom, photons=1e5, seed=seed, rays_per_cell=3)
+        result = osp.reconstruct(scan, smoothing=6)
+        shown.append(result.concentration("bone").data[mask].mean())
+        measured.append(osp.measure(scan, result, mask)["bone"].value)
+    assert np.mean(shown) < truth / 2 and np.mean(measured) == pytest.approx(truth, rel=0.2)
+
+
+def test_errors_are_honest_in_stacks_and_volumes():
+    rays = osp.cone_geometry(turn(60), **FAN, bins=48, bin_size=3.5, rows=10)
+    channels = [osp.Channel(rays, spectrum) for spectrum in (LOW, HIGH)]
+    for model in (
+        small_model(32, 60, slices=4),
+        osp.SpectralModel(osp.image_space((32, 32, 4), 3.1), DISC.materials, channels),
+    ):
+        masks = [region.mask(model.space) & np.isin(range(4), rows) for region in REGIONS for rows in ([1], [2, 3])]
+        scans = (osp.simulate(model, DISC, photons=2e4, seed=seed, rays_per_cell=2) for seed in range(6))
+        assert is_honest(scores(scans, DISC, masks))
+
+
+def test_the_pixels_error_does_not_average_out_over_equal_slices():
+    errors = []
+    for slices in (None, 9):
+        scan = osp.simulate(small_model(slices=slices), DISC, photons=1e9, rays_per_cell=3)
+        errors.append(osp.measure(scan, osp.reconstruct(scan), REGIONS[0].mask(scan.model.space))["bone"].error)
+    assert errors[1] > 0.6 * errors[0]
+
+
+def test_a_converged_result_is_not_reconstructed_again(tmp_path):
+    scan = small_scan()
+    osp.reconstruct(scan, output=tmp_path / "r.h5")
+    with mock.patch.object(AutomaticRun, "step", side_effect=AssertionError):
+        bone = osp.measure(scan, osp.load_result(tmp_path / "r.h5"), REGIONS[0].mask(scan.model.space))["bone"]
+    assert bone.value == pytest.approx(0.6 * 1920, rel=0.03)
+
+
+@pytest.mark.parametrize("slices", [None, 2])
+def test_another_scan_on_the_same_grid_is_refused(tmp_path, slices):
+    model = small_model(slices=slices)
+    scan, mask = osp.simulate(model, DISC, photons=1e5), REGIONS[0].mask(model.space)
+    result = osp.reconstruct(scan, output=tmp_path / "r.h5")
+    softer = osp.SpectralModel(
+        model.space,
+        model.materials,
+        [
+            osp.Channel(model.channels[0].geometry, LOW),
+            osp.Channel(model.channels[0].geometry, HIGH.filtered("Cu", 0.2)),
+        ],
+    )
+    for other in (
+        osp.simulate(model, DISC, photons=1e5, seed=1),
+        osp.Scan(softer, [part.data for part in scan.data], photons=scan.photons),
+    ):
+        with pytest.raises(osp.InputError, match="not of this scan"):
+            osp.measure(other, result, mask)
+    osp.save_scan(scan, tmp_path / "s.toml")
+    again, first = (
+        osp.measure(own, result, mask)["bone"] for own in (osp.load_scan(tmp_path / "s.toml", "float64"), scan)
+    )
+    assert again.value == pytest.approx(first.value, rel=1e-3)
 
 
 def test_the_predicted_precision_is_the_scatter_of_an_unsmoothed_image():

@@ -4,10 +4,8 @@ import pytest
 from helpers import small_scan
 
 import odl_spectral as osp
-from odl_spectral._operators.model import forward_of
 from odl_spectral._pipeline import progress
-from odl_spectral._pipeline.forecast import forecast
-from odl_spectral._pipeline.preparation import prepared
+from odl_spectral._pipeline.forecast import QUICK
 
 
 @pytest.mark.parametrize(("jobs", "shown"), [(None, "about 01:10 left"), (3, "iteration 10, about 04:10 left")])
@@ -24,5 +22,4 @@ def test_the_time_left_shows_long_before_the_first_job_ends(jobs, shown, monkeyp
 @pytest.mark.parametrize(("pixels", "pattern"), [(24, "full"), (24, "switching"), (168, "full")])
 def test_the_forecast_of_the_iterations_is_within_a_factor_of_two(pixels, pattern):
     scan = small_scan(1e6, pixels=pixels, views=pixels * 3 // 2, pattern=pattern)
-    ready = prepared(scan, forward_of(scan.model).acquisition.scanned_circle(), True, True, True)
-    assert 0.5 < forecast(ready)[0] / osp.reconstruct(scan).iterations < 2
+    assert 0.5 < QUICK / osp.reconstruct(scan).iterations < 2

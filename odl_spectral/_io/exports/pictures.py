@@ -163,6 +163,7 @@ def _convergence(result: Result) -> "Figure | None":
 
 
 _MEANINGS = {
+    "epsilon": "discretisation error ε",
     "change": "change since the last check",
     "dD_g": "dD_g: change of the data term",
     "D_TV": "D_TV: distance from the TV bound",

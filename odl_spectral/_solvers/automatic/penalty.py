@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._compute import threads
 from ..._compute.arrays import mix, scaled_inverse
+from ..._errors import InputError
 from ..._physics.materials import is_contrast_agent
 from ..terms.robust_likelihood import RobustLikelihood
 from . import kernels
@@ -18,6 +19,7 @@ _RIDGE = 1e-9  # keeps the whitening finite where the rays cannot tell two mater
 # For each material alone: the weight γ, and in standard deviations the rounding δ' and the jump κ from which the
 # penalty is logarithmic. An agent is absent from most edges, and so costs more than one tissue, though less than two.
 _TISSUE, _AGENT = (10.0, 0.002, 0.01), (13.0, 0.002, 0.05)
+NOT_FINITE = "a projection or backprojection is not finite; check any projector of your own"
 
 
 class Penalty:
@@ -49,6 +51,8 @@ class Penalty:
         self._shape, self.strides = support.shape, np.array(np.empty(support.shape, np.int8).strides)
         self.root = np.linalg.cholesky(scaled_inverse(term.mean_weight(), _RIDGE))
         curvature, variance = term.pixel_sums(self.root)
+        if not np.isfinite(curvature).all():
+            raise InputError(NOT_FINITE)
         least = max(_LEAST_CURVATURE * float(np.median(curvature[support])), 1e-3 * float(curvature.max()))
         typical = float(variance[support].sum(dtype=float) / curvature[support].sum(dtype=float))
         self.is_seen, self.curvature = curvature > least, np.maximum(curvature, least).ravel()

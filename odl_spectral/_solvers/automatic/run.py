@@ -13,7 +13,7 @@ from ..._types import State
 from ..history import History, record_metrics
 from ..terms.robust_likelihood import RobustLikelihood
 from .discretisation import Discretisation, discretisation
-from .penalty import Penalty
+from .penalty import NOT_FINITE, Penalty
 from .preconditioner import Preconditioner
 
 ROUND = 5  # steps on one linearisation
@@ -101,7 +101,7 @@ class AutomaticRun:
             for b in range(a + 1):
                 curvatures[a, b] = curvatures[b, a] = sum(map(dot, changes[a], changes[b])) + dot(moves[b], force)
         if not np.isfinite(slopes + curvatures).all():
-            raise InputError("a projection or backprojection is not finite; check any projector of your own")
+            raise InputError(NOT_FINITE)
         sizes = np.sqrt(np.where(np.diag(curvatures) > 0, np.diag(curvatures), np.inf))
         new, old = (-np.linalg.lstsq(curvatures / np.outer(sizes, sizes), slopes / sizes, 1e-5)[0] / sizes).tolist()
 
