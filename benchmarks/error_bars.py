@@ -26,7 +26,7 @@ for seed in range(args.first, args.first + args.count):
     for n in range(10):  # half of them on inserts and lesions
         pixels = min(3 * (40 / 3) ** rng.random(), 0.4 * space.shape[0])
         centre = (
-            case.phantom.ellipses[rng.integers(1, 10)].centre[:2] if n % 2 else body.radii * rng.uniform(-0.5, 0.5, 2)
+            case.phantom.ellipses[rng.integers(1, 10)].center[:2] if n % 2 else body.radii * rng.uniform(-0.5, 0.5, 2)
         )
         mask = osp.Ellipse([*centre, 0][: space.ndim], pixels / 2 * space.cell_sides[0], [1]).mask(space)
         measuring -= time.perf_counter()

@@ -134,13 +134,13 @@ def lesion_scan(seed):
     return osp.simulate(model, phantom, photons=2e5, seed=seed, rays_per_cell=3), phantom, lesions
 
 
-def lesion_figures(result, phantom, lesions):
+def lesion_figures(result, phantom, lesions, margin=0.0):
     """The share of each kind of lesion's iodine that is kept, and in flat water the iodine's noise in mg/ml and the
     largest deviation at 70 keV over the standard deviation. Then the blob's RMS error in mg/ml.
     """
     space = result.space
     iodine, truth = result.concentration("iodine").data, 10 * phantom.basis(space)[1].data
-    masks = [np.any([lesion.mask(space) for lesion in kind], axis=0) for kind in lesions]
+    masks = [np.any([lesion.mask(space, margin=margin) for lesion in kind], axis=0) for kind in lesions]
     flat, around = E((45, -68), 30, [1]).mask(space), E((-40, -70), 30, [1]).mask(space)
     water = result.monochromatic(70, "HU").data[flat]
     return (

@@ -20,7 +20,7 @@ def scanner(angles=TURN, aluminium=4.0, bins=192, offset=0.0):
 
 
 def scan(stated, real=None, change=0.0):
-    data = osp.simulate(real or stated, phantom, photons=2e6).data.asarray() + change
+    data = osp.simulate(real or stated, phantom, photons=2e6, rays_per_cell=4).data.asarray() + change
     return osp.Scan(stated, data, photons=[2e6] * 2)
 
 

@@ -38,7 +38,7 @@ def test_the_error_falls_with_an_odl_penalty(run):
 
 def test_an_odl_solver_does_better_under_the_likelihood(run):
     errors = run("odl_likelihood")["errors"]
-    assert errors["likelihood"] < errors["least squares"] < 0.2
+    assert errors["likelihood"] < min(0.8 * errors["least squares"], 0.2)
 
 
 def test_a_learned_denoiser_lowers_the_error_of_an_unseen_object(run):

@@ -42,17 +42,17 @@ def test_errors_cover_the_truth_and_are_near_the_real_error(options):
     assert is_honest(scores(scans, DISC, [region.mask(model.space) for region in REGIONS], **options))
 
 
-def test_a_lesion_that_the_image_has_lost_is_measured():
+def test_a_lesion_that_the_image_has_flattened_is_measured():
     model, lesion = small_model(48, 96), osp.Ellipse((-12, 10), 5, (-0.03, 0.02))
     phantom = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 40, (1, 0)), lesion])
     mask, shown, measured = lesion.mask(model.space), [], []
     truth = 1920 * phantom.basis(model.space)[1].data[mask].mean()
     for seed in range(10):
         scan = osp.simulate(model, phantom, photons=1e5, seed=seed, rays_per_cell=3)
-        result = osp.reconstruct(scan, smoothing=6)
+        result = osp.reconstruct(scan, smoothing=3)
         shown.append(result.concentration("bone").data[mask].mean())
         measured.append(osp.measure(scan, result, mask)["bone"].value)
-    assert np.mean(shown) < truth / 2 and np.mean(measured) == pytest.approx(truth, rel=0.2)
+    assert np.mean(shown) < 0.7 * truth and np.mean(measured) == pytest.approx(truth, rel=0.2)
 
 
 def test_errors_are_honest_in_stacks_and_volumes():

@@ -210,7 +210,8 @@ def test_a_foreign_simulators_iodine_is_not_taken_for_bone():
 def test_faint_lesions_keep_most_of_their_iodine_and_a_blob_has_no_steps():
     scan, phantom, lesions = realistic.lesion_scan(1000)
     kept, noise, peak, blob = realistic.lesion_figures(osp.reconstruct(scan), phantom, lesions)
-    assert (kept > [0.55, 0.55, 0.35]).all() and noise < 0.2 and peak < 6 and blob < 0.22
+    linear, its_noise, *_ = realistic.lesion_figures(osp.reconstruct(scan, "two-step"), phantom, lesions)
+    assert (kept / linear > [0.6, 0.6, 0.4]).all() and noise < its_noise / 4 and peak < 6 and blob < 0.22
 
 
 def test_less_smoothing_raises_the_noise_steadily_and_without_specks():
