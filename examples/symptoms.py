@@ -40,6 +40,8 @@ cases = {
 water = osp.Material("water").attenuation(70)
 figure, grid = plt.subplots(2, len(cases), figsize=(2.7 * len(cases), 5.8), layout="constrained")
 errors, inside = {}, E((0, 0), 68, [1]).mask(scanner().space)
+for insert in inserts:  # their edges depend on the pixels, and not on the fault
+    inside &= insert.mask(scanner().space, margin=4) | ~insert.mask(scanner().space, margin=-4)
 truth = 1000 * (osp.Monochromatic(scanner(), 70)(phantom.basis(scanner().space)).data / water - 1)
 for column, (name, (faulty, cured)) in zip(grid.T, cases.items(), strict=True):
     images = [result.monochromatic(70, "HU").data for result in (faulty, osp.reconstruct(cured))]

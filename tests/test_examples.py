@@ -109,4 +109,4 @@ def test_a_real_disc_is_flat_after_calibrating_on_itself(run):
 
 def test_each_symptom_has_its_cure(run):
     for name, (faulty, cured) in run("symptoms")["errors"].items():
-        assert cured < min(8, 0.8 * faulty), name
+        assert cured < min(6, 0.5 * faulty), name

@@ -1,7 +1,9 @@
 """Concentrations in a region, with their errors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 import threadpoolctl
@@ -24,6 +26,8 @@ from .._solvers.stopping import TOLERANCE
 from .._types import ImageLike
 from .preparation import prepared
 
+# Each result's last fit, after the scan and the slices that it is for, since users measure one region after another.
+_LAST: "WeakKeyDictionary[Record, tuple[tuple, _Fit]]" = WeakKeyDictionary()
 _LOOSE, _STEPS = 10 * TOLERANCE, 100  # for images that are only a point to linearise at
 
 
@@ -49,6 +53,7 @@ def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[
     record = record_of(result)
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, not {type(scan).__name__}")
+    given = ref(scan)
     if (size := record.provenance.options.get("bin", 1)) > 1:
         scan = binned(scan, size)
     space, materials = scan.model.space, scan.model.materials
@@ -62,7 +67,11 @@ def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[
     values, variances, biases = np.zeros((3, len(regions), len(materials)))
     messages: list[str | None] = []
     with threadpoolctl.threadpool_limits(1, "blas"):
-        for fit, index, numbers in _fits(scan, record, regions):
+        for build, index, numbers in _fits(scan, record, regions):
+            if record not in _LAST or _LAST[record][0] != (given, index):
+                _LAST.pop(record, None)
+                _LAST[record] = (given, index), build()
+            fit = _LAST[record][1]
             for n in numbers:
                 found = fit.estimate(regions[n][index])
                 values[n] += found.value
@@ -93,26 +102,28 @@ def _check_signature(scan: Scan, record: Record) -> None:
         raise InputError("the result is not of this scan: their readings, spectra or detector cells differ")
 
 
-def _fits(scan: Scan, record: Record, regions: list[np.ndarray]) -> Iterator[tuple["_Fit", tuple, list[int]]]:
-    """For each slice or run of slices that holds any region: its fit, its place in the images, and those regions."""
+def _fits(
+    scan: Scan, record: Record, regions: list[np.ndarray]
+) -> Iterator[tuple[Callable[[], "_Fit"], tuple, list[int]]]:
+    """For each slice or run of slices that holds any region: what fits it, its place in the images, and those regions."""
     if scan.slices is None:
         _check_signature(scan, record)
         if not has_slabs(forward_of(scan.model).acquisition):
-            yield _Fit(scan, record), np.s_[...,], list(range(len(regions)))
+            yield partial(_Fit, scan, record), np.s_[...,], list(range(len(regions)))
             return
     holds = np.array([region.any(axis=(0, 1)) for region in regions])
     if scan.slices:
         for row in np.flatnonzero(holds.any(axis=0)).tolist():
             _check_signature(own := scan.slice(row), stored := record.slice(row))
-            yield _Fit(own, stored), np.s_[..., row], np.flatnonzero(holds[:, row]).tolist()
+            yield partial(_Fit, own, stored), np.s_[..., row], np.flatnonzero(holds[:, row]).tolist()
         return
     for first, stop in np.flatnonzero(np.diff(holds.any(axis=0), prepend=False, append=False)).reshape(-1, 2).tolist():
         numbers = np.flatnonzero(holds[:, first:stop].any(axis=1)).tolist()
-        yield (
-            _Fit(part_scan(scan, slab(scan.model, slice(first, stop))), record, first),
-            np.s_[..., first:stop],
-            numbers,
-        )
+        yield partial(_slab_fit, scan, record, slice(first, stop)), np.s_[..., first:stop], numbers
+
+
+def _slab_fit(scan: Scan, record: Record, slices: slice) -> "_Fit":
+    return _Fit(part_scan(scan, slab(scan.model, slices)), record, slices.start)
 
 
 class _Fit:
