@@ -19,7 +19,7 @@ from .._pipeline.options import job_bytes
 from .._pipeline.preparation import prepared
 from .._scanner.causes import UNCALIBRATED
 from .._scanner.parts import has_slabs, part_scan, slab_count, slabs
-from .._scanner.scan import channels_of
+from .._scanner.scan import channels_of, source_of
 from .._tomo.orbit import orbit_of
 
 
@@ -46,14 +46,15 @@ def check(args: Namespace) -> None:
         _print_channel(scan, n, offsets[n] if offsets else None)
     if len(model.materials) > 1:
         print(f"condition number of the materials: {condition_number(forward_of(model))[0]:.3g}")
-    ready = prepared(scan, forward_of(model).acquisition.scanned_circle(), True, True, is_quick=True)
+    ready = prepared(scan, forward_of(model).acquisition.scanned_circle(), True, True)
     _print_precision(model.materials, ready.precision)
-    for note in ready.corrections:
-        print(f"will be corrected: {note}")
+    for finding in (*source_of(whole).findings, *ready.findings):
+        print(f"{'will be corrected' if finding.is_corrected else 'suspected'}: {finding.text} [{finding.kind}]")
     if any(channel.calibration is None for channel in model.channels):
         print(f"note: {UNCALIBRATED}")
-    for message in ready.warnings:
-        warn(message)
+    for finding in ready.findings:
+        if not finding.is_corrected:
+            warn(finding.text)
     split = f", in each of {jobs} parts" if needed and jobs > 1 else ""
     needed = needed or job_bytes(model)
     print(f"memory: about {gigabytes(needed)} of this machine's {machine_bytes() / 1e9:.1f} GB{split}")

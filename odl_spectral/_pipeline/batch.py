@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from .._compute.memory import check_memory
+from .._findings import Finding
 from .._io.files import check_writable
 from .._io.stored.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
 from .._io.stored.result_file import load_result, write_record, writing
 from .._operators.model import job_model
-from .._results.record import Images, Provenance, Record, Slabs, joined_run
+from .._results.record import Images, Provenance, Record, Slabs, joined_run, run_messages
 from .._results.result import Result, record_of, result_of
 from .._scanner.parts import bands, part_scan, slabs
 from .._scanner.scan import Scan, source_of
@@ -21,7 +22,6 @@ from . import cluster
 from .fingerprint import fingerprint
 from .forecast import QUICK, SLOW
 from .job import Label, solve
-from .messages import run_messages
 from .options import Options, job_bytes
 from .progress import Progress, progress_of
 
@@ -47,8 +47,10 @@ class Batch:
             job = max(slab.bytes for slab in self._slabs) if count else job_bytes(job_model(scan.model))
             check_memory(job + image_bytes * (len(options) + 1))
 
-    def run(self, client: Client | None, progress: bool, heard: Sequence[str]) -> list[Result]:
-        """`heard` has the warnings given so far, and gains those that reading the slices gives."""
+    def run(
+        self, client: Client | None, progress: bool, heard: Sequence[str], found: Sequence[Finding]
+    ) -> list[Result]:
+        """`heard` and `found` have the warnings and findings so far, and gain those that reading the slices gives."""
         total, first = len(self._options) * len(self._rows), self._options[0]
         counts_jobs = total > 1 or client is not None or first.method == "two-step"
         with progress_of(total if counts_jobs else None, self._usual_iterations(), first.iterations, progress) as bar:
@@ -67,7 +69,7 @@ class Batch:
                 else:
                     self._checkpoints[label].save_result(result)
                 bar.end_job()
-        results = [self._gather(n, heard) for n in range(len(self._options))]
+        results = [self._gather(n, heard, found) for n in range(len(self._options))]
         for output in self._outputs or ():
             remove_checkpoints(checkpoint_folder(output), len(self._rows))
         return results
@@ -94,7 +96,7 @@ class Batch:
                         continue
                 yield (n, row), scan, options
 
-    def _gather(self, n: int, heard: Sequence[str]) -> Result:
+    def _gather(self, n: int, heard: Sequence[str], found: Sequence[Finding]) -> Result:
         model, slices, options, source = self._scan.model, self._scan.slices, self._options[n], source_of(self._scan)
 
         def part(row: int) -> Record:
@@ -107,7 +109,8 @@ class Batch:
         runs = (joined_run(runs),) if len(self._slabs) > 1 else runs
         if self._slabs:
             runs = (dataclasses.replace(runs[0], signature=signature(self._scan)),)
-        messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, options, model)])
+        messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, bool(slices))])
+        findings = tuple(dict.fromkeys([*source.findings, *found]))
         provenance = Provenance(source.text, options.described(), tuple(messages))
         middle = part(len(self._rows) // 2)
         images: Images = middle.images
@@ -115,11 +118,21 @@ class Batch:
             cuts = {row: slab.slices for row, slab in enumerate(self._slabs) if not slab.is_probe}
             images = Slabs(cuts, lambda row: part(row).images[...])
         whole = Record(
-            model.space, model.materials, options.method, images, runs, middle.residuals, bool(slices), provenance
+            model.space,
+            model.materials,
+            options.method,
+            images,
+            runs,
+            middle.residuals,
+            bool(slices),
+            provenance,
+            findings,
         )
         if self._outputs is not None:
             with writing(self._outputs[n], "result", self._overwrite) as file:
-                write_record(file, model.space, map(part, self._rows) if slices else [whole], slices, provenance)
+                write_record(
+                    file, model.space, map(part, self._rows) if slices else [whole], slices, provenance, findings
+                )
             return result_of(dataclasses.replace(record_of(load_result(self._outputs[n])), space=model.space))
         whole.images = np.stack([part(row).images[...] for row in self._rows], axis=-1) if slices else images[...]
         for row in self._rows:

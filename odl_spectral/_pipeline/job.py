@@ -11,9 +11,11 @@ import numpy as np
 import threadpoolctl
 
 from .._errors import DivergenceError
+from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
+from .._scanner.misfit.verdict import misfit_findings
 from .._scanner.scan import Scan, ray_weights
 from .._scanner.signature import signature
 from .._solvers.automatic.run import AutomaticRun
@@ -23,7 +25,7 @@ from .._solvers.paper.run import PaperRun
 from .._solvers.primal_dual.priors.denoiser import Denoiser
 from .._solvers.problem import Priors, checked_priors, primal_dual_run
 from .._solvers.state import Solver, iterate, part_of, prefixed
-from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE
+from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE, cap_message
 from .._solvers.terms.data_term import WeightedLeastSquares
 from .._solvers.terms.likelihood_term import LikelihoodTerm
 from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths
@@ -32,6 +34,7 @@ from .preparation import Prepared, prepared
 
 Label = tuple[int, int]  # of a job: the number of its options, and of its slice
 CHECKPOINT_SECONDS = 10.0
+_SETTLED = 40  # iterations, after which the misfit is the model's
 _SAVING_SHARE = 0.05  # of the time, at most, goes into writing checkpoints
 
 
@@ -42,8 +45,8 @@ def solve(
     model, history, is_two_step = scan.model, History(), options.method == "two-step"
     # Idle BLAS threads spin, and would take a core from the kernels.
     with threadpoolctl.threadpool_limits(1, "blas"):
-        ready = prepared(scan, options.support, options.corrections, options.may_grow, is_two_step, options.cuts)
-        problem, messages = ready.problem, ready.warnings
+        ready = prepared(scan, options.support, options.corrections, options.may_grow, options.cuts)
+        problem, findings = ready.problem, ready.findings
         weights = None if options.is_likely else ray_weights(scan, options.statistical)
         if is_two_step:
             images = _two_step(ready, weights, options)
@@ -66,21 +69,28 @@ def solve(
             )
             del solver
         fit, residuals = measure_fit(problem, fitted) if fitted else ([], [])
-    is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
-    if is_wild or not np.isfinite(images).all():
-        cause = (
-            "; ".join(messages) or "the model is far from fitting; check the spectra, the units and the kind of data"
-        )
-        raise DivergenceError(
-            f'method "{options.method}" diverged, and its images fit the data worse than empty ones would: '
-            + (cause if options.priors.denoiser is None else Denoiser.blame)
-        )
+        is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
+        if is_wild or not np.isfinite(images).all():
+            raise _divergence(options, findings)
+        if options.tolerance > 0 and not converged:
+            findings.append(Finding("not converged", cap_message(options.iterations)))
+        # Early iterates and CPD miss the data for reasons that are not the model's.
+        if options.method != "cpd" and (converged or (options.method == "preconditioned" and iterations >= _SETTLED)):
+            has_own_prior = not (is_two_step or options.priors.is_automatic)
+            findings += misfit_findings(problem, ready.likelihood, fitted, fit, findings, has_own_prior)
     images = problem.cut(images) * (options.support if options.method in ("preconditioned", "two-step") else 1)
     bounds = reached_bounds(model.materials, options.priors.constraints, images)
-    run = Run(
-        iterations, converged, bounds, history, tuple(fit), tuple(messages), tuple(ready.corrections), signature(scan)
-    )
+    run = Run(iterations, converged, bounds, history, tuple(fit), tuple(findings), signature(scan))
     return Record(model.space, model.materials, options.method, images, (run,), residuals)
+
+
+def _divergence(options: Options, findings: list[Finding]) -> DivergenceError:
+    cause = "; ".join(finding.text for finding in findings if not finding.is_corrected)
+    cause = cause or "the model is far from fitting; check the spectra, the units and the kind of data"
+    return DivergenceError(
+        f'method "{options.method}" diverged, and its images fit the data worse than empty ones would: '
+        + (cause if options.priors.denoiser is None else Denoiser.blame)
+    )
 
 
 def _two_step(ready: Prepared, weights: list[np.ndarray] | None, options: Options) -> np.ndarray:

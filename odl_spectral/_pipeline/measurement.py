@@ -133,7 +133,7 @@ class _Fit:
         made, history, shape = record.provenance.options, record.runs[0].history, scan.model.space.shape
         own = record.images[..., first : first + shape[2]] if len(shape) == 3 else record.images[...]
         self._support = forward_of(scan.model).acquisition.scanned_circle() | own.any(axis=0)
-        ready = prepared(scan, self._support, made.get("corrections", True), True, False)
+        ready = prepared(scan, self._support, made.get("corrections", True), True)
         problem = self._problem = ready.problem
         self.precision, start = ready.precision, problem.embedded(own)
         is_whole = problem.support.shape[:2] == shape[:2]

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from .._errors import InputError, noting_warnings, positive, warn, whole
+from .._findings import noting_findings
 from .._io.files import PathLike
+from .._results.record import run_messages
 from .._results.result import Result, record_of
 from .._scanner.preview import binned
 from .._scanner.scan import Scan
@@ -15,7 +17,6 @@ from .._solvers.primal_dual.priors.penalties import Penalty
 from .._types import Client, Support
 from .batch import Batch
 from .cluster import check_portable, worker_bytes
-from .messages import run_messages
 from .options import Options, checked_options
 
 
@@ -73,7 +74,7 @@ def reconstruct(
         ``"likelihood"`` for the automatic method and for two-step, and ``"uniform"`` beside any given prior.
     corrections
         Whether to find and correct faults of the detector and the tube. They are made only under the noise model;
-        ``result.corrections`` lists them.
+        ``result.findings`` lists them.
     cutoff
         For ``"two-step"``, where the Hann window ends, as a share of the detector's Nyquist frequency.
     bin
@@ -170,9 +171,9 @@ def _run(
     batch = Batch(scan, options, outputs, overwrite)
     if client is not None:
         check_portable(options[0])
-    with noting_warnings() as heard:
-        results = batch.run(client, progress, heard)
-    for result, chosen, name in zip(results, options, names, strict=True):
-        for message in run_messages(record_of(result).runs, chosen, scan.model):
+    with noting_warnings() as heard, noting_findings() as found:
+        results = batch.run(client, progress, heard, found)
+    for result, name in zip(results, names, strict=True):
+        for message in run_messages(record_of(result).runs, bool(result.slices)):
             warn(name + message)
     return results

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._findings import Finding, condensed
 from .._operators.spaces import plain_space
 from .._physics.materials import Material
 from .._scanner.diagnosis import Fit
@@ -48,8 +49,7 @@ class Run:
     constraints: tuple[Constraint, ...]
     history: History
     fit: tuple[Fit, ...]
-    warnings: tuple[str, ...] = ()
-    corrections: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     signature: np.ndarray | None = None  # of its scan; results before format 3 have none
 
 
@@ -84,6 +84,7 @@ class Record:
     residuals: Sequence[np.ndarray]
     is_stack: bool = False
     provenance: Provenance = dataclasses.field(default_factory=Provenance)
+    findings: tuple[Finding, ...] = ()  # those that belong to no single run
 
     @property
     def slices(self) -> int | None:
@@ -98,6 +99,18 @@ class Record:
             residuals=self.residuals if row == len(self.runs) // 2 else [],
             is_stack=False,
         )
+
+
+def run_findings(runs: Sequence[Run], is_stack: bool) -> list[Finding]:
+    return [f.at(f"slice {row}") if is_stack else f for row, run in enumerate(runs) for f in run.findings]
+
+
+def run_messages(runs: Sequence[Run], is_stack: bool) -> list[str]:
+    return [finding.text for finding in condensed(run_findings(runs, is_stack))]
+
+
+def all_findings(record: Record) -> tuple[Finding, ...]:
+    return (*record.findings, *run_findings(record.runs, record.is_stack))
 
 
 def pooled_fit(runs: Sequence[Run]) -> tuple[Fit, ...]:
@@ -118,6 +131,5 @@ def joined_run(runs: Sequence[Run]) -> Run:
         tuple(bounds),
         middle.history,
         pooled_fit(runs),
-        tuple(dict.fromkeys(message for run in runs for message in run.warnings)),
-        tuple(dict.fromkeys(message for run in runs for message in run.corrections)),
+        condensed(finding for run in runs for finding in run.findings),
     )

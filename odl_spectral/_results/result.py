@@ -8,6 +8,7 @@ import numpy as np
 import odl
 
 from .._errors import InputError, size_text, whole
+from .._findings import Finding
 from .._operators.spaces import stacked
 from .._physics.materials import Material
 from .._scanner.diagnosis import Fit
@@ -15,7 +16,7 @@ from .._solvers.constraints import Constraint
 from .._solvers.history import History
 from .._types import Element, ImageSpace
 from . import derived
-from .record import Provenance, Record, Run, pooled_fit
+from .record import Provenance, Record, Run, all_findings, pooled_fit
 
 
 class Result:
@@ -71,10 +72,14 @@ class Result:
         return pooled_fit(self._record.runs)
 
     @property
+    def findings(self) -> tuple[Finding, ...]:
+        """All that was corrected or is suspected. Each has a `kind`, a `text` and `is_corrected`."""
+        return all_findings(self._record)
+
+    @property
     def corrections(self) -> tuple[str, ...]:
-        """What was done to the readings, in plain words."""
-        runs, is_stack = self._record.runs, self._record.is_stack
-        return tuple(f"slice {row}: " * is_stack + note for row, run in enumerate(runs) for note in run.corrections)
+        """What was done to the readings: the texts of the `findings` that are corrected."""
+        return tuple(finding.text for finding in self.findings if finding.is_corrected)
 
     @property
     def provenance(self) -> Provenance:

@@ -4,33 +4,84 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from .._errors import InputError
+from .._findings import Finding
+from .._model.forward import ForwardModel
 from .._model.information import Precision, undetermined_message
 from .._model.noise import noise_correlation
 from .._operators.model import forward_of
 from .._physics.detectors import seems_transposed
 from .._physics.materials import Material, is_contrast_agent
+from .._tomo.orbit import TURN
 from .alignment import pairs_of
-from .scan import Scan, brightest, channels_of
+from .field import Reach
+from .scan import ChannelData, Scan, brightest, channels_of
 
 _BETTER = 0.5  # of the mismatch between the two readings of each line, that another geometry must stay below
 _MATCHED = 0.05  # a mismatch above this is none that geometry alone explains
 _OFF = 0.3  # bins; a smaller error of the offset does no visible harm
 _DENSER, _LIGHTER = 2.5, 0.004  # than the densest and the lightest basis material: no object is so on average
 _SHARED = 0.3  # correlation between two windows' noise; charge sharing gives up to half of this
+_MISSING = 15  # degrees, that the prior fills without harm
+_LEVEL, _ON_THE_FLOOR = 0.02, 0.4  # so close to its deepest lies a fifth of a cylinder's shadow, and never this much
+_STARVED = 30  # counts, whose noise hides any floor
 
 UNCALIBRATED = "the spectrum is not calibrated, and all values depend on it; see odl-spectral calibrate"
 
 
-def likely_mistakes(scan: Scan, known: Precision) -> list[str]:
+def likely_mistakes(scan: Scan, known: Precision, reach: Reach) -> list[Finding]:
     """For one slice or volume."""
-    found = _geometry(scan), _units(scan.model.materials, known), _cumulative(scan), _transposed(scan)
-    undetermined = None if found[1] else undetermined_message(scan.model.materials, known)
-    return [message for message in (*found, undetermined) if message]
+    units = _units(scan.model.materials, known)
+    texts = {
+        "units": units,
+        "cumulative counts": _cumulative(scan),
+        "transposed matrix": _transposed(scan),
+        "limited angles": _coverage(forward_of(scan.model)),
+        "floor": None if reach.is_truncated else _floor(channels_of(scan)),
+        "undetermined material": None if units else undetermined_message(scan.model.materials, known),
+    }
+    return [*filter(None, [_geometry(scan)]), *(Finding(kind, text) for kind, text in texts.items() if text)]
 
 
-def _geometry(scan: Scan) -> str | None:
+def _coverage(model: ForwardModel) -> str | None:
+    """Lines through the axis must be measured in every direction, by as many spectra as there are materials."""
+    directions, counts = np.radians(np.arange(180) + 0.5), np.zeros(180)
+    for rays in model.acquisition.rays:
+        if rays is None:
+            return None
+        x, y = (rays.source if rays.parallel else rays.axis - rays.source).T
+        angles = np.unique(np.round(np.arctan2(y, x) % TURN, 6))
+        step = np.sort(np.diff(angles, append=angles[0] + TURN))[len(angles) * 3 // 4 - (len(angles) > 1)]
+        apart = np.abs((directions[:, None] - angles + np.pi / 2) % np.pi - np.pi / 2).min(axis=1)
+        counts += apart <= np.clip(step, np.radians(2), np.radians(15))
+    needed = min(len(model.materials), len(model.spectra))
+    if (missing := np.count_nonzero(counts < needed)) <= _MISSING:
+        return None
+    what = "not measured" if needed == 1 else f"measured by fewer than {needed} spectra"
+    return (
+        f"the views cannot determine the images: {missing}° of the 180° of directions are {what}. Edges along those, "
+        "and the materials behind them, come from the prior, so do not trust the values of small or dense parts"
+    )
+
+
+def _floor(channels: Sequence[ChannelData]) -> str | None:
+    """No object whose shadow the detector holds is as thick along a third of its rays as along the darkest."""
+    for n, channel in enumerate(channels):
+        step = max(1, len(channel.data) // 90)
+        g = ndimage.uniform_filter1d(channel.data[::step], 3, axis=-1)[channel.good[::step]]
+        top = float(np.quantile(g, 0.95)) if g.size else 0.0
+        is_starved = channel.photons is not None and np.median(channel.photons) * np.exp(-top) < _STARVED
+        if top > 1 and not is_starved and np.mean(g[g > 0.1 * top] > (1 - _LEVEL) * top) > _ON_THE_FLOOR:
+            return (
+                f"the readings of channel {n + 1} level off at -ln transmission = {top:.2g}, so thick parts will be too "
+                "light. Check the dark level, and whether the readings were clipped; scatter needs a calibration"
+            )
+    return None
+
+
+def _geometry(scan: Scan) -> Finding | None:
     acquisition = forward_of(scan.model).acquisition
     for ray_set in range(len(acquisition.sets)):
         channel = brightest(channels_of(scan), acquisition.channels_of(ray_set))
@@ -54,16 +105,18 @@ def _geometry(scan: Scan) -> str | None:
             also = f", and offset = {rays.along_detector().mean() + other_shift:.3g}" * bool(
                 abs(other_shift) > _OFF * pairs.bin_size
             )
-            return (
+            return Finding(
+                "direction",
                 f"the direction of rotation{where} seems to be the other one. Negate the angles{also}; if the image is "
-                "then mirrored, leave the angles and set reverse = true under [detector] instead"
+                "then mirrored, leave the angles and set reverse = true under [detector] instead",
             )
         if abs(shift) > _OFF * pairs.bin_size and same < min(_BETTER * given, _MATCHED):
             offset = round(float(rays.along_detector().mean()), 9)
             shift = round(offset + shift, 2 - int(np.log10(pairs.bin_size) // 1)) - offset
-            return (
+            return Finding(
+                "offset",
                 f"the detector offset{where} seems to be {offset + shift:z.6g} mm, not {offset:z.3g}; "
-                f'set offset = {offset + shift:z.6g} or "auto" under [detector]'
+                f'set offset = {offset + shift:z.6g} or "auto" under [detector]',
             )
     return None
 

@@ -49,12 +49,5 @@ def middle_row(data: np.ndarray) -> np.ndarray:
     return data[:, data.shape[1] // 2] if data.ndim == 3 else data
 
 
-def misfit_message(fits: Sequence[Fit], slack: float = 1.0) -> str | None:
-    """`slack` widens the share of the signal that a method may miss for reasons of its own."""
-    poor = [
-        f"channel {n + 1} has a residual of {fit.residual:.2g} against a noise level of {fit.noise:.2g}"
-        for n, fit in enumerate(fits)
-        if fit.smooth > max(0.7 * fit.noise, slack * 0.005 * fit.signal, 1e-4)
-    ]
-    more = f"; and so on for {len(poor) - 4} more" if len(poor) > 4 else ""
-    return f"the model does not fit the data: {'; '.join(poor[:4])}{more}. Expect artefacts" if poor else None
+def is_poor(fit: Fit) -> bool:
+    return fit.smooth > max(0.7 * fit.noise, 0.005 * fit.signal, 1e-4)

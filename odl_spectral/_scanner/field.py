@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._compute.arrays import combine
+from .._findings import Finding
 from .._model.forward import ForwardModel
 from .._tomo.grid import Grid
 from .._tomo.heights import height_ranges, heights_at
@@ -78,7 +79,7 @@ def _more_slices(rays: Rays, grid: Grid, shadow: np.ndarray) -> np.ndarray:
     return np.minimum(counts, _LONGEST * grid.shape[0])
 
 
-def width_message(model: ForwardModel, reach: Reach, is_handled: bool) -> str | None:
+def width_finding(model: ForwardModel, reach: Reach, is_handled: bool) -> Finding | None:
     if reach.is_truncated:
         across = 2 * max(rays.scanned_radius for rays in model.acquisition.rays if rays is not None)
         fate = (
@@ -86,7 +87,8 @@ def width_message(model: ForwardModel, reach: Reach, is_handled: bool) -> str | 
             if is_handled
             else "Values will be wrong; the default method, with no options, allows for this"
         )
-        return f"the object is wider than the scanned circle ({across:.4g} mm): it shadows the outermost bins. {fate}"
+        text = f"the object is wider than the scanned circle ({across:.4g} mm): it shadows the outermost bins"
+        return Finding("truncation", f"{text}. {fate}")
     if reach.is_beyond_image:
         extent = " x ".join(f"{side:g}" for side in model.grid.extent[:2])
         fate = (
@@ -94,18 +96,21 @@ def width_message(model: ForwardModel, reach: Reach, is_handled: bool) -> str | 
             if is_handled
             else "Values will be wrong, most of all near the border; enlarge shape or pixel_size"
         )
-        return f"the object is wider than the image ({extent} mm): rays that miss the image are attenuated. {fate}"
+        text = f"the object is wider than the image ({extent} mm): rays that miss the image are attenuated"
+        return Finding("small image", f"{text}. {fate}")
     if model.grid.ndim == 3:
         z, slack = model.grid.axes[2], model.grid.cell_sides[2] / 2
         if count := np.count_nonzero((z < reach.seen[0] - slack) | (z > reach.seen[1] + slack)):
-            return (
+            return Finding(
+                "end slices",
                 f"the object goes on past the detector's rows, and {count} of the volume's end slices are not seen "
-                "whole; do not trust them, or ask for fewer slices"
+                "whole; do not trust them, or ask for fewer slices",
             )
     if any(reach.more_slices) and not is_handled:
-        return (
+        return Finding(
+            "end slices",
             "the object seems to be longer than the volume, so values in its end slices may be wrong; add slices, "
-            "or use the default method with no options, which allows for this"
+            "or use the default method with no options, which allows for this",
         )
     return None
 

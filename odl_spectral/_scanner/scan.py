@@ -10,7 +10,8 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from .._compute.arrays import broadcasts
-from .._errors import InputError, size_text, warn, whole
+from .._errors import InputError, size_text, whole
+from .._findings import Finding, noting_findings, report
 from .._model.forward import ForwardModel
 from .._model.likelihood import Likelihood
 from .._model.noise import Readings
@@ -93,10 +94,11 @@ _FEW = 20  # counts, below which it is checked whether they are whole numbers
 
 @dataclass(frozen=True)
 class Source:
-    """The text of the file that a scan came from, and the warnings that reading it gave."""
+    """The text of the file that a scan came from, and the warnings and findings that reading it gave."""
 
     text: str | None = None
     warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclass(eq=False)
@@ -139,7 +141,9 @@ class Scan:
         if not isinstance(model, SpectralModel):
             raise InputError(f"model must be a SpectralModel, not {type(model).__name__}")
         self.model = model
-        self._content = _checked(model, data, photons, mask)
+        with noting_findings() as found:
+            self._content = _checked(model, data, photons, mask)
+        self._source = Source(findings=tuple(found))
 
     def _row(self, row: int) -> list[ChannelData]:
         return [channel.part(np.s_[:, row]) for channel in channels_of(self)]
@@ -303,7 +307,8 @@ def _checked(
         if bad.any():
             known = True if good[n] is None else good[n]
             if news := np.count_nonzero(bad & known):
-                warn(f"channel {n + 1}: {news} of {bad.size} readings are not finite and are left out")
+                text = f"channel {n + 1}: {news} of {bad.size} readings are not finite and are left out"
+                report(Finding("not finite", text, True))
             values[bad], good[n] = 0, ~bad & known
         if good[n] is not None and not good[n].any():
             raise InputError(f"channel {n + 1} has no usable readings: all are masked or not finite")

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from ..._compute.memory import check_memory, needed_bytes
 from ..._errors import InputError, context, finite, noting_warnings, one_of, positive, size_text, whole
+from ..._findings import noting_findings
 from ..._operators.channel import Channel
 from ..._operators.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
 from ..._operators.model import SpectralModel, forward_of
@@ -36,14 +37,27 @@ _DISTANCES = ("source_to_axis", "source_to_detector")
 _GEOMETRY = ("beam", *_DISTANCES, "axis_offset", "pitch")
 _DETECTOR = ("shape", "bins", "bin_size", "offset", "rows", "row_size", "row_offset", "reverse", "tilt")
 _RESPONSE = ("response", "sensor", "front", "matrix")
-_CHANNEL = ("data", "angles", "spectrum", "kind", "air", "dark", "photons", "mask", "window", "geometry", "detector")
+_CHANNEL = (
+    "data",
+    "angles",
+    "spectrum",
+    "kind",
+    "air",
+    "air_after",
+    "dark",
+    "photons",
+    "mask",
+    "window",
+    "geometry",
+    "detector",
+)
 
 
 def load_scan(path: PathLike, dtype: DTypeLike = "float32", *, backend: str = "numba") -> Scan:
     """Read a scan file and the data that it names. A stack's data stay on disk until a slice is needed."""
-    with noting_warnings() as heard:
+    with noting_warnings() as heard, noting_findings() as found:
         scan = _load(Path(path), float_type(dtype), backend)
-    return with_source(scan, Source(read_text(Path(path)), tuple(heard)))
+    return with_source(scan, Source(read_text(Path(path)), tuple(heard), tuple(found)))
 
 
 def _load(path: Path, dtype: str, backend: str) -> Scan:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import odl
 
 from ..._errors import InputError, context
+from ..._findings import Finding
 from ..._physics.materials import Material, material_to_dict
 from ..._results.record import Images, Provenance, Record, Run, Slabs
 from ..._results.result import Result, record_of, result_of
@@ -59,14 +60,21 @@ def save_result(result: Result, path: PathLike, *, overwrite: bool = False) -> N
             map(record.slice, range(record.slices)) if record.slices else [record],
             record.slices,
             record.provenance,
+            record.findings,
         )
 
 
 def write_record(
-    group: h5py.Group, space: ImageSpace, parts: Iterable[Record], slices: int | None, provenance: Provenance
+    group: h5py.Group,
+    space: ImageSpace,
+    parts: Iterable[Record],
+    slices: int | None,
+    provenance: Provenance,
+    findings: Sequence[Finding] = (),
 ) -> None:
     """Write one result, or the slices of a stack one at a time."""
     group["provenance"] = json.dumps(dataclasses.asdict(provenance))
+    group["findings"] = _as_json(findings)
     for n, part in enumerate(parts):
         if n == 0:
             group.attrs.update(method=part.method, stack=slices is not None, min_pt=space.min_pt, max_pt=space.max_pt)
@@ -85,7 +93,7 @@ def write_record(
         run, record = part.runs[0], group.create_group(f"runs/{n}")
         record.attrs.update(iterations=run.iterations, converged=run.converged)
         record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
-        record.update(warnings=json.dumps(run.warnings), corrections=json.dumps(run.corrections))
+        record["findings"] = _as_json(run.findings)
         if run.signature is not None:
             record["signature"] = run.signature
         record["fit"] = [dataclasses.astuple(fit) for fit in run.fit]
@@ -116,8 +124,7 @@ def read_record(group: h5py.Group, images: Images) -> Record:
             tuple(Constraint(**entry) for entry in json.loads(record["constraints"][()])),
             restored(History(), record["history"]),
             tuple(Fit(*values) for values in record["fit"][...].tolist()),
-            _texts(record, "warnings"),
-            _texts(record, "corrections"),
+            _findings(record),
             record["signature"][...] if "signature" in record else None,
         )
         for record in _numbered(group["runs"])
@@ -126,12 +133,32 @@ def read_record(group: h5py.Group, images: Images) -> Record:
     made = json.loads(group["provenance"][()]) if "provenance" in group else {}
     provenance = Provenance(made.get("scan_file"), made.get("options", {}), tuple(made.get("warnings", ())))
     return Record(
-        space, tuple(materials), attrs["method"], images, tuple(runs), residuals, bool(attrs["stack"]), provenance
+        space,
+        tuple(materials),
+        attrs["method"],
+        images,
+        tuple(runs),
+        residuals,
+        bool(attrs["stack"]),
+        provenance,
+        _findings(group),
     )
 
 
-def _texts(group: h5py.Group, name: str) -> tuple[str, ...]:
-    return tuple(json.loads(group[name][()])) if name in group else ()
+def _as_json(findings: Sequence[Finding]) -> str:
+    return json.dumps([dataclasses.asdict(finding) for finding in findings])
+
+
+def _findings(group: h5py.Group) -> tuple[Finding, ...]:
+    """Before format 3 there were only texts."""
+    entries, corrections, warnings = (
+        json.loads(group[name][()]) if name in group else [] for name in ("findings", "corrections", "warnings")
+    )
+    return (
+        *(Finding(**entry) for entry in entries),
+        *(Finding("other", text, True) for text in corrections),
+        *(Finding("other", text) for text in warnings),
+    )
 
 
 def _numbered(group: h5py.Group) -> Iterator[h5py.HLObject]:

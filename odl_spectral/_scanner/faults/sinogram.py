@@ -2,14 +2,21 @@
 
 import contextlib
 import dataclasses
+import functools
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._compute.arrays import fill_gaps
 from ..._errors import InputError
+from ..._findings import Finding
+from ..._model.equivalent import equivalent_paths, waterlike
 from ..._model.likelihood import Likelihood
 from ..._tomo.orbit import orbit_of
 from ..scan import ChannelData
+
+SIGNIFICANT = 6.0  # standard deviations, which noise reaches once in 10⁹ readings
+BLOCKS = 12  # of neighbouring views. What shows in most of them lasts through the scan
 
 
 class Sinogram:
@@ -19,32 +26,29 @@ class Sinogram:
     ----------
     transmission, good
         As corrected so far.
-    air_level
-        What the model expects each reading in air to be, as -ln transmission.
-    mirror
-        For each bin the one that lies as far on the other side of the axis, or -1.
-    notes
-        What was done, in plain words.
+    shot, read
+        The variance of a transmission T is `shot` · T + `read`.
+    air
+        The transmission that the model expects with no object.
+    view_order
+        By angle, or as taken for a helix.
     """
 
     def __init__(self, likelihood: Likelihood, number: int, channel: ChannelData) -> None:
-        model = likelihood.model
-        self.channel, self._axis, self.notes = channel, model.acquisition.bin_axes[number], list[str]()
+        model, noise = likelihood.model, likelihood.noises[number]
+        self.channel, self._axis, self.findings = channel, model.acquisition.bin_axes[number], list[Finding]()
         self.transmission = self.arranged(likelihood.readings[number].transmission)
-        self.good = self.arranged(channel.good).copy()
-        transmission, self.gain = model.transmissions[number], np.ones((1, 1, 1), self.transmission.dtype)
-        self.air_level = self.arranged(transmission.air_level)
-        self.scatter = transmission.scatter
-        self.mirror = np.full(self.good.shape[-1], -1)
-        if (rays := model.acquisition.rays[number]) is not None and len(self.mirror) > 1:
-            distances = rays.distances()
-            order = np.argsort(distances)
-            self.mirror = np.round(np.interp(-distances, distances[order], order, -1, -1)).astype(int)
-        self.view_order = np.arange(len(self.good))
+        self.good, self.rays = self.arranged(channel.good).copy(), model.acquisition.rays[number]
+        self.shot, self.read = self.arranged(noise.shot), self.arranged(noise.read)
+        self.model, self._materials = model.transmissions[number], (waterlike(model), len(model.materials))
+        self.air = self.arranged(np.exp(-self.model.air_level))
+        self._means: tuple[tuple[int, int], tuple[np.ndarray, np.ndarray]] = (0, 0), (self.shot, self.shot)
+        self.gain = np.ones((1, 1, 1), self.transmission.dtype)
+        self.view_order, self.is_full_turn = np.arange(len(self.good)), False
         with contextlib.suppress(InputError):
-            self.view_order = (
-                self.view_order if rays is None or rays.heights else np.argsort(orbit_of(rays).angles, kind="stable")
-            )
+            orbit = orbit_of(self.rays)
+            if self.rays is not None and not (self.rays.heights and np.ptp(self.rays.heights[0])):
+                self.view_order, self.is_full_turn = np.argsort(orbit.angles, kind="stable"), orbit.is_full()
 
     def arranged(self, values: ArrayLike) -> np.ndarray:
         """From anything that broadcasts against the channel's data."""
@@ -55,71 +59,81 @@ class Sinogram:
     def restored(self, values: np.ndarray) -> np.ndarray:
         return np.moveaxis(values[:, 0] if self.channel.data.ndim == 2 else values, -1, self._axis)
 
-    def counts(self) -> np.ndarray | None:
-        """As the detector wrote them."""
-        if self.channel.photons is None:
-            return None
-        dark = 0 if self.channel.dark is None else self.arranged(self.channel.dark)
-        return self.transmission / self.gain * self.arranged(self.channel.photons).astype(float) + dark
+    def shares_cells_with(self, other: "Sinogram") -> bool:
+        if self.rays is None or other.rays is None or other is self or self.good.shape[1:] != other.good.shape[1:]:
+            return False
+        return np.allclose(self.rays.distances(), other.rays.distances(), atol=1e-6)
 
-    def count_step(self) -> np.ndarray:
-        """What one count is in -ln transmission, ``[row, bin]``. No median over the views is finer than that."""
-        if self.channel.photons is None:
-            return np.zeros(self.good.shape[1:])
-        return 1 / np.maximum(np.mean(self.transmission * self.arranged(self.channel.photons), axis=0), 0.5)
+    @functools.cached_property
+    def mirror(self) -> np.ndarray:
+        """For each bin, the place in bins that sees its lines again half a turn later, or NaN."""
+        if self.rays is None or not self.is_full_turn:
+            return np.full(self.good.shape[2], np.nan)
+        order = np.argsort(distances := self.rays.distances())
+        return np.interp(-distances * (1 - 1e-9), distances[order], order, np.nan, np.nan)
 
-    def logarithm(self, most_views: int | None = None) -> np.ndarray:
-        """-ln transmission above the air level, NaN where a reading is left out, of at most so many views."""
-        views = slice(None, None, -(-len(self.good) // (most_views or len(self.good))))
-        values = self.transmission[views]
-        floor = np.exp(-self.channel.data.max())
-        return np.where(self.good[views], -np.log(np.maximum(values, floor)) - self.air_level, np.nan).astype(
-            values.dtype
-        )
+    def block_means(self, count: int = BLOCKS) -> tuple[np.ndarray, np.ndarray]:
+        """The attenuation of each block's mean transmission ``[block, row, bin]``, and its standard deviation.
 
-    def scale(self, factor: np.ndarray, note: str | None) -> None:
+        It is that of water under the mean spectrum, so what a calibration says about single cells is taken out.
+        Cells that are left out are interpolated.
+        """
+        if (state := (count, len(self.findings))) != self._means[0]:
+            self._means = state, self._block_means(count)
+        return self._means[1]
+
+    def _block_means(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        blocks = np.array_split(self.view_order, min(count, len(self.good)))
+        counts = np.array([self.good[views].sum(axis=0) for views in blocks])
+        sums = np.array([np.sum(self.transmission[views], 0, float, where=self.good[views]) for views in blocks])
+        shot, read = (np.mean(part, axis=0) / np.maximum(counts, 1) for part in (self.shot, self.read))
+        means = np.maximum(sums / np.maximum(counts, 1), shot / 2 + np.sqrt(read) / 2)
+        paths = equivalent_paths(self.model, self.restored(-np.log(means)), *self._materials, steps=4)
+        own = self.arranged(self.model(paths))
+        middle = np.broadcast_to(self.model.mean_attenuation[self._materials[0]], self.channel.data.shape[1:]).mean()
+        lengths = self.arranged(paths[self._materials[0]])
+        g, errors = -np.log(means) - own + self._common(lengths, own, middle), np.sqrt(shot * means + read) / means
+        both = np.array([g, errors])
+        fill_gaps(both, counts > 0)
+        return both[0], both[1]
+
+    def _common(self, lengths: np.ndarray, own: np.ndarray, slope: float) -> np.ndarray:
+        """What these lengths of water attenuate in a typical cell, as a smooth fit to what they do in their `own`."""
+        own = own + np.log(self.air)
+        if np.ndim(self.model.mean_attenuation) == 1 or not lengths.any():
+            return own
+        powers = np.log1p(slope * lengths[..., None]) ** np.arange(1, 5)
+        return powers @ np.linalg.lstsq(powers.reshape(-1, 4)[::7], own.ravel()[::7])[0]
+
+    def scale(self, factor: np.ndarray, kind: str, text: str) -> None:
         self.transmission = self.transmission * factor.astype(self.transmission.dtype)
         self.gain = self.gain * factor
-        self.notes += [note] if note else []
+        self.findings.append(Finding(kind, text, True))
 
-    def leave_out(self, which: np.ndarray, note: str) -> None:
-        self.good &= ~which
-        self.notes.append(note)
+    def leave_out(self, which: np.ndarray, kind: str, text: str) -> None:
+        if (self.good & which).any():
+            self.good &= ~which
+            self.findings.append(Finding(kind, text, True))
 
     def result(self) -> ChannelData:
-        if not self.notes:
+        if not any(finding.is_corrected for finding in self.findings):
             return self.channel
-        channel, gain = self.channel, self.restored(self.gain)
+        channel, gain, measured = self.channel, self.restored(self.gain), self.restored(self.transmission)
         data, good = (channel.data - np.log(gain)).astype(channel.data.dtype), self.restored(self.good)
-        deficit = np.maximum(np.exp(-data) - self.restored(self.transmission), 0) * (
-            self.restored(self.transmission) <= 0
-        )
-        photons = None if channel.photons is None else channel.photons / gain
+        deficit = np.maximum(np.exp(-data) - measured, 0) * (measured <= 0) * good
         return dataclasses.replace(
             channel,
             data=data * good,
-            photons=photons,
+            photons=None if channel.photons is None else channel.photons / gain,
             mask=None if good.all() else good,
             deficit=deficit if deficit.any() else None,
             flat_error=None,
         )
 
 
-def middle(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
-    """The median of what is not NaN, with the axes kept; 0 where there is nothing."""
-    if not np.isnan(values).any():
-        return np.median(values, axis, keepdims=True)
-    if not isinstance(axis, int):
-        return np.nanmedian(np.where(np.isnan(values).all(axis, keepdims=True), 0, values), axis, keepdims=True)
-    ordered, count = np.sort(values, axis), np.count_nonzero(~np.isnan(values), axis=axis, keepdims=True)
-    return np.nan_to_num(
-        sum(np.take_along_axis(ordered, np.maximum(n, 0), axis) for n in ((count - 1) // 2, count // 2)) / 2
-    )
-
-
-def spread(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+def robust_std(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """The standard deviation about zero of the Gaussian bulk of `values`."""
-    return 1.4826 * middle(np.abs(values), axis)
+    return 1.4826 * np.median(np.abs(values), axis)
 
 
 def cell_names(cells: np.ndarray) -> str:

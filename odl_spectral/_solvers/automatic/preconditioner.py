@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-import scipy.fft
 
 from ..._compute import threads
 from ..._compute.arrays import sampled
+from ..._compute.cosine import filtered, frequencies
 from . import kernels
 from .penalty import Penalty
 from .tensors import mapped, runs
@@ -14,18 +14,6 @@ from .tensors import mapped, runs
 _CROSSOVER = 0.7  # ω₀, in radians per pixel
 _SYMBOL = 2.7  # the data term's Hessian at the frequency ω is about this times h / ω, where h is its diagonal
 _DEGREE = 0.8  # of the polynomial, over the square root of the penalty's stiffness
-
-
-def frequencies(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Along x and y, in radians per pixel, of the cosine transform of each slice."""
-    x, y, *_ = np.ix_(*(np.pi * (np.arange(n) + 0.5) / n for n in shape))
-    return x, y
-
-
-def filtered(images: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """`images` ``[any, *image]``, with each slice's cosine transform multiplied by `gains`."""
-    options = {"axes": (1, 2), "workers": threads.thread_count(4 * images.size)}
-    return scipy.fft.idctn(scipy.fft.dctn(images, **options) * gains.astype(images.dtype), overwrite_x=True, **options)
 
 
 class Preconditioner:

@@ -1,0 +1,132 @@
+"""From the trials to a finding."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from ..._compute.arrays import dot, rms
+from ..._findings import Finding
+from ..._model.likelihood import Likelihood
+from ..diagnosis import Fit, is_poor
+from ..problem import Problem
+from .coarse import Coarse
+from .trials import CAUSES, Cause, Sinograms, helices
+
+_MOST = 0.3  # of the misfit's power, that a cause may leave
+_BETTER = 0.5  # of what one cause leaves, that a later and freer one must stay below to take its place
+_NEGLIGIBLE = 0.0015  # of the signal
+_PATTERN_STEPS = 3
+
+
+def misfit_findings(
+    problem: Problem,
+    likelihood: Likelihood,
+    fitted: Sequence[np.ndarray],
+    fits: Sequence[Fit],
+    known: Sequence[Finding],
+    has_own_prior: bool,
+) -> list[Finding]:
+    """Nothing if the model fits, or else the misfit and then any cause that explains most of it."""
+    if not any(map(is_poor, fits)):
+        return []
+    poor = [
+        f"channel {n + 1} has a residual of {fit.residual:.2g} against a noise level of {fit.noise:.2g}"
+        for n, fit in enumerate(fits)
+        if is_poor(fit)
+    ]
+    text = f"the model does not fit the data: {'; '.join(poor[:4])}" + f"; and so on for {len(poor) - 4} more" * (
+        len(poor) > 4
+    )
+    if tried := [finding for finding in known if finding.kind in ("offset", "direction")]:  # on the opposite rays
+        return [Finding("misfit", f"{text}. Expect artefacts. The likely cause: {tried[0].text}")]
+    acquisition = problem.model.acquisition
+    if any(
+        part.rays is None
+        or part.bin_axis % len(part.shape) != len(part.shape) - 1
+        or min(part.shape[0], part.shape[-1]) < 12
+        for part in acquisition.sets
+    ):
+        return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown")]
+    coarse = Coarse(problem, likelihood, fitted)
+    left, floor = coarse.inconsistent([sample.residual for sample in coarse.samples]), _noise(coarse, fits)
+    excess = [rms(a) ** 2 - rms(b) ** 2 for a, b in zip(coarse.split(left), coarse.split(floor), strict=True)]
+    noises = [rms(part) ** 2 for part in coarse.split(floor)]
+    if all(e < max(n, (_NEGLIGIBLE * fit.signal) ** 2) for e, n, fit in zip(excess, noises, fits, strict=True)):
+        advice = "the given prior is too strong, or the image too small or too coarse, since another image would fit"
+        return [Finding("misfit", f"{text}. The cause: {advice}")] if has_own_prior else []
+    noise = dot(floor, floor)
+    best, found = 1.0, None
+    for kind, advice, remainder in _remainders(coarse, left):
+        share = max((dot(remainder, remainder) - noise) / (dot(left, left) - noise), 0.02)
+        if __import__("os").environ.get("DBG"):
+            print("   ", kind, round(share, 3))
+        if share < min(_MOST, _BETTER * best):
+            best, found = share, Finding(kind, f"{advice}. That explains {1 - share:.0%} of the misfit")
+    if found is not None:
+        return [Finding("misfit", f"{text}. Expect artefacts"), found]
+    where = f"Most of it is in channel {np.argmax(excess) + 1}, and it goes with {_pattern(coarse, left, noise)}"
+    return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown. {where}")]
+
+
+def _noise(coarse: Coarse, fits: Sequence[Fit]) -> np.ndarray:
+    """What white noise of the residual's roughness leaves."""
+    rng, shapes = np.random.default_rng(0), [channel.data.shape for channel in coarse.problem.channels]
+    return coarse.inconsistent(
+        [coarse.small(n, fits[n].noise * rng.standard_normal(shape, "f4")) for n, shape in enumerate(shapes)]
+    )
+
+
+def _without(left: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
+    basis = np.array([column / (rms(column) or 1) for column in columns]).reshape(-1, left.size)
+    return left - np.linalg.lstsq(basis.T, left, 1e-3)[0] @ basis
+
+
+def _columns(coarse: Coarse, cause: Cause) -> Iterator[np.ndarray]:
+    for changes in cause.changes(coarse):
+        for channel in range(len(changes)) if cause.is_per_channel else [None]:
+            yield coarse.inconsistent([part * (channel in (n, None)) for n, part in enumerate(changes)])
+
+
+def _means(coarse: Coarse, vector: np.ndarray, axes: tuple[int, ...]) -> Sinograms:
+    return [
+        part.sum(axes, keepdims=True) / np.maximum(sample.used.sum(axes, keepdims=True), 1) * sample.used
+        for part, sample in zip(coarse.split(vector), coarse.samples, strict=True)
+    ]
+
+
+def _without_any_of(coarse: Coarse, left: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Less what a free value for each view, or each cell, would explain."""
+    columns, remainder = [], left
+    for _ in range(_PATTERN_STEPS):
+        columns.append(coarse.inconsistent(_means(coarse, remainder, axes)))
+        remainder = _without(left, columns)
+    return remainder
+
+
+def _remainders(coarse: Coarse, left: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Each cause with what it leaves, from the least free to the freest."""
+    for kind, text, rays in helices([sample.rays for sample in coarse.samples]):
+        linear = [sample.residual + np.sum(sample.slopes * sample.paths, axis=0) for sample in coarse.samples]
+        yield kind, text, coarse.inconsistent(linear, coarse.tangent(rays))
+    for cause in CAUSES:
+        if columns := list(_columns(coarse, cause)):
+            yield cause.kind, cause.text, _without(left, columns)
+    text = "the tube's output changed from view to view; give air for each view, as an array [view, 1]"
+    yield "tube current", text, _without_any_of(coarse, left, (1, 2))
+
+
+def _pattern(coarse: Coarse, left: np.ndarray, noise: float) -> str:
+    powers = (
+        [(s.g / (s.g.max() or 1)) ** k * (n == m) for n, s in enumerate(coarse.samples)]
+        for m in range(len(coarse.samples))
+        for k in range(1, 5)
+    )
+    remainders = {
+        "the view": _without_any_of(coarse, left, (1, 2)),
+        "the cell": _without_any_of(coarse, left, (0,)),
+        "the thickness": _without(left, map(coarse.inconsistent, powers)),
+    }
+    shares = {
+        name: (dot(left, left) - dot(rest, rest)) / (dot(left, left) - noise) for name, rest in remainders.items()
+    }
+    return " and ".join(name for name, share in shares.items() if share > 0.5) or "neither view, cell nor thickness"
