@@ -246,11 +246,7 @@ def _reconstruct(args: Namespace, scan: osp.Scan, **options: Any) -> None:
             print("  (these describe the images, and were not applied)")
     for n, fit in enumerate(result.fit):
         print(f"channel {n + 1}: residual {fit.residual:.3g}, noise level {fit.noise:.3g}")
-    if (
-        args.command == "reconstruct"
-        and any(channel.calibration is None for channel in scan.model.channels)
-        and not any(UNCALIBRATED in said for said in result.provenance.warnings)
-    ):
+    if args.command == "reconstruct" and any(channel.calibration is None for channel in scan.model.channels):
         print(f"note: {UNCALIBRATED}")
     pictures = osp.save_pictures(result, args.output, energy=args.energy, overwrite=args.overwrite)
     print(f"wrote {', '.join(file.name for file in (path, *pictures))} to {args.output}")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._compute import threads
-from .._compute.arrays import mix
+from .._compute.arrays import combine, mix
 from .._compute.simd import kernel
 from .acquisition import Acquisition, over_blocks
 from .equivalent import equivalent_paths, waterlike
@@ -115,6 +115,11 @@ class Likelihood:
         moved = paths * kept
         moved[self._water] += (1 - kept) * water
         return moved
+
+    def predicted(self, channel: int, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reading and its slopes, on the tangent at the `physical` paths, which is what the solvers fit."""
+        g, slopes = self.model.transmissions[channel].linearise(point := self.physical(paths))
+        return g + combine(slopes, paths - point), slopes
 
     def expand(self, ray_set: int, paths: np.ndarray, views: slice) -> tuple[np.ndarray, np.ndarray]:
         """The score ``[material, ray]`` and the information ``[material, material, ray]`` at `paths` of `views`."""

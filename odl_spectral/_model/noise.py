@@ -80,6 +80,8 @@ class Noise:
 def estimate_noise(model: ForwardModel, readings: Sequence[Readings]) -> list[Noise]:
     def of_channel(n: int) -> Noise:
         part, axis = readings[n], model.acquisition.bin_axes[n]
+        if (trust := model.acquisition.sets[model.acquisition.set_of[n]].trust) is not None:  # guesses have no noise
+            part = dataclasses.replace(part, good=(trust == 1) & (True if part.good is None else part.good))
         air = np.asarray(model.spectra[n].efficiency if part.air is None else part.air, float)
         gain, read = _gain_and_read_noise(part, air, axis)
         signal = rms(np.log(np.maximum(_sample(part.transmission, part.transmission.shape, axis), 1e-6)))

@@ -45,7 +45,9 @@ def solve(
     model, history, is_two_step = scan.model, History(), options.method == "two-step"
     # Idle BLAS threads spin, and would take a core from the kernels.
     with threadpoolctl.threadpool_limits(1, "blas"):
-        ready = prepared(scan, options.support, options.corrections, options.may_grow, options.cuts)
+        ready = prepared(
+            scan, options.support, options.corrections and options.bin == 1, options.may_grow, options.cuts
+        )
         problem, findings = ready.problem, ready.findings
         weights = None if options.is_likely else ray_weights(scan, options.statistical)
         if is_two_step:
@@ -68,7 +70,7 @@ def solve(
                 solver.fitted_paths(),
             )
             del solver
-        fit, residuals = measure_fit(problem, fitted) if fitted else ([], [])
+        fit, residuals = measure_fit(problem, ready.likelihood, fitted) if fitted else ([], [])
         is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
         if is_wild or not np.isfinite(images).all():
             raise _divergence(options, findings)

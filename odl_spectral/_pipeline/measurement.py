@@ -55,7 +55,7 @@ def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[
         raise InputError(f"scan must be a Scan, not {type(scan).__name__}")
     given = ref(scan)
     if (size := record.provenance.options.get("bin", 1)) > 1:
-        scan = binned(scan, size)
+        scan = binned(scan, size, record.provenance.options.get("corrections", True))
     space, materials = scan.model.space, scan.model.materials
     if (
         record.materials != materials
@@ -105,7 +105,7 @@ def _check_signature(scan: Scan, record: Record) -> None:
 def _fits(
     scan: Scan, record: Record, regions: list[np.ndarray]
 ) -> Iterator[tuple[Callable[[], "_Fit"], tuple, list[int]]]:
-    """For each slice or run of slices that holds any region: what fits it, its place in the images, and those regions."""
+    """For each slice or run of slices that holds any region: what fits it, its place, and those regions."""
     if scan.slices is None:
         _check_signature(scan, record)
         if not has_slabs(forward_of(scan.model).acquisition):
@@ -133,7 +133,7 @@ class _Fit:
         made, history, shape = record.provenance.options, record.runs[0].history, scan.model.space.shape
         own = record.images[..., first : first + shape[2]] if len(shape) == 3 else record.images[...]
         self._support = forward_of(scan.model).acquisition.scanned_circle() | own.any(axis=0)
-        ready = prepared(scan, self._support, made.get("corrections", True), True)
+        ready = prepared(scan, self._support, made.get("corrections", True) and made.get("bin", 1) == 1, True)
         problem = self._problem = ready.problem
         self.precision, start = ready.precision, problem.embedded(own)
         is_whole = problem.support.shape[:2] == shape[:2]

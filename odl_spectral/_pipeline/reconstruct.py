@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from .._errors import InputError, noting_warnings, positive, warn, whole
-from .._findings import noting_findings
+from .._findings import noting_findings, report
 from .._io.files import PathLike
 from .._results.record import run_messages
 from .._results.result import Result, record_of
 from .._scanner.preview import binned
-from .._scanner.scan import Scan
+from .._scanner.scan import Scan, source_of
 from .._solvers.constraints import Constraint
 from .._solvers.primal_dual.priors.denoiser import Denoise
 from .._solvers.primal_dual.priors.penalties import Penalty
@@ -91,7 +91,11 @@ def reconstruct(
         Show a progress bar.
     """
     if whole("bin", bin) > 1 and isinstance(scan, Scan):
-        scan = binned(scan, bin)
+        is_bare = all(prior is None for prior in (gamma, constraints, penalties, denoiser)) and method not in (
+            "ncpd",
+            "cpd",
+        )
+        scan = binned(scan, bin, bool(corrections) and (weights == "likelihood" or (weights is None and is_bare)))
     options = checked_options(
         scan,
         method=method,
@@ -172,6 +176,8 @@ def _run(
     if client is not None:
         check_portable(options[0])
     with noting_warnings() as heard, noting_findings() as found:
+        for finding in source_of(scan).before_binning:
+            report(finding)
         results = batch.run(client, progress, heard, found)
     for result, name in zip(results, names, strict=True):
         for message in run_messages(record_of(result).runs, bool(result.slices)):

@@ -75,8 +75,8 @@ def _floor(channels: Sequence[ChannelData]) -> str | None:
         is_starved = channel.photons is not None and np.median(channel.photons) * np.exp(-top) < _STARVED
         if top > 1 and not is_starved and np.mean(g[g > 0.1 * top] > (1 - _LEVEL) * top) > _ON_THE_FLOOR:
             return (
-                f"the readings of channel {n + 1} level off at -ln transmission = {top:.2g}, so thick parts will be too "
-                "light. Check the dark level, and whether the readings were clipped; scatter needs a calibration"
+                f"the readings of channel {n + 1} level off at -ln transmission = {top:.2g}, so thick parts will be "
+                "too light. Check the dark level, and whether the readings were clipped; scatter needs a calibration"
             )
     return None
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._compute.arrays import rms
+from .._model.likelihood import Likelihood
 from .problem import Problem
 
 _ENOUGH = 20  # expected counts
@@ -26,11 +27,13 @@ class Fit:
     signal: float
 
 
-def measure_fit(problem: Problem, fitted: Sequence[np.ndarray]) -> tuple[list[Fit], list[np.ndarray]]:
+def measure_fit(
+    problem: Problem, likelihood: Likelihood, fitted: Sequence[np.ndarray]
+) -> tuple[list[Fit], list[np.ndarray]]:
     """Each channel's fit at these paths, and its residual model - data as ``[view, bin]`` (of the middle row)."""
     model, fits, maps = problem.model, [], []
     for n, (paths, channel) in enumerate(zip(fitted, problem.channels, strict=True)):
-        g, good = model.transmissions[n](paths), channel.good
+        g, good = likelihood.predicted(n, paths)[0], channel.good
         residual = (g - channel.data) * good
         # The logarithm of a few counts is biased, which says nothing against the model.
         fair = residual if channel.photons is None else residual * (g < np.log(channel.photons / _ENOUGH))

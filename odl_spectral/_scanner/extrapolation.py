@@ -112,11 +112,9 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
             padded(ndimage.uniform_filter1d(part, 3, mode="nearest"), n) for part in (lengths(n)[0], chords[..., inner])
         )
         paths = np.zeros((len(model.materials), *last.shape), last.dtype)
-        density = np.median(
-            (last / np.maximum(edge, 0.02 * radius))[..., [0, -1]][
-                np.broadcast_to(edge[..., [0, -1]] > 0.2 * edge.max(), last[..., [0, -1]].shape)
-            ]
-        )
+        ends_of_rows = np.broadcast_arrays(last[..., [0, -1]], edge[..., [0, -1]])
+        is_cut = ends_of_rows[1] > max(0.2 * edge.max(), 0.02 * radius)
+        density = np.median(ends_of_rows[0][is_cut] / ends_of_rows[1][is_cut]) if is_cut.any() else ellipse[5]
         beyond = np.abs(own.distances() - padded(own.distances()[inner], n))
         paths[water] = np.maximum(
             density * chords + (last - density * edge) * np.exp(-((beyond / (_FADE * radius)) ** 2)), 0

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from .._compute.arrays import combine
+from .._compute.arrays import combine, sampled
 from .._findings import Finding
 from .._model.forward import ForwardModel
 from .._tomo.grid import Grid
@@ -18,6 +19,9 @@ from .problem import Problem, plain_problem
 from .scan import ChannelData, brightest
 
 _SHADOW = 0.15  # of the deepest shadow: a ray this dark passes through the object
+_FAINT = 0.025  # in -ln transmission: more than an error of the air level or scatter is likely to be
+_VIEWS = 3
+_AROUND = 1.5  # times the scanned circle, that the image is given for a table or a holder
 _LONGEST = 16  # times the image's width: the most slices that are added at one end
 
 
@@ -28,6 +32,7 @@ class Reach:
     radius: float
     is_truncated: bool
     is_beyond_image: bool
+    is_grazed: bool  # whether anything, such as a table, shadows the outermost bins
     more_slices: tuple[int, int] = (0, 0)  # that a volume needs below and above, to hold what its rays see
     seen: tuple[float, float] = (-np.inf, np.inf)  # the heights between which the whole object is scanned
 
@@ -35,19 +40,19 @@ class Reach:
 def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | None = None) -> Reach:
     """A band of rows, for which `cuts` are given, needs no more slices, and its cuts are no ends of the detector."""
     grid, radius, is_truncated, is_beyond = model.grid, 0.0, False, False
-    more, seen = np.zeros(2), (-np.inf, np.inf)
+    more, seen, is_grazed = np.zeros(2), (-np.inf, np.inf), False
     widest = max((rays.scanned_radius for rays in model.acquisition.rays if rays is not None), default=0.0)
     for ray_set, part in enumerate(model.acquisition.sets):
         if (rays := part.rays) is None:
             continue
         n = brightest(channels, model.acquisition.channels_of(ray_set))
-        data, photons = channels[n].data, channels[n].photons
-        limit = max(_SHADOW * float(np.quantile(data, 0.99)), 0.05) + (0 if photons is None else 4 / np.sqrt(photons))
-        shadow = np.moveaxis((data > model.transmissions[n].air_level + limit) & channels[n].good, part.bin_axis, -1)
+        shadow, faint = (
+            np.moveaxis(a, part.bin_axis, -1) for a in _shadows(channels[n], model.transmissions[n].air_level)
+        )
         if rays.heights:
             rows = shadow.mean(axis=2) > 0.02
             more = more if cuts else np.maximum(more, _more_slices(rays, grid, rows))
-        shadow = shadow.reshape(len(shadow), -1, shadow.shape[-1]).mean(axis=1) > 0.02
+        shadow, faint = (a.reshape(len(a), -1, a.shape[-1]).mean(axis=1) > 0.02 for a in (shadow, faint))
         distances = np.abs(rays.distances())
         radius = max(radius, float(distances[shadow.mean(axis=0) > 0.02].max(initial=0)))
         if rays.heights:
@@ -56,15 +61,24 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | 
                 (rows[:, [0, -1]].mean(axis=0) > 0.02) & ~np.array(cuts or False),
             )
             seen = max(seen[0], near.min() if first else -np.inf), min(seen[1], near.max() if last else np.inf)
-        is_truncated |= (
-            rays.scanned_radius > 0.95 * widest and shadow[:, distances > 0.999 * distances.max()].mean() > 0.05
-        )
+        if rays.scanned_radius > 0.95 * widest:
+            is_truncated |= shadow[:, distances > 0.999 * distances.max()].mean() > 0.05
+            is_grazed |= faint[:, distances > 0.999 * distances.max()].mean() > 0.05
         point, direction = rays.lines()
         normal = np.array([direction[1], -direction[0]]) / np.hypot(*direction)
         centre, half = (grid.first + (grid.extent - grid.cell_sides) / 2)[:2], grid.extent[:2] / 2
         missing = np.abs(combine(normal, point - centre[:, None, None])) > np.tensordot(half, np.abs(normal), 1)
         is_beyond |= bool(np.count_nonzero(shadow & missing) > max(0.02 * np.count_nonzero(missing), 10))
-    return Reach(radius, bool(is_truncated), bool(is_beyond), (int(more[0]), int(more[1])), seen)
+    radius = max(radius, _AROUND * widest) if is_grazed and not is_truncated else radius
+    return Reach(radius, bool(is_truncated), bool(is_beyond), bool(is_grazed), (int(more[0]), int(more[1])), seen)
+
+
+def _shadows(channel: ChannelData, air_level: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """The rays that cross the object, and those that cross anything at all. Both are judged over a few views."""
+    g = ndimage.uniform_filter1d((channel.data - air_level) * channel.good, _VIEWS, 0)
+    noise = 0 if channel.photons is None else 4 / np.sqrt(_VIEWS * channel.photons)
+    depth = float(np.quantile(g[sampled(g.shape)], 0.99))
+    return g > max(_SHADOW * depth, _FAINT / 2) + noise, g > max(_FAINT, _FAINT * depth / 2) + noise
 
 
 def _more_slices(rays: Rays, grid: Grid, shadow: np.ndarray) -> np.ndarray:
@@ -89,6 +103,9 @@ def width_finding(model: ForwardModel, reach: Reach, is_handled: bool) -> Findin
         )
         text = f"the object is wider than the scanned circle ({across:.4g} mm): it shadows the outermost bins"
         return Finding("truncation", f"{text}. {fate}")
+    if reach.is_grazed:
+        fate = "A larger image is solved to hold it" if is_handled else "Values near the rim will be too high"
+        return Finding("truncation", f"something light, such as a table, reaches beyond the scanned circle. {fate}")
     if reach.is_beyond_image:
         extent = " x ".join(f"{side:g}" for side in model.grid.extent[:2])
         fate = (
@@ -118,7 +135,7 @@ def width_finding(model: ForwardModel, reach: Reach, is_handled: bool) -> Findin
 def whole_problem(model: ForwardModel, channels: Sequence[ChannelData], support: np.ndarray, reach: Reach) -> Problem:
     """A problem whose images, and if need be whose detector, hold the whole object."""
     problem, rays = plain_problem(model, channels, support), model.acquisition.rays[0]
-    if rays is not None and (reach.is_truncated or reach.is_beyond_image):
+    if rays is not None and (reach.is_truncated or reach.is_beyond_image or reach.is_grazed):
         problem = _wider(problem, rays, reach)
     if any(reach.more_slices):
         ends = [(0, 0), (0, 0), reach.more_slices]

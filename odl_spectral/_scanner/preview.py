@@ -1,21 +1,27 @@
 """A scan with larger cells and pixels, for a quick look."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import odl
 
 from .._errors import InputError
+from .._findings import Finding, condensed
 from .._operators.model import SpectralModel, forward_of
 from .._types import ImageSpace
-from .parts import channel_with_cells
-from .scan import ChannelData, Scan, part_of_data, scan_from, source_of, with_source
+from .faults.correct import corrected
+from .parts import Part, channel_with_cells, part_scan
+from .scan import ChannelData, Scan, channels_of, likelihood_of, part_of_data, scan_from, source_of, with_source
 
 _BINNED_TOGETHER = 2**24  # readings
 
 
-def binned(scan: Scan, size: int) -> Scan:
-    """With `size` bins and rows summed into one cell, and pixels that much wider. Leftover cells are dropped."""
+def binned(scan: Scan, size: int, corrections: bool) -> Scan:
+    """With `size` bins and rows summed into one cell, and pixels that much wider. Leftover cells are dropped.
+
+    The `corrections` come first, since a sum hides its bad cells.
+    """
     model, acquisition = scan.model, forward_of(scan.model).acquisition
     if any(isinstance(channel.geometry, odl.Operator) for channel in model.channels):
         raise InputError("bin needs each channel's geometry, but a channel has a projector of its own")
@@ -33,7 +39,9 @@ def binned(scan: Scan, size: int) -> Scan:
     coarse = SpectralModel(
         _coarser(model.space, size, acquisition.is_stack), model.materials, channels, backend=model.backend
     )
-    return with_source(scan_from(coarse, _binned_data(scan, size)), source_of(scan))
+    data, findings = _binned_data(scan, size, corrections)
+    source = dataclasses.replace(source_of(scan), before_binning=condensed(findings))
+    return with_source(scan_from(coarse, data), source)
 
 
 def _coarser(space: ImageSpace, size: int, is_stack: bool) -> ImageSpace:
@@ -44,17 +52,47 @@ def _coarser(space: ImageSpace, size: int, is_stack: bool) -> ImageSpace:
     return odl.uniform_discr(space.min_pt, high, counts.tolist(), dtype=space.dtype, weighting=1.0)
 
 
-def _binned_data(scan: Scan, size: int) -> list[ChannelData]:
-    """Read a few views at a time, since the whole may not fit into memory."""
+def _corrected_rows(scan: Scan, rows: slice) -> tuple[list[ChannelData], list[Finding]]:
+    """Of a stack or a cone beam, or else all of the scan."""
+    if scan.slices:
+        slices = {row: _corrected_rows(scan.slice(row), rows) for row in range(scan.slices)[rows]}
+        findings = [finding.at(f"slice {row}") for row, (_, found) in slices.items() for finding in found]
+        return [
+            _stacked_rows(own) for own in zip(*(channels for channels, _ in slices.values()), strict=True)
+        ], findings
+    if scan.model.space.ndim == 3:
+        scan = part_scan(scan, Part(slice(None), ((slice(None), rows),) * len(scan.model.channels), 0))
+    channels, findings = corrected(likelihood_of(forward_of(scan.model), channels_of(scan)), channels_of(scan))
+    return channels, [finding.at(f"from row {rows.start}") if rows.start else finding for finding in findings]
+
+
+def _stacked_rows(slices: Sequence[ChannelData]) -> ChannelData:
+    def stack(name: str, missing: float) -> np.ndarray | None:
+        parts = [getattr(one, name) for one in slices]
+        shaped = [np.broadcast_to(missing if part is None else part, slices[0].data.shape) for part in parts]
+        return None if all(part is None for part in parts) else np.stack(shaped, axis=1)
+
+    data = np.stack([one.data for one in slices], axis=1)
+    return ChannelData(data, stack("photons", 1), stack("mask", True), stack("deficit", 0), slices[0].dark_variance)
+
+
+def _binned_data(scan: Scan, size: int, corrections: bool) -> tuple[list[ChannelData], list[Finding]]:
+    """Read a few rows at a time, since the whole may not fit into memory."""
     shapes = [space.shape for space in scan.model.range]
-    count = min(1 + sum(int(np.prod(shape)) for shape in shapes) // _BINNED_TOGETHER, *(shape[0] for shape in shapes))
-    pieces = []
+    groups = max(min(shape[1] if len(shape) == 3 else 1 for shape in shapes) // size, 1)
+    count = min(1 + scan.model.range.size // _BINNED_TOGETHER, groups) if len({s[1] for s in shapes}) == 1 else 1
+    pieces, findings = [], list[Finding]()
     for n in range(count):
-        windows = [(slice(shape[0] * n // count, shape[0] * (n + 1) // count), slice(None)) for shape in shapes]
-        pieces.append([_summed(channel, size) for channel in part_of_data(scan, windows)])
+        rows = slice(size * (groups * n // count), size * (groups * (n + 1) // count)) if count > 1 else slice(None)
+        if corrections:
+            some, found = _corrected_rows(scan, rows)
+            findings += found
+        else:
+            some = part_of_data(scan, [(slice(None), rows)] * len(shapes))
+        pieces.append([_summed(channel, size) for channel in some])
     channels = []
     for own in zip(*pieces, strict=True):
-        signal, air = (np.concatenate([piece[n] for piece in own]) for n in (0, 1))
+        signal, air = (np.concatenate([piece[n] for piece in own], axis=1) for n in (0, 1))
         photons, variance = own[0][2:]
         transmission = signal / np.where(air > 0, air, 1)
         floor = transmission.min(where=transmission > 0, initial=1) / 2
@@ -68,7 +106,7 @@ def _binned_data(scan: Scan, size: int) -> list[ChannelData]:
                 variance and variance * size ** (air.ndim - 1),
             )
         )
-    return channels
+    return channels, findings
 
 
 def _summed(channel: ChannelData, size: int) -> tuple[np.ndarray, np.ndarray, bool, float | None]:

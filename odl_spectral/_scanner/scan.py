@@ -99,6 +99,7 @@ class Source:
     text: str | None = None
     warnings: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
+    before_binning: tuple[Finding, ...] = ()
 
 
 @dataclass(eq=False)

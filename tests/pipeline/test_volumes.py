@@ -193,7 +193,7 @@ def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, met
 def test_bin_sums_counts_before_the_logarithm(tmp_path):
     scan = osp.load_scan(write(tmp_path, 32))
     counts = np.load(tmp_path / "counts.npy").reshape(72, 20, 2, 26, 2).sum(axis=(2, 4))
-    assert binned(scan, 2).data[0].data == pytest.approx(np.log(4e6 / counts), abs=1e-5)
+    assert binned(scan, 2, False).data[0].data == pytest.approx(np.log(4e6 / counts), abs=1e-5)
     result = osp.reconstruct(scan, "two-step", bin=2)
     assert result.space.shape == (18, 18, 16) and result.basis[0].data[9, 13, 8] == pytest.approx(1, abs=0.03)
 

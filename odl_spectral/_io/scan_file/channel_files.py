@@ -45,7 +45,7 @@ def channel_tables(values: Toml, folder: Path) -> list[Toml]:
     tables = []
     for n in range(count):
         own = {name: value for name, value in values.items() if name != key}
-        for name in ("air", "dark", "photons"):
+        for name in ("air", "air_after", "dark", "photons"):
             if isinstance(own.get(name), list):
                 if len(own[name]) != count:
                     raise InputError(f"{name} has {len(own[name])} entries, but the data have {count} energies")
@@ -113,7 +113,7 @@ def channel_files(section: Section, data: Field, keys: np.ndarray | None, where:
         with context(key):
             value = section[key]
             field = companion_field(
-                array_file(value, section.folder, ("frames",) if key in ("air", "dark") else ()),
+                array_file(value, section.folder, ("frames",) if key in ("air", "air_after", "dark") else ()),
                 data,
                 frames=key != "mask",
             )
@@ -126,9 +126,21 @@ def channel_files(section: Section, data: Field, keys: np.ndarray | None, where:
     if kind == "counts":
         section.refuse(("photons",), "does not apply to counts, where air says the same")
     else:
-        section.refuse(("air", "dark"), f'applies only to kind = "counts", but kind is "{kind}"')
+        section.refuse(("air", "air_after", "dark"), f'applies only to kind = "counts", but kind is "{kind}"')
     air, mask = source("air", _FLAT), source("mask")
     if kind == "counts" and air is None:
         raise InputError('kind = "counts" needs air, the counts with no object: a number or a file')
     assert not isinstance(mask, float)
-    return ChannelFiles(where, kind, data, air, source("dark", _DARK) or 0.0, source("photons"), mask, has_rows)
+    stored = np.arange(data.stored_shape[0])
+    taken = stored if keys is None else stored[keys == _PROJECTION]
+    after, span_of_flats = source("air_after"), (taken[0], taken[-1])
+    if "air" not in section and after is None and isinstance(air, Field) and air.views is not None:
+        early, late = air.views[air.views < taken.mean()], air.views[air.views > taken.mean()]
+        if early.size and late.size:
+            air, after = (dataclasses.replace(air, views=frames) for frames in (early, late))
+            span_of_flats = max(early.mean(), taken[0]), min(late.mean(), taken[-1])
+    dark, photons = source("dark", _DARK) or 0.0, source("photons")
+    times = ((stored if data.views is None else data.views) - span_of_flats[0]) / max(np.ptp(span_of_flats), 1)
+    return ChannelFiles(
+        where, kind, data, air, dark, photons, mask, has_rows, None, after, None if after is None else times
+    )

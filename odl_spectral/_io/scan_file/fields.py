@@ -144,7 +144,20 @@ def companion_field(file: ArrayFile, data: Field, frames: bool) -> Field:
         if alike:
             energy = alike[0 if data.energy[0] < (data.axes[2] or 0) else -1], data.energy[1]
             long.remove(energy[0])
-    for roles in ("", "b", "rb", "br", "vb", "bv", "vrb", "v", *(("fb", "frb", "bf") if frames else ())):
+    # One value for each view, as [view, 1], has the shape of the data but for their last axes.
+    is_by_view = len(shape) == len(data.file.stored_shape) and long == [data.axes[0]] and shape[long[0]] == views
+    for roles in (
+        *"v" * is_by_view,
+        "",
+        "b",
+        "rb",
+        "br",
+        "vb",
+        "bv",
+        "vrb",
+        "v",
+        *(("fb", "frb", "bf") if frames else ()),
+    ):
         wanted = {"v": views, "r": rows, "b": bins}
         if len(roles) == len(long) and all(
             wanted.get(r, shape[a]) == shape[a] for r, a in zip(roles, long, strict=True)

@@ -9,19 +9,24 @@ import numpy as np
 from scipy import ndimage
 
 from ..._errors import InputError, context, warn
+from ..._findings import Finding, report
 from ..._scanner.scan import ChannelData, Window
 from ..._scanner.tilt import Tilt
 from .fields import Field
+from .flats import change_of, flat_error
 
 _LARGEST_LOG = 50.0  # no detector resolves a transmission of exp(-50)
 _FEW_GOOD = 0.2  # a mask that keeps less is likely the wrong way round
-_BAD_FLAT = 0.1  # a flat frame, or one cell of it, that is this far from the others is no fluctuation
+_DEAD = 0.01  # of its neighbours' flat field, under which a cell's is only the dark level's noise
 _ENOUGH = 12  # photons, of which none arriving would be a one in 100 000 chance
 
 
 @dataclass(frozen=True)
 class ChannelFiles:
-    """One channel's files. `air`, `dark`, `photons` and `mask` are fields, numbers or None."""
+    """One channel's files. `air`, `dark`, `photons` and `mask` are fields, numbers or None.
+
+    With `air_after`, `times` has for each view the share of the way from `air` to that.
+    """
 
     where: str
     kind: str
@@ -32,6 +37,8 @@ class ChannelFiles:
     mask: Field | None
     has_rows: bool
     tilt: Tilt | None = None
+    air_after: Field | float | None = None
+    times: np.ndarray | None = None
 
     def read(self, row: int | None) -> ChannelData:
         """The readings, without the row axis unless the scan has rows and all are wanted."""
@@ -49,14 +56,17 @@ class ChannelFiles:
             for name, field in vars(self).items()
             if isinstance(field, Field)
         }
+        fields["times"] = None if self.times is None else self.times[views]
         found = ChannelFiles._stored(dataclasses.replace(self, **fields), None)
         return found if self.tilt is None else self.tilt.upright(found, wanted)
 
     def _stored(self, row: int | None) -> ChannelData:
         with context(self.where):
-            sources = self.data, self.air, self.dark, self.photons, self.mask
+            sources = self.data, self.air, self.dark, self.photons, self.mask, self.air_after
             loaded: list[Any] = [source.read(row) if isinstance(source, Field) else source for source in sources]
-            values, air, dark, photons, mask = loaded
+            values, air, dark, photons, mask, after = loaded
+            if self.times is not None:
+                air = air + self.times[:, None, None].astype(values.dtype) * (after - air)
             good = np.True_ if mask is None else (mask != 0) & ~np.isnan(mask)
             if mask is not None and np.mean(good) < _FEW_GOOD:
                 warn(
@@ -71,12 +81,16 @@ class ChannelFiles:
                     )
                 values, air = values - dark, air - dark
                 alive = np.isfinite(air) & (air > 0)
+                if np.shape(air)[2:] > (1,):
+                    alive &= air > _DEAD * ndimage.median_filter(np.nan_to_num(np.mean(air, axis=0)), (1, 9))
                 if not alive.any():
                     raise InputError("air is nowhere brighter than dark")
-                self._report(~alive & good, values, "have an air reading that is not above dark, and are left out")
+                self._report(
+                    ~alive & good, values, "bad cell", "have an air reading that is not above dark, and are left out"
+                )
                 good, photons = good & alive, np.where(alive, air, 1.0)
                 values /= photons
-            self._report(~np.isfinite(values) & good, values, "are not finite and are left out")
+            self._report(~np.isfinite(values) & good, values, "not finite", "are not finite and are left out")
             good = good & np.isfinite(values)
             if not good.any():
                 raise InputError("no reading is usable: all are masked or not finite")
@@ -95,7 +109,7 @@ class ChannelFiles:
             self._flat_error(row, dark),
         ]
         keep_rows = self.has_rows and row is None
-        data, photons, mask, deficit, dark, flat_error = (a if keep_rows or np.ndim(a) < 3 else a[:, 0] for a in arrays)
+        data, photons, mask, deficit, dark, error = (a if keep_rows or np.ndim(a) < 3 else a[:, 0] for a in arrays)
         return ChannelData(
             data,
             None if photons is None else np.asarray(photons),
@@ -103,22 +117,22 @@ class ChannelFiles:
             deficit,
             self._dark_variance(row),
             None if dark is None else np.asarray(dark),
-            flat_error,
+            error,
         )
 
     def _flat_error(self, row: int | None, dark: np.ndarray | float) -> np.ndarray | None:
         if not isinstance(self.air, Field) or not self.air.frames or self.air.shape[0] < 3 or np.shape(dark)[:1] > (1,):
             return None
         frames = self.air.exposures(row) - dark
-        usual = np.median(frames, axis=0)
-        levels = np.array([np.median(frame[usual > 0] / usual[usual > 0]) for frame in frames])[:, None, None]
-        apart = frames - levels * usual
-        noise = 1.4826 * np.median(np.abs(apart) / np.sqrt(np.maximum(usual, 1e-9))) * np.sqrt(np.maximum(usual, 0))
-        good = (np.abs(levels - 1) < _BAD_FLAT) & (apart < 10 * noise + _BAD_FLAT * np.abs(usual) + _ENOUGH)
-        if good[:, usual > 0].all() or not good.any():
+        if self.times is None and (found := change_of(frames)) is not None:
+            first, size = found
+            text = f"the flat field changes by {size:.1%} RMS from its frame {first} on, and its frames are averaged"
+            advice = (
+                f"If those were taken after the scan, give them as air_after, with frames = [{first}, {len(frames)}]"
+            )
+            report(Finding("flat change", f"{self.where}: {text}. {advice}"))
             return None
-        plain, robust = frames.mean(axis=0), (frames * good).sum(axis=0) / np.maximum(good.sum(axis=0), 1)
-        return np.divide(plain, robust, out=np.ones_like(plain), where=(robust > 0) & (plain > 0))[None]
+        return flat_error(frames)
 
     def _dark_variance(self, row: int | None) -> float | None:
         if not isinstance(self.dark, Field) or self.dark.shape[0] < 3:
@@ -127,9 +141,9 @@ class ChannelFiles:
         variances = variances[np.isfinite(variances)]
         return float(variances[variances <= np.quantile(variances, 0.99)].mean()) if variances.size else None
 
-    def _report(self, which: np.ndarray, values: np.ndarray, fate: str) -> None:
+    def _report(self, which: np.ndarray, values: np.ndarray, kind: str, fate: str) -> None:
         if count := np.count_nonzero(np.broadcast_to(which, values.shape)):
-            warn(f"{self.where}: {count} of {values.size} readings {fate}")
+            report(Finding(kind, f"{self.where}: {count} of {values.size} readings {fate}", True))
 
     def _logarithm(
         self, transmission: np.ndarray, good: np.ndarray, photons: np.ndarray | float | None
@@ -159,15 +173,14 @@ class ChannelFiles:
                 | (expected > 1e3 * _ENOUGH * len(lit) and np.median(hits) == len(lit))
             )
         )
-        self._report(dead, transmission, "are in bins that read zero in every view, and are left out")
+        self._report(dead, transmission, "bad cell", "are in bins that read zero in every view, and are left out")
         good &= ~dead
         starved = good & ~lit
-        self._report(
-            starved,
-            transmission,
-            "are zero or negative; the default method fits them as they are, "
-            "and least squares raises them to half the least positive one",
-        )
+        if starved.any():
+            warn(
+                f"{self.where}: {starved.sum()} of {starved.size} readings are zero or negative; the default method "
+                "fits them as they are, and least squares raises them to half the least positive one"
+            )
         floor = transmission[lit].min() / 2 if lit.any() else 0.5
         return -np.log(np.where(lit, transmission, floor)), np.where(
             starved, floor - transmission, 0
@@ -187,7 +200,7 @@ class ChannelFiles:
         if abs(edges - 1) < 0.1 and high < 1.1 and middle < edges - 0.05:
             warn(f'{self.where}: the data are 1 at the edges and less inside, as with kind = "transmission", not "log"')
         wild = good & (np.abs(values) > _LARGEST_LOG)
-        self._report(wild, values, f"are beyond ±{_LARGEST_LOG:g} and are left out")
+        self._report(wild, values, "not finite", f"are beyond ±{_LARGEST_LOG:g} and are left out")
         good &= ~wild
         return values
 

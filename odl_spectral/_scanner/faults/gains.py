@@ -129,7 +129,7 @@ def _broad_errors(sinogram: Sinogram, known: np.ndarray, size: float) -> np.ndar
     for row in range(len(known)):
         misfit = observed = slopes(fbp(binned(g[:, row] - known[row])[None], flat, grid, None))[0]
         for _ in range(8):
-            scale = 2 * max(float(robust_std(misfit)), 1e-3 * rms(observed))
+            scale = 2 * max(float(robust_std(misfit)), 1e-3 * rms(observed), 1e-9)
             weighted = columns * (4 / scale**2 / (1 + (misfit / scale) ** 2) ** 2 / 8)
             terms = np.linalg.lstsq(
                 weighted @ columns.T + prior, weighted @ observed + np.r_[-shapes @ known[row] / size**2, 0, 0]

@@ -1,6 +1,6 @@
 """Cells, views and single readings that stand out alone.
 
-An object can make one stand out too. So it is left out only if a witness that would have seen that object shows nothing.
+An object can make one stand out too. So it is left out only if what would have seen that object shows nothing.
 """
 
 import functools
@@ -64,7 +64,6 @@ def _witness(sinogram: Sinogram, limits: np.ndarray, width: int) -> np.ndarray:
     places = [np.clip(np.nan_to_num(nearest(across)).astype(int), 0, last) for nearest in (np.floor, np.ceil)]
     opposite = np.where(np.isnan(across), np.inf, limits[: width + 1, :, places].max(axis=(0, 2)))
     beside = limits[width:].max(axis=0)
-    beside[:, np.r_[:_SIDE, -_SIDE:0]] = np.inf  # the ends have one side only
     return np.where(_could_be_a_wire(sinogram, width), np.inf, np.minimum(beside, opposite))
 
 
@@ -81,10 +80,13 @@ def leave_out_bad_cells(sinograms: Sequence[Sinogram], gain_errors: Sequence[flo
             sizes, stop = np.abs(values[:width]), values.shape[2]
             is_clear = (sizes > SIGNIFICANT * np.hypot(noises[:width], gain_errors[n])).all(axis=0)
             is_clear &= (size := sizes.min(axis=0)) > np.abs(values[width:]).max(axis=0)
+            profile = np.median(means[n][0], axis=0)
+            for end in (np.s_[:, : 2 * _SIDE], np.s_[:, -2 * _SIDE :]):  # these are compared with their reflection
+                is_clear[end] &= size[end] > 2 * _ALONE * np.median(np.abs(np.diff(profile[end])), 1, keepdims=True)
             is_proven = size > _ALONE * _witness(sinogram, limits[n], width)
             for m in (m for m, other in enumerate(sinograms) if sinogram.shares_cells_with(other)):
                 is_proven |= size > _IN_ONE_CHANNEL * limits[m][:width].max(axis=0)
-            is_proven |= (values[0] < 0) & (-np.median(means[n][0], axis=0)[:, :stop] > np.maximum(size / 2, _FRINGE))
+            is_proven |= (values[0] < 0) & (-profile[:, :stop] > np.maximum(size / 2, _FRINGE))
             for step in range(width):
                 bad[n][:, step : step + stop] |= is_clear & is_proven
             opaque[n][:, :stop] |= is_clear & (values[0] > _OPAQUE + _ALONE * limits[n][width])

@@ -1,12 +1,12 @@
 """A small copy of a scan, linearised at a result, in which to see what no image can fit."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from ..._compute.arrays import dot
+from ..._compute.arrays import dot, rms
 from ..._compute.cosine import filtered, frequencies
 from ..._model.acquisition import Acquisition, RaySet
 from ..._model.forward import Tangent
@@ -19,6 +19,7 @@ from ..problem import Problem
 _VIEWS, _BINS, _ROWS = 120, (64, 32), 24  # at most; there are fewer bins in a cone beam
 _BLUR = 1.0  # of those bins, under which the coarse pixels' own error hides
 _STEPS = 40
+_LEVEL = 0.1  # of the signal: a step between rows that is a surface, and no slope
 _ENOUGH = 20  # expected counts. The logarithm of fewer is biased, which says nothing against the model
 
 
@@ -57,7 +58,8 @@ class Coarse:
 
     def __init__(self, problem: Problem, likelihood: Likelihood, fitted: Sequence[np.ndarray]) -> None:
         self.problem, self._sizes = problem, list[tuple[np.ndarray, int, int]]()
-        self.samples = [self._sample(n, likelihood.physical, paths) for n, paths in enumerate(fitted)]
+        self.physical, self.predicted = likelihood.physical, list[np.ndarray]()
+        self.samples = [self._sample(n, likelihood, paths) for n, paths in enumerate(fitted)]
         self._tangent = self.tangent([sample.rays for sample in self.samples])
 
     def small(self, n: int, values: np.ndarray) -> np.ndarray:
@@ -66,7 +68,7 @@ class Coarse:
         values = values if self.problem.channels[n].data.ndim == 3 else values[..., None, :]
         return merged(merged(values[..., views, :, :], rows, -2), bins, -1)
 
-    def _sample(self, n: int, physical: Callable[[np.ndarray], np.ndarray], paths: np.ndarray) -> Sample:
+    def _sample(self, n: int, likelihood: Likelihood, paths: np.ndarray) -> Sample:
         model, channel = self.problem.model, self.problem.channels[n]
         rays, shape = model.acquisition.rays[n], channel.data.shape
         assert rays is not None
@@ -75,10 +77,14 @@ class Coarse:
         bins = -(-shape[-1] // max(min(_BINS[len(shape) - 2], 2 * len(views) // 3), 8))
         rows = min(max(bins, -(-shape[1] // _ROWS)), max(shape[1] // 4, 1)) if rays.heights else 1
         self._sizes.append((views, rows, bins))
-        g, slopes = model.transmissions[n].linearise(paths)
+        g, slopes = likelihood.predicted(n, paths)
         used = np.zeros(shape, bool)
         used[self.problem.measured[n]] = True
         used &= channel.good if channel.photons is None else channel.good & (g < np.log(channel.photons / _ENOUGH))
+        if rays.heights:  # no voxels fit the rays that graze a level surface
+            steps = np.maximum(*(ndimage.morphological_gradient(part, (1, 3, 1)) for part in (channel.data, g)))
+            used &= ndimage.maximum_filter1d(steps, 3, 0) < _LEVEL * rms(channel.data) + 4 * np.median(steps)
+        self.predicted.append(g)
         share = self.small(n, used)
         heights = rays.of_views(views).heights
         small = dataclasses.replace(
@@ -86,8 +92,6 @@ class Coarse:
             heights=heights and (*heights[:2], merged(heights[2], rows, 0)),
         )
         residual = self.small(n, (channel.data - g) * used) / np.maximum(share, 1e-6)
-        if not used.all():  # where no reading holds the model, it may be wild
-            g, slopes = model.transmissions[n].linearise(physical(paths))
         return Sample(
             small, views, share > 0.5, self.small(n, g), residual, self.small(n, paths), self.small(n, slopes)
         )

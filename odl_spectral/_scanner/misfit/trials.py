@@ -32,7 +32,7 @@ def _of_each(*functions: Callable[[Sample], np.ndarray]) -> Callable[[Coarse], I
 
 
 def _sideways(sample: Sample) -> np.ndarray:
-    return np.gradient(sample.g + sample.residual / 2, sample.rays.along_detector(), axis=2)
+    return np.gradient(sample.g, sample.rays.along_detector(), axis=2)
 
 
 def _time(sample: Sample) -> np.ndarray:
@@ -42,15 +42,15 @@ def _time(sample: Sample) -> np.ndarray:
 def _spectrum(coarse: Coarse) -> Iterator[Sinograms]:
     """More or less filtration, a little and a lot."""
     model = coarse.problem.model
-    for terms in ({"hardening": 0.05}, {"hardening": 1.0}, {"tilt": 0.5}):
+    for hardening, tilt in ((0.05, 0), (1, 0), (0, 0.5)):
         changes = []
         for spectrum, sample in zip(model.spectra, coarse.samples, strict=True):
             mean = dataclasses.replace(
                 spectrum, weights=spectrum.weights.reshape(-1, spectrum.energies.size).mean(axis=0)
             )
             before, after = (
-                Transmission(mean, model.materials, calibration, ())(sample.paths)
-                for calibration in (None, Calibration(energy=mean.mean_energy, **terms))
+                Transmission(mean, model.materials, calibration, ())(coarse.physical(sample.paths))
+                for calibration in (None, Calibration(energy=mean.mean_energy, hardening=hardening, tilt=tilt))
             )
             changes.append(after - before)
         yield changes
@@ -65,7 +65,7 @@ def _pile_up(coarse: Coarse) -> Iterator[Sinograms]:
 
 
 def _lag(coarse: Coarse) -> Iterator[Sinograms]:
-    passed = [np.exp(-channel.data) for channel in coarse.problem.channels]
+    passed = [np.exp(-g) for g in coarse.predicted]
     for views, from_air in [*((views, False) for views in _LAGS), (_LAGS[1], True)]:
         changes = []
         for n, values in enumerate(passed):
@@ -97,7 +97,7 @@ def _motion(coarse: Coarse) -> Iterator[Sinograms]:
 
 def _dark(sample: Sample) -> np.ndarray:
     """What a constant signal adds."""
-    return 1 - np.exp(sample.g + sample.residual)
+    return 1 - np.exp(sample.g)
 
 
 CAUSES = (
@@ -127,7 +127,7 @@ CAUSES = (
     Cause(
         "dark drift",
         "the dark level changed during the scan; give dark for each view",
-        _of_each(lambda s: np.exp(s.g + s.residual), lambda s: np.exp(s.g + s.residual) * _time(s)),
+        _of_each(lambda s: np.exp(s.g), lambda s: np.exp(s.g) * _time(s)),
         True,
     ),
     Cause("lag", "the detector lags", _lag),

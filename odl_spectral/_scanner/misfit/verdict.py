@@ -12,7 +12,7 @@ from ..problem import Problem
 from .coarse import Coarse
 from .trials import CAUSES, Cause, Sinograms, helices
 
-_MOST = 0.3  # of the misfit's power, that a cause may leave
+_MOST = 0.25  # of the misfit's power, that a cause may leave
 _BETTER = 0.5  # of what one cause leaves, that a later and freer one must stay below to take its place
 _NEGLIGIBLE = 0.0015  # of the signal
 _PATTERN_STEPS = 3
@@ -95,12 +95,17 @@ def _means(coarse: Coarse, vector: np.ndarray, axes: tuple[int, ...]) -> Sinogra
 
 
 def _without_any_of(coarse: Coarse, left: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """Less what a free value for each view, or each cell, would explain."""
+    """Less what a free value for each view, or each cell, would explain: with new images, or with these.
+
+    The second tells more where an object is truncated, since images can then mimic much.
+    """
     columns, remainder = [], left
     for _ in range(_PATTERN_STEPS):
         columns.append(coarse.inconsistent(_means(coarse, remainder, axes)))
         remainder = _without(left, columns)
-    return remainder
+    whole = coarse.blurred([sample.residual for sample in coarse.samples])
+    rest = _without(whole, [coarse.blurred(_means(coarse, whole, axes))])
+    return min(remainder, rest * rms(left) / rms(whole), key=rms)
 
 
 def _remainders(coarse: Coarse, left: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
