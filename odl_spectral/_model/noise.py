@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from .._compute import threads
-from .._compute.arrays import ratio, rms
+from .._compute.arrays import rms
 from .forward import ForwardModel
 
 _SAMPLE = 120_000  # readings, from which a channel's noise is estimated
@@ -143,8 +143,8 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     if usable.sum() < _LEAST_SAMPLE:
         return 0.0, 0.0
     # Classes are chosen by a wider mean, which has little of the differences' own noise.
-    level = ndimage.uniform_filter(transmission * good, (9, 1, 1), mode="nearest") * scale
-    rough, signal, level = (fine * scale)[usable], (transmission * scale)[usable], level[usable]
+    brightness = ndimage.uniform_filter(transmission * good, (9, 1, 1), mode="nearest") * scale
+    rough, signal, level = (fine * scale)[usable], (transmission * scale)[usable], brightness[usable]
     classes = np.array_split(np.argsort(level), int(np.clip(rough.size // (3 * _LEAST_SAMPLE), 1, _CLASSES)))
     if (in_air := np.flatnonzero((_in_air(transmission) & usable)[usable])).size >= _LEAST_SAMPLE:
         classes.append(in_air)
@@ -163,24 +163,26 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     is_whole = part.air is not None and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
     if is_whole and abs(least - 1) < _HARDENING - 1 and not part.dark_variance and signal.min() > -0.5:
         return 1.0, 0.0  # whole numbers with about Poisson's variance are counts of photons
-    return min(float(np.median(gains)), _HARDENING * least) * _blur_factor(transmission, good, fine, usable), read
+    return min(float(np.median(gains)), _HARDENING * least) * _blur_factor(transmission, good, brightness), read
 
 
-def _blur_factor(transmission: np.ndarray, good: np.ndarray, fine: np.ndarray, usable: np.ndarray) -> float:
+def _blur_factor(transmission: np.ndarray, good: np.ndarray, level: np.ndarray) -> float:
     """A scintillator shares each photon among neighbouring cells, so noise is stronger in a mean over a few than it
-    seems.
+    seems. That levels off with the width of the mean, where an object's traces go on growing.
     """
-    inside = ndimage.minimum_filter1d(good & _in_air(transmission), 2 * _SHARING + 1, 2, mode="constant")
-    if (usable := usable & inside).sum() < 5 * _LEAST_SAMPLE:
+    usable = _whole(good) & ndimage.minimum_filter1d(good, 4 * _SHARING + 1, 2, mode="constant")
+    if usable.sum() < 10 * _LEAST_SAMPLE or len(_stencils(good.shape)) < 2:
         return 1.0
-    # Less their own mean, the air cells are free of the tube's flicker.
-    air = _in_air(transmission) & good
-    level = (transmission * air).sum(axis=(1, 2), keepdims=True) / np.maximum(air.sum(axis=(1, 2), keepdims=True), 1)
-    wide = ndimage.correlate1d(
-        ndimage.uniform_filter1d(transmission - level, _SHARING, 2), _ALONG_VIEWS * _SHARING**0.5, 0
-    )
-    factor = ratio(*(_variance(part[usable], math.inf) for part in (wide, fine)))
-    return min(factor, _SHARING**2) if factor > _HARDENING else 1.0
+    changes = ndimage.correlate1d(transmission, _ALONG_VIEWS, 0)
+    means = (ndimage.correlate1d(changes, np.repeat([1, -1], n) / (2 * n) ** 0.5, 2) for n in (_SHARING, 2 * _SHARING))
+    squares = np.array([part[usable] for part in (_roughness(transmission), *means)]) ** 2
+    classes = np.array_split(np.argsort(level[usable]), min(_CLASSES, usable.sum() // (10 * _LEAST_SAMPLE)))
+    fine, wide, wider = np.transpose([np.median(squares[:, members], axis=1) for members in classes])
+    if not (fine > 0).all():
+        return 1.0
+    quietest = np.argmin(wide / fine)
+    factor = float(wide[quietest] / fine[quietest])
+    return min(factor, 3 * _SHARING**2) if factor > _HARDENING and wider[quietest] < 1.5 * wide[quietest] else 1.0
 
 
 def _with_nesting(model: ForwardModel, readings: Sequence[Readings], noises: list[Noise]) -> list[Noise]:

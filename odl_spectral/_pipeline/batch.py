@@ -12,8 +12,9 @@ from .._io.files import check_writable
 from .._io.stored.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
 from .._io.stored.result_file import load_result, write_record, writing
 from .._operators.model import job_model
-from .._results.record import Images, Provenance, Record, Slabs, joined_run, run_messages
+from .._results.record import Images, Provenance, Record, Run, Slabs, joined_run, run_messages
 from .._results.result import Result, record_of, result_of
+from .._scanner.alignment import lean_finding
 from .._scanner.parts import bands, part_scan, slabs
 from .._scanner.scan import Scan, source_of
 from .._scanner.signature import signature
@@ -107,6 +108,12 @@ class Batch:
             for row in self._rows
         )
         runs = (joined_run(runs),) if len(self._slabs) > 1 else runs
+        if (
+            slices
+            and any(f.kind == "offset" for run in runs for f in run.findings)
+            and (lean := lean_finding(self._scan))
+        ):
+            runs = tuple(_with_cause(run, lean) for run in runs)
         if self._slabs:
             runs = (dataclasses.replace(runs[0], signature=signature(self._scan)),)
         messages = dict.fromkeys([*source.warnings, *heard, *run_messages(runs, bool(slices))])
@@ -129,12 +136,16 @@ class Batch:
             findings,
         )
         if self._outputs is not None:
+            parts = (dataclasses.replace(part(row), runs=runs[row : row + 1]) for row in self._rows)
             with writing(self._outputs[n], "result", self._overwrite) as file:
-                write_record(
-                    file, model.space, map(part, self._rows) if slices else [whole], slices, provenance, findings
-                )
+                write_record(file, model.space, parts if slices else [whole], slices, provenance, findings)
             return result_of(dataclasses.replace(record_of(load_result(self._outputs[n])), space=model.space))
         whole.images = np.stack([part(row).images[...] for row in self._rows], axis=-1) if slices else images[...]
         for row in self._rows:
             del self._results[n, row]
         return result_of(whole)
+
+
+def _with_cause(run: Run, cause: Finding) -> Run:
+    """In the place of its own wrong offset."""
+    return dataclasses.replace(run, findings=tuple(cause if f.kind == "offset" else f for f in run.findings))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._errors import InputError, context
+from .._findings import Finding
 from .._operators.channel import geometry_of
 from .._operators.model import forward_of
 from .._tomo.offset import Pairs
@@ -38,3 +39,16 @@ def estimate_offset(scan: Scan) -> list[float]:
         assert rays is not None
         offsets.append(float(rays.along_detector().mean()) + shift)
     return offsets
+
+
+def lean_finding(stack: Scan) -> Finding | None:
+    """Whether the axis wanders across the detector from the first slice of a stack to the last."""
+    try:
+        ends = [pairs_of(stack.slice(row), 0) for row in (0, (stack.slices or 1) - 1)]
+        first, last = (pairs.best_shift()[0] for pairs in ends)
+    except InputError:
+        return None
+    if abs(last - first) < ends[0].bin_size / 2:
+        return None
+    text = f"the offset changes by {last - first:.2g} mm from the first slice to the last, so the axis leans"
+    return Finding("tilt", f'{text}; set tilt = "auto" under [detector]')

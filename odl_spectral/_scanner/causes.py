@@ -23,6 +23,7 @@ _BETTER = 0.5  # of the mismatch between the two readings of each line, that ano
 _MATCHED = 0.05  # a mismatch above this is none that geometry alone explains
 _OFF = 0.3  # bins; a smaller error of the offset does no visible harm
 _DENSER, _LIGHTER = 2.5, 0.004  # than the densest and the lightest basis material: no object is so on average
+_SLIP = 6.5  # times the lightest: bone at a low voltage stays below it, and water measured in cm does not
 _SHARED = 0.3  # correlation between two windows' noise; charge sharing gives up to half of this
 _MISSING = 15  # degrees, that the prior fills without harm
 _LEVEL, _ON_THE_FLOOR = 0.02, 0.4  # so close to its deepest lies a fifth of a cylinder's shadow, and never this much
@@ -126,7 +127,7 @@ def _units(materials: Sequence[Material], known: Precision) -> str | None:
     if not bulk or not known.levels.any():
         return None
     densest, lightest = (pick(bulk, key=lambda n: known.levels[n]) for pick in (min, max))
-    if known.levels[densest] > _DENSER:
+    if known.levels[densest] > _DENSER and known.levels[lightest] > _SLIP:
         name, level, slip = materials[densest].name, known.levels[densest], "cm or m"
     elif known.levels[lightest] < _LIGHTER and known.is_plain:
         name, level, slip = materials[lightest].name, known.levels[lightest], "µm"

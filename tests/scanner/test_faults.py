@@ -3,11 +3,14 @@
 import functools
 import warnings
 
+import fault_cases
 import numpy as np
 import pytest
-from helpers import FAN, HIGH, LOW, turn
+from helpers import FAN, HIGH, LOW, likelihood_for, public_data, turn
 
 import odl_spectral as osp
+from odl_spectral._scanner.faults.correct import corrected
+from odl_spectral._scanner.scan import channels_of
 
 E = osp.Ellipse
 BODY = osp.Phantom(["water", "bone"], [E((3, -2), (40, 33), (1, 0)), E((16, 8), 8, (-0.6, 0.6))])
@@ -85,7 +88,7 @@ def test_a_fault_is_corrected_reported_and_stored(fault, words, tmp_path):
 def test_the_rings_of_uneven_gains_fade():
     readings = counts() * np.random.default_rng(1).normal(1, 0.01, (2, 1, 128))
     result, heard = solved(readings)
-    assert "gains" in heard and worst_change(result) < 0.3 * worst_change(solved(readings, corrections=False)[0])
+    assert "gains" in heard and worst_change(result) < 0.15 * worst_change(solved(readings, corrections=False)[0])
 
 
 @pytest.mark.parametrize(
@@ -117,3 +120,70 @@ def test_a_hot_cell_of_a_cone_beam_is_left_out():
     with pytest.warns(osp.SpectralWarning, match="hot"):
         result = osp.reconstruct(osp.Scan(cone, data, photons=[1e6]))
     assert np.abs((result.basis - healthy.basis).asarray()).max() < 0.02
+
+
+def kinds_in(scan):
+    return {finding.kind for finding in corrected(likelihood_for(scan), channels_of(scan))[1]}
+
+
+@pytest.mark.parametrize("first", [0, 20, 40])
+def test_objects_that_look_like_faults_are_left_alone(first):
+    assert [seed for seed in range(first, first + 20) if kinds_in(fault_cases.Case(seed).scan())] == []
+
+
+@pytest.mark.parametrize("fault", fault_cases.FAULTS)
+def test_a_fault_is_found_beside_such_objects(fault):
+    kind = {"zingers": "zinger", "drift": "drift", "gains": "gains", "lost view": "lost view"}.get(fault, "bad cell")
+    assert all(kind in kinds_in(fault_cases.Case(seed).scan(fault)) for seed in (1, 5, 12, 18))
+
+
+@pytest.mark.parametrize("radius", [0.3, 1.0])
+def test_a_steel_wire_on_the_axis_stays(radius):
+    phantom = osp.Phantom(["water", "iron"], [E((3, -2), 38, (1, 0)), E((0, 0), radius, (-1, 1))])
+    assert not kinds_in(osp.simulate(model(), phantom, photons=1e5))
+
+
+def test_a_cell_on_the_axis_is_corrected_if_one_channel_has_it_and_otherwise_only_suspected():
+    readings = counts()
+    readings[0, :, 64] *= 0.5
+    assert solved(readings, method="two-step")[0].corrections
+    readings[:, :, 64] = 1 + np.arange(120) % 2
+    (finding, *_) = solved(readings, method="two-step")[0].findings
+    assert (finding.kind, finding.is_corrected) == ("bad cell", False) and "mask" in finding.text
+
+
+def test_bad_cells_are_found_before_they_are_binned():
+    readings = counts()
+    readings[:, :, [21, 50, 83]] = 9000
+    result, clean = solved(readings, bin=2)[0], solved(counts(), bin=2)[0]
+    assert {f.kind for f in result.findings} == {"bad cell"} and result.corrections
+    assert np.abs((result.monochromatic(70, "HU") - clean.monochromatic(70, "HU")).data[10:22, 10:22]).mean() < 3
+
+
+def test_counts_that_are_clipped_with_their_flat_field_are_named():
+    clipped = np.minimum(np.random.default_rng(0).poisson(counts()), 0.9 * AIR)
+    scan = osp.Scan(model(), list(np.log(0.9 * AIR / clipped)), photons=[0.9 * AIR] * 2)
+    assert "saturated flat" in kinds_in(scan)
+    noiseless = np.round(AIR * np.exp(-osp.simulate(model(), BODY).data.asarray()))
+    assert not kinds_in(osp.Scan(model(), list(np.log(AIR / noiseless)), photons=[AIR] * 2))
+
+
+def test_gains_that_a_calibration_explains_are_not_corrected_again():
+    terms = np.random.default_rng(0).normal(0, [[0.03], [0], [0.02]], (3, 128))
+    calibration = osp.Calibration(energy=60.0, cells=tuple(terms))
+    channels = [osp.Channel(c.geometry, c.spectrum, calibration=calibration) for c in model().channels]
+    scan = osp.simulate(osp.SpectralModel(model().space, ["water", "bone"], channels), BODY, photons=1e6)
+    assert not kinds_in(scan) and "gains" in kinds_in(osp.Scan(model(), scan.data.asarray(), photons=scan.photons))
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+def test_the_wire_of_a_real_fuse_is_whole():
+    scan = osp.load_scan(public_data("fuse") / "scan.toml")
+    (channel,), _ = corrected(likelihood_for(scan), channels_of(scan))
+    on_the_axis = channel.good[:, 160:190, 54:60].any(axis=0)  # where the wire crosses it
+    assert on_the_axis.mean() > 0.98
+    contrast = [
+        (g := c.data[:, 160:190].mean(axis=0))[:, 54:60].max(axis=1) - np.median(g[:, 45:70], 1)
+        for c in (channel, *channels_of(scan))
+    ]
+    assert (contrast[0] > 0.85 * contrast[1]).all()

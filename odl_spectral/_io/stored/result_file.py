@@ -151,9 +151,8 @@ def _as_json(findings: Sequence[Finding]) -> str:
 
 def _findings(group: h5py.Group) -> tuple[Finding, ...]:
     """Before format 3 there were only texts."""
-    entries, corrections, warnings = (
-        json.loads(group[name][()]) if name in group else [] for name in ("findings", "corrections", "warnings")
-    )
+    names = "findings", "corrections", "warnings"
+    entries, corrections, warnings = (json.loads(group[name][()] if name in group else "[]") for name in names)
     return (
         *(Finding(**entry) for entry in entries),
         *(Finding("other", text, True) for text in corrections),

@@ -32,9 +32,10 @@ def leave_out_saturated(sinogram: Sinogram) -> bool:
         noise = np.abs(np.diff(counts, 4, axis=0))[usable] / np.sqrt(70 * np.maximum(counts - dark, 1)[2:-2][usable])
         if not noise.size or np.quantile(noise, 0.25) < _POISSON_QUARTILE / 3:
             return False
-    # Air at the side is at the ceiling in every view as well. A gap is so between cells that are not.
+    # Air at the side is at the ceiling in every view as well. A gap is so between cells that never are.
     labels, _ = ndimage.label(always := at_top.all(axis=0), [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-    gaps = always & ~np.isin(labels, labels[:, [0, -1]])
+    is_near = ndimage.maximum_filter1d(~always & (np.mean(at_top, axis=0) > 0.05), 3)
+    gaps = always & ~np.isin(labels, [*labels[:, [0, -1]].ravel(), *labels[is_near]])
     text = f"cells that always read {top:.0f}, as the gaps between modules do, are left out ({cell_names(gaps)})"
     sinogram.leave_out(gaps, "bad cell", text)
     rest = at_top & ~gaps
@@ -70,6 +71,6 @@ def leave_out_stuck_cells(sinogram: Sinogram) -> None:
         ndimage.maximum_filter1d(steps, 2 * _AROUND + 1, origin=side, mode="constant") for side in (_AROUND, -_AROUND)
     )
     # A starved cell changes little too, but no less than its noise.
-    stuck = (steps < _STILL * np.minimum(np.minimum(left, right), 2 * noise)) & (pairs.sum(axis=0) > _AROUND)
+    stuck = (steps < _STILL * np.minimum(np.minimum(left, right), 2 * noise)) & (pairs.mean(axis=0) > 0.5)
     stuck &= level > 4 * np.mean(sinogram.shot, axis=0)
     sinogram.leave_out(stuck, "bad cell", f"stuck cells are left out ({cell_names(stuck)})")

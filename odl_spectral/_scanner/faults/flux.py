@@ -41,7 +41,8 @@ def undo_drift(sinogram: Sinogram, gain_error: float, keep_level: bool) -> None:
     if cells.sum() < _LEAST_CELLS or (halves := outward > np.median(outward)).sum() < 2:
         return
     good, values = sinogram.good[:, cells], (sinogram.transmission / sinogram.air)[:, cells].astype(float)
-    if (known := good[:, halves].any(axis=1) & good[:, ~halves].any(axis=1)).mean() < 0.5:
+    known = np.asarray(good[:, halves].any(axis=1) & good[:, ~halves].any(axis=1))
+    if known.mean() < 0.5:
         return
     outer, inner = (
         np.interp(range(len(known)), np.flatnonzero(known), np.mean(values[known], 1, where=good[known] & half))

@@ -19,8 +19,10 @@ _EVIDENT = 2.0  # times the noise
 _UNEXPLAINED = 0.45  # of the roughness, which every witness must leave
 _CLEAR = 0.1  # in -ln transmission: cells that are never darker see air, or next to nothing
 _LEAST_CELLS = 8
-_SMOOTH = 0.02  # the object's curvature over that of the gains' errors, on a detector of `_BINS`
-_BINS, _VIEWS, _KNOTS = 192, 240, 64  # of the small image in which broad rings are found
+_SMOOTH = 0.02  # the object's curvature over that of the gains' errors, on a detector of 200 bins
+_BINS, _VIEWS, _KNOTS, _PIXELS = 300, 240, 128, 8000  # at most, for the image in which broad rings are found
+_REWEIGHTINGS = 6
+_BROAD = 2.0  # times the white errors' size, that is allowed for broad ones, since real errors are correlated
 # Band-pass filters that keep white noise as it is, at 0.5 and 0.25 cycles per cell.
 _BANDS = [np.array(taps) / np.linalg.norm(taps) for taps in ([1, -4, 6, -4, 1], [1, 0, -4, 0, 6, 0, -4, 0, 1])]
 
@@ -80,10 +82,10 @@ def _narrow_errors(sinogram: Sinogram, size: float) -> np.ndarray:
     bends = np.diff(sinogram.block_means(120)[0], 2)
     lasting, errors = np.median(bends, axis=0), np.zeros(sinogram.good.shape[1:])
     noise = 1.25 * robust_std(bends - lasting, 0) / len(bends) ** 0.5
-    smooth = _SMOOTH * min(1, _BINS / errors.shape[1]) ** 2 * size**2
+    smooth = _SMOOTH * min(1, 200 / len(lasting.T)) ** 2 * size**2
     for row, bend in enumerate(lasting):
         trust = 1 / (smooth + noise[row] ** 2 + np.maximum(bend**2 - 6 * (3 * size) ** 2, 0))
-        bands = np.zeros((3, errors.shape[1]))
+        bands = np.zeros((3, len(errors.T)))
         for a, b in itertools.combinations_with_replacement(range(3), 2):
             bands[2 - (b - a), b : b + len(trust)] += trust * (1, -2, 1)[a] * (1, -2, 1)[b]
         bands[2] += 1 / size**2
@@ -107,7 +109,9 @@ def _broad_errors(sinogram: Sinogram, known: np.ndarray, size: float) -> np.ndar
     axis = side * (np.arange(pixels := int(2 * flat.scanned_radius / side)) - (pixels - 1) / 2)
     grid = Grid(tuple(centre + axis for centre in rays.axis), np.full(2, side), np.dtype("float32"))
     radii = grid.distance_from(rays.axis) / flat.scanned_radius
-    inside = radii[1:, 1:] < 0.97
+    # A ring far from the axis has pixels to spare.
+    share = np.minimum(_PIXELS / (np.pi / 2 * pixels**2 * np.maximum(radii[1:, 1:], 1e-3)), 1)
+    inside = (radii[1:, 1:] < 0.97) & (np.random.default_rng(0).random(share.shape) < share)
 
     def slopes(images: np.ndarray) -> np.ndarray:
         """Along the radius, ``[any, pixel]``."""
@@ -116,24 +120,40 @@ def _broad_errors(sinogram: Sinogram, known: np.ndarray, size: float) -> np.ndar
         along_x, along_y = np.diff(images[..., 1:] + images[..., :-1], axis=1), np.diff(images[:, 1:] + images[:, :-1])
         return ((x * along_x + y * along_y) / np.maximum(np.hypot(x, y), side / 9))[:, inside]
 
-    knots = min(_KNOTS, count // 2)
+    knots = min(_KNOTS, count // merged // 2)
     shapes = np.maximum(1 - np.abs(np.linspace(0, knots - 1, count) - np.arange(knots)[:, None]), 0)
     stripes = np.repeat(binned(shapes)[:, None], len(views), axis=1)
-    # Beam hardening and truncation bend the image slowly, which is no ring.
-    columns = np.vstack([slopes(fbp(stripes, flat, grid, None)), slopes(np.array([radii**2, radii**4]))]).astype(float)
-    prior = np.zeros((knots + 2, knots + 2))
-    prior[:knots, :knots] = shapes @ shapes.T / size**2
-    g = -np.log(np.maximum(sinogram.transmission[views] / sinogram.air, sinogram.shot.mean() / 2))
+    g = -np.log(np.maximum(sinogram.transmission[views], sinogram.shot.mean() / 2))
     fill_gaps(g[None], sinogram.good[views])
-    errors = np.zeros_like(known)
-    for row in range(len(known)):
-        misfit = observed = slopes(fbp(binned(g[:, row] - known[row])[None], flat, grid, None))[0]
-        for _ in range(8):
-            scale = 2 * max(float(robust_std(misfit)), 1e-3 * rms(observed), 1e-9)
-            weighted = columns * (4 / scale**2 / (1 + (misfit / scale) ** 2) ** 2 / 8)
-            terms = np.linalg.lstsq(
-                weighted @ columns.T + prior, weighted @ observed + np.r_[-shapes @ known[row] / size**2, 0, 0]
-            )[0]
-            misfit = observed - terms @ columns
-        errors[row] = terms[:knots] @ shapes
+    lengths = sinogram.water_lengths(g - known.astype(g.dtype))
+    g = (
+        lengths
+        * np.sum(np.gradient(g, axis=2) ** 2)
+        / (np.sum(np.gradient(g, axis=2) * np.gradient(lengths, axis=2)) or 1)
+    )
+    # Truncation bends the image slowly, which is no ring.
+    is_truncated = np.median(g[..., [0, -1]], axis=(0, 1)).min() > np.quantile(g, 0.9) / 5
+    columns = slopes(np.vstack([fbp(stripes, flat, grid, None), [radii**2 * is_truncated, radii**4 * is_truncated]]))
+    shapes, columns = np.vstack([shapes, np.zeros((2, count))]), columns.astype("f4")
+    prior, errors = shapes @ shapes.T / (_BROAD * size) ** 2, np.zeros_like(known)
+    for rows in np.array_split(range(len(known)), -(-len(known) // 16)):
+        images = slopes(fbp(binned(g[:, rows]).swapaxes(0, 1), flat, grid, None))
+        for row, observed in zip(rows, images.astype("f4"), strict=True):
+            pull = shapes @ known[row] / (_BROAD * size) ** 2
+            errors[row] = _robust_fit(columns, observed, inside, prior, pull) @ shapes
     return errors
+
+
+def _robust_fit(
+    columns: np.ndarray, observed: np.ndarray, pixels: np.ndarray, prior: np.ndarray, pull: np.ndarray
+) -> np.ndarray:
+    """Reweighted least squares, in which an edge and the `pixels` beside it hardly count."""
+    misfit, squares = observed, np.zeros(pixels.shape, observed.dtype)
+    for _ in range(_REWEIGHTINGS):
+        scale = max(2 * float(robust_std(misfit)), 2e-3 * rms(observed), 1e-9)
+        squares[pixels] = misfit**2
+        roots = 1 / (scale + np.maximum(squares, ndimage.maximum_filter(squares, 5) / 10)[pixels] / scale)
+        weighted = columns * roots
+        terms = np.linalg.lstsq(weighted @ weighted.T + prior, weighted @ (observed * roots) - pull, 1e-12)[0]
+        misfit = observed - terms.astype(observed.dtype) @ columns
+    return terms

@@ -17,7 +17,7 @@ _ALONE = 6.0  # times the most that a witness may show. The tail of a thin wall'
 _IN_ONE_CHANNEL = 4.0  # the same for another channel, since no material is that much clearer to one spectrum
 _FRINGE = 0.05  # by which scatter or refraction may leave a cell brighter than air
 _SIDE, _WIDEST = 3, 3  # cells on each side to compare with, and in a run of bad ones
-_OPAQUE = 4.0  # in -ln transmission
+_OPAQUE = 3.0  # in -ln transmission
 
 
 @functools.cache
@@ -89,7 +89,9 @@ def leave_out_bad_cells(sinograms: Sequence[Sinogram], gain_errors: Sequence[flo
             is_proven |= (values[0] < 0) & (-profile[:, :stop] > np.maximum(size / 2, _FRINGE))
             for step in range(width):
                 bad[n][:, step : step + stop] |= is_clear & is_proven
-            opaque[n][:, :stop] |= is_clear & (values[0] > _OPAQUE + _ALONE * limits[n][width])
+            opaque[n][:, :stop] |= (
+                is_clear & (width == 1) & (values[0] > np.maximum(_OPAQUE, _ALONE * limits[n][width]))
+            )
     for sinogram, cells, unsure in zip(sinograms, bad, opaque, strict=True):
         cells &= sinogram.good.any(axis=0)
         sinogram.leave_out(cells, "bad cell", f"hot, weak or dead cells are left out ({cell_names(cells)})")

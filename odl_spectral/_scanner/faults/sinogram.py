@@ -75,8 +75,7 @@ class Sinogram:
     def block_means(self, count: int = BLOCKS) -> tuple[np.ndarray, np.ndarray]:
         """The attenuation of each block's mean transmission ``[block, row, bin]``, and its standard deviation.
 
-        It is that of water under the mean spectrum, so what a calibration says about single cells is taken out.
-        Cells that are left out are interpolated.
+        What a calibration says about single cells is taken out, and cells that are left out are interpolated.
         """
         if (state := (count, len(self.findings))) != self._means[0]:
             self._means = state, self._block_means(count)
@@ -88,22 +87,25 @@ class Sinogram:
         sums = np.array([np.sum(self.transmission[views], 0, float, where=self.good[views]) for views in blocks])
         shot, read = (np.mean(part, axis=0) / np.maximum(counts, 1) for part in (self.shot, self.read))
         means = np.maximum(sums / np.maximum(counts, 1), shot / 2 + np.sqrt(read) / 2)
-        paths = equivalent_paths(self.model, self.restored(-np.log(means)), *self._materials, steps=4)
-        own = self.arranged(self.model(paths))
-        middle = np.broadcast_to(self.model.mean_attenuation[self._materials[0]], self.channel.data.shape[1:]).mean()
-        lengths = self.arranged(paths[self._materials[0]])
-        g, errors = -np.log(means) - own + self._common(lengths, own, middle), np.sqrt(shot * means + read) / means
+        g, errors = self._in_a_typical_cell(-np.log(means)), np.sqrt(shot * means + read) / means
         both = np.array([g, errors])
         fill_gaps(both, counts > 0)
         return both[0], both[1]
 
-    def _common(self, lengths: np.ndarray, own: np.ndarray, slope: float) -> np.ndarray:
-        """What these lengths of water attenuate in a typical cell, as a smooth fit to what they do in their `own`."""
-        own = own + np.log(self.air)
-        if np.ndim(self.model.mean_attenuation) == 1 or not lengths.any():
-            return own
-        powers = np.log1p(slope * lengths[..., None]) ** np.arange(1, 5)
-        return powers @ np.linalg.lstsq(powers.reshape(-1, 4)[::7], own.ravel()[::7])[0]
+    def water_lengths(self, g: np.ndarray) -> np.ndarray:
+        """Through which the model gives the readings `g`. Those brighter than air get negative ones."""
+        water, count = self._materials
+        paths = equivalent_paths(self.model, self.restored(g), water, count, steps=4)
+        brighter = np.minimum(self.restored(g) - self.model.air_level, 0) / self.model.mean_attenuation[water]
+        return self.arranged(paths[water] + brighter.astype(g.dtype))
+
+    def _in_a_typical_cell(self, g: np.ndarray) -> np.ndarray:
+        """Less the air level, and where the cells' spectra differ, as a smooth function of the `water_lengths`."""
+        if self.model.mean_attenuation.ndim == 1:
+            return g + np.log(self.air)
+        depths = self.model.mean_attenuation[self._materials[0]].mean() * self.water_lengths(g)
+        powers = np.arcsinh(depths[..., None]) ** np.arange(1, 5)
+        return powers @ np.linalg.lstsq(powers.reshape(-1, 4)[::7], (g + np.log(self.air)).ravel()[::7])[0]
 
     def scale(self, factor: np.ndarray, kind: str, text: str) -> None:
         self.transmission = self.transmission * factor.astype(self.transmission.dtype)

@@ -14,6 +14,7 @@ from ..._tomo.rays import Rays
 from .coarse import Coarse, Sample
 
 Sinograms = list[np.ndarray]
+ANY, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
 _LAGS = (3, 12, 50)  # views
 
 
@@ -25,6 +26,7 @@ class Cause:
     text: str
     changes: Callable[[Coarse], Iterator[Sinograms]]
     is_per_channel: bool = False
+    limits: tuple[tuple[float, float], ...] = (ANY,)  # of the amounts that are physical: for all changes, or for each
 
 
 def _of_each(*functions: Callable[[Sample], np.ndarray]) -> Callable[[Coarse], Iterator[Sinograms]]:
@@ -111,28 +113,33 @@ CAUSES = (
     Cause(
         "air level", "the flat field has another level than the scan; check air", _of_each(lambda s: s.g * 0 + 1), True
     ),
-    Cause("pile-up", "the detector loses counts by pile-up", _pile_up),
+    Cause("pile-up", "the detector loses counts by pile-up", _pile_up, limits=(POSITIVE,)),
     Cause(
         "floor",
         "the readings have a floor, from scatter or a wrong dark level; check dark, or calibrate",
         _of_each(_dark),
         True,
+        (POSITIVE,),
     ),
     Cause(
         "spectrum",
         "the spectrum is not the stated one; check its filters, or see odl-spectral calibrate",
         _spectrum,
         True,
+        ((-2, 20), (0, 3), (-2, 2)),
     ),
     Cause(
         "dark drift",
         "the dark level changed during the scan; give dark for each view",
-        _of_each(lambda s: np.exp(s.g), lambda s: np.exp(s.g) * _time(s)),
+        _of_each(_dark, lambda s: np.exp(s.g) * _time(s), lambda s: np.exp(s.g)),
         True,
+        (POSITIVE, ANY, (-np.inf, 0.0)),
     ),
-    Cause("lag", "the detector lags", _lag),
+    Cause("lag", "the detector lags", _lag, limits=(POSITIVE,)),
     Cause("motion", "the object moved during the scan", _motion),
 )
+# A cause is not named if this part of it does as well.
+SPECIAL_CASES = {"axis offset": "offset", "tilt": "offset", "dark drift": "floor", "tube current": "air level"}
 
 
 def helices(all_rays: Sequence[Rays]) -> Iterator[tuple[str, str, list[Rays]]]:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
 
 from ..._compute.arrays import dot, rms
 from ..._findings import Finding
@@ -10,12 +12,12 @@ from ..._model.likelihood import Likelihood
 from ..diagnosis import Fit, is_poor
 from ..problem import Problem
 from .coarse import Coarse
-from .trials import CAUSES, Cause, Sinograms, helices
+from .trials import ANY, CAUSES, SPECIAL_CASES, Cause, Sinograms, helices
 
 _MOST = 0.25  # of the misfit's power, that a cause may leave
-_BETTER = 0.5  # of what one cause leaves, that a later and freer one must stay below to take its place
+_AS_GOOD = 1.5  # times what the best cause leaves, within which another is named too
 _NEGLIGIBLE = 0.0015  # of the signal
-_PATTERN_STEPS = 3
+_PATTERN_STEPS = 5
 
 
 def misfit_findings(
@@ -37,8 +39,8 @@ def misfit_findings(
     text = f"the model does not fit the data: {'; '.join(poor[:4])}" + f"; and so on for {len(poor) - 4} more" * (
         len(poor) > 4
     )
-    if tried := [finding for finding in known if finding.kind in ("offset", "direction")]:  # on the opposite rays
-        return [Finding("misfit", f"{text}. Expect artefacts. The likely cause: {tried[0].text}")]
+    if any(finding.kind in ("offset", "direction") for finding in known):  # those were tried on the opposite rays
+        return [Finding("misfit", f"{text}. Expect artefacts, until the geometry is put right")]
     acquisition = problem.model.acquisition
     if any(
         part.rays is None
@@ -48,37 +50,48 @@ def misfit_findings(
     ):
         return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown")]
     coarse = Coarse(problem, likelihood, fitted)
-    left, floor = coarse.inconsistent([sample.residual for sample in coarse.samples]), _noise(coarse, fits)
+    left, floor = coarse.inconsistent([sample.residual for sample in coarse.samples]), _noise(coarse, likelihood, fits)
     excess = [rms(a) ** 2 - rms(b) ** 2 for a, b in zip(coarse.split(left), coarse.split(floor), strict=True)]
     noises = [rms(part) ** 2 for part in coarse.split(floor)]
     if all(e < max(n, (_NEGLIGIBLE * fit.signal) ** 2) for e, n, fit in zip(excess, noises, fits, strict=True)):
         advice = "the given prior is too strong, or the image too small or too coarse, since another image would fit"
         return [Finding("misfit", f"{text}. The cause: {advice}")] if has_own_prior else []
     noise = dot(floor, floor)
-    best, found = 1.0, None
-    for kind, advice, remainder in _remainders(coarse, left):
-        share = max((dot(remainder, remainder) - noise) / (dot(left, left) - noise), 0.02)
-        if __import__("os").environ.get("DBG"):
-            print("   ", kind, round(share, 3))
-        if share < min(_MOST, _BETTER * best):
-            best, found = share, Finding(kind, f"{advice}. That explains {1 - share:.0%} of the misfit")
-    if found is not None:
-        return [Finding("misfit", f"{text}. Expect artefacts"), found]
+    trials = {kind: (advice, rest) for kind, advice, rest in _remainders(coarse, left)}
+    shares = {kind: max((dot(r, r) - noise) / (dot(left, left) - noise), 0.02) for kind, (_, r) in trials.items()}
+    best = [kind for kind, share in shares.items() if share < min(_MOST, _AS_GOOD * min(shares.values()))]
+    # Any error that depends on the thickness also looks like a change of the tube, which air cells would have shown.
+    if len(best) > 1 and "tube current" in best and not any(finding.kind == "truncation" for finding in known):
+        best.remove("tube current")
+    if best := [kind for kind in best if SPECIAL_CASES.get(kind) not in best]:
+        doubt = " The data cannot tell which of these causes it is" * (len(best) > 1)
+        causes = (
+            Finding(kind, f"{trials[kind][0]}. That would explain {1 - shares[kind]:.0%} of the misfit")
+            for kind in best
+        )
+        return [Finding("misfit", f"{text}. Expect artefacts.{doubt}".rstrip(".")), *causes]
     where = f"Most of it is in channel {np.argmax(excess) + 1}, and it goes with {_pattern(coarse, left, noise)}"
     return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown. {where}")]
 
 
-def _noise(coarse: Coarse, fits: Sequence[Fit]) -> np.ndarray:
-    """What white noise of the residual's roughness leaves."""
-    rng, shapes = np.random.default_rng(0), [channel.data.shape for channel in coarse.problem.channels]
-    return coarse.inconsistent(
-        [coarse.small(n, fits[n].noise * rng.standard_normal(shape, "f4")) for n, shape in enumerate(shapes)]
-    )
+def _noise(coarse: Coarse, likelihood: Likelihood, fits: Sequence[Fit]) -> np.ndarray:
+    """What noise leaves: that of the noise model, or white noise as rough as the residual."""
+    rng, parts = np.random.default_rng(0), []
+    for n, (noise, g) in enumerate(zip(likelihood.noises, coarse.predicted, strict=True)):
+        darkness = np.exp(np.minimum(g, 20))
+        size = np.maximum(np.sqrt(noise.shot * darkness + noise.read * darkness**2), fits[n].noise)
+        parts.append(coarse.small(n, np.minimum(size, 1) * rng.standard_normal(g.shape, "f4")))
+    return coarse.inconsistent(parts)
 
 
-def _without(left: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
-    basis = np.array([column / (rms(column) or 1) for column in columns]).reshape(-1, left.size)
-    return left - np.linalg.lstsq(basis.T, left, 1e-3)[0] @ basis
+def _without(left: np.ndarray, columns: Iterable[np.ndarray], limits: ArrayLike = ANY) -> np.ndarray:
+    """Less the best sum of the columns, in amounts within their `limits`."""
+    basis = np.array(list(columns), float)
+    sizes = np.linalg.norm(basis, axis=1) + 1e-30
+    q, r = np.linalg.qr(basis.T / sizes)
+    damped, bounds = np.vstack([r, 1e-2 * np.eye(len(r))]), (np.asarray(limits) * sizes[:, None]).T
+    amounts = optimize.lsq_linear(damped, np.r_[q.T @ left, np.zeros(len(r))], bounds, method="bvls").x
+    return (left - amounts / sizes @ basis).astype(left.dtype)
 
 
 def _columns(coarse: Coarse, cause: Cause) -> Iterator[np.ndarray]:
@@ -109,13 +122,14 @@ def _without_any_of(coarse: Coarse, left: np.ndarray, axes: tuple[int, ...]) -> 
 
 
 def _remainders(coarse: Coarse, left: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Each cause with what it leaves, from the least free to the freest."""
+    """Each cause with what it leaves."""
     for kind, text, rays in helices([sample.rays for sample in coarse.samples]):
         linear = [sample.residual + np.sum(sample.slopes * sample.paths, axis=0) for sample in coarse.samples]
         yield kind, text, coarse.inconsistent(linear, coarse.tangent(rays))
     for cause in CAUSES:
         if columns := list(_columns(coarse, cause)):
-            yield cause.kind, cause.text, _without(left, columns)
+            limits = np.repeat(cause.limits, len(columns) // len(cause.limits), axis=0)
+            yield cause.kind, cause.text, _without(left, columns, limits)
     text = "the tube's output changed from view to view; give air for each view, as an array [view, 1]"
     yield "tube current", text, _without_any_of(coarse, left, (1, 2))
 
