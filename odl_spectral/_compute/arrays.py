@@ -59,6 +59,13 @@ def combine(slopes: np.ndarray, paths: np.ndarray) -> np.ndarray:
     return total
 
 
+def merged(values: np.ndarray, size: int, axis: int) -> np.ndarray:
+    """The means of runs of `size` along `axis`. What is left over at the end is dropped."""
+    values = np.moveaxis(values, axis, -1)
+    count = values.shape[-1] // size
+    return np.moveaxis(values[..., : count * size].reshape(*values.shape[:-1], count, size).mean(axis=-1), -1, axis)
+
+
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
 

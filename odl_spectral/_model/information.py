@@ -34,15 +34,16 @@ def _samples(
         yield n, likelihood.water_lengths(paths).reshape(paths.shape[1], -1), likelihood.expand(n, paths, views)[1]
 
 
-def typical_covariance(likelihood: Likelihood, points: Sequence[np.ndarray]) -> np.ndarray:
+def typical_covariance(likelihood: Likelihood, points: Sequence[np.ndarray] | None = None) -> np.ndarray:
     """Σ such that, in every mix of materials, rays through the object keep half of Σ⁻¹ in (F⁻¹ + Σ)⁻¹."""
-    rng, count, total = np.random.default_rng(0), len(points[0]), sum(point[0].size for point in points)
+    rng, count = np.random.default_rng(0), len(likelihood.model.materials)
+    sizes = [math.prod(rays.shape) for rays in likelihood.model.acquisition.sets]
     samples, rank = [], 0.0
     for n, lengths, information in _samples(likelihood, points):
         known = information.any(axis=(0, 1))
         inside = known & (lengths.ravel() >= _INSIDE * np.quantile(lengths, 0.98))
         if known.any():
-            share = points[n][0].size / total
+            share = sizes[n] / sum(sizes)
             samples.append(
                 information[
                     ..., rng.choice(np.flatnonzero(inside if inside.any() else known), max(int(_SAMPLE * share), 50))

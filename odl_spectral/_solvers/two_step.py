@@ -10,6 +10,7 @@ from .._compute import threads
 from .._compute.arrays import fill_gaps, solve_each
 from .._errors import InputError
 from .._model.acquisition import over_blocks
+from .._model.decomposition import decomposed, scoring_step, significance
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
 from .._model.likelihood import Likelihood
@@ -18,12 +19,9 @@ from .._tomo.orbit import TURN, orbit_of
 from .._types import Cuts
 
 _STEPS = 25
-_SCORINGS = 8  # the last step, from a fresh start, makes up for rays that need more
-_UNSETTLED = 1e-3  # of the rays, that may still move by more than their noise
 _NEIGHBOURHOOD = 1.5  # views and bins
 _EXPLAINED = 5.0  # χ² for each material that noise alone hardly exceeds
 _LAST_ROOM = 5.0  # times the object's attenuation: the last step's bound on paths that a starved ray leaves open
-_RIDGE = 1e-9  # keeps the solve finite where one bright channel outweighs all else
 _BLOCK = 64  # views decomposed together
 
 
@@ -84,37 +82,18 @@ def likely_paths(given: Likelihood) -> np.ndarray:
     model, count = given.model, len(given.model.materials)
     by_angle = np.argsort(orbit_of(model.acquisition.rays[0]).angles, kind="stable")
     likelihood = given.as_one_set([views[by_angle] for views in matching_views(model)])
-    (paths,), sets = likelihood.water_equivalent(), likelihood.model.acquisition.sets
-    known = np.broadcast_to(
-        sum(True if part.good is None else part.good for part in likelihood.readings), sets[0].shape
-    )
-    known, prior = known >= count, likelihood.plausibility([paths])[..., None]
-
-    def step(
-        start: np.ndarray, views: slice, centre: np.ndarray, stiffness: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        score, information = likelihood.expand(0, start, views)
-        pull = np.einsum("kl...,l...->k...", stiffness, (centre - start).reshape(count, -1))
-        move = solve_each(information * (1 + _RIDGE * np.eye(count)[..., None]) + stiffness, score + pull)
-        return move.reshape(start.shape).astype(start.dtype), information
-
-    def fit(_: int, views: slice) -> None:
-        own = water = np.ascontiguousarray(paths[:, views])
-        for _ in range(_SCORINGS):
-            move, found = step(own, views, water, prior)
-            own, before = likelihood.physical(own + move), own
-            if np.mean(_significance(own - before, found) >= 1) <= _UNSETTLED:
-                break
-        paths[:, views], information[:, :, views] = own, found.reshape(count, *own.shape)
+    sets = likelihood.model.acquisition.sets
+    information = np.empty((count, count, *sets[0].shape), given.readings[0].transmission.dtype)
+    (paths,) = decomposed(likelihood, [information])
+    readings = sum(True if part.good is None else part.good for part in likelihood.readings)
+    known, prior = np.broadcast_to(readings, sets[0].shape) >= count, likelihood.plausibility([paths])
 
     def step_from_neighbours(_: int, views: slice) -> None:
         difference, limit = paths[:, views] - around[:, views], _EXPLAINED * count
-        explained = limit / np.maximum(_significance(difference, information[:, :, views]), limit)
+        explained = limit / np.maximum(significance(difference, information[:, :, views]), limit)
         start = likelihood.physical(paths[:, views] - explained.astype(paths.dtype) * difference)
-        paths[:, views] = start + step(start, views, start, prior / _LAST_ROOM**2)[0]
+        paths[:, views] = start + scoring_step(likelihood, 0, views, start, start, prior / _LAST_ROOM**2)[0]
 
-    information = np.empty((count, *paths.shape), paths.dtype)
-    over_blocks(fit, sets)
     fill_gaps(paths, known)
     blur = functools.partial(ndimage.gaussian_filter, sigma=_NEIGHBOURHOOD, axes=(0, -1), mode="nearest")
     around = np.empty_like(paths)
@@ -122,13 +101,6 @@ def likely_paths(given: Likelihood) -> np.ndarray:
     over_blocks(step_from_neighbours, sets)
     fill_gaps(paths, known)
     return paths if likelihood is given else paths[:, np.argsort(by_angle)]
-
-
-def _significance(difference: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """χ² of a difference of paths."""
-    return np.einsum(
-        "k...,kl...,l...->...", difference, information.reshape(len(difference), *difference.shape), difference
-    )
 
 
 def _decompose(model: ForwardModel, data: np.ndarray, weights: np.ndarray) -> np.ndarray:

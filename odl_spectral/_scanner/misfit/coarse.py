@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..._compute.arrays import dot, rms
+from ..._compute.arrays import dot, merged, rms
 from ..._compute.cosine import filtered, frequencies
 from ..._model.acquisition import Acquisition, RaySet
 from ..._model.forward import Tangent
@@ -44,13 +44,6 @@ class Sample:
     residual: np.ndarray
     paths: np.ndarray
     slopes: np.ndarray
-
-
-def merged(values: np.ndarray, size: int, axis: int) -> np.ndarray:
-    """The means of runs of `size` along `axis`. What is left over at the end is dropped."""
-    values = np.moveaxis(values, axis, -1)
-    count = values.shape[-1] // size
-    return np.moveaxis(values[..., : count * size].reshape(*values.shape[:-1], count, size).mean(axis=-1), -1, axis)
 
 
 class Coarse:
