@@ -70,8 +70,9 @@ class _Halving:
 
     def values(self, values: np.ndarray | None) -> Any:
         """The same for anything that broadcasts against the sinogram."""
-        has_views = np.ndim(values) == len(self._part.shape)
-        return None if values is None else self.cells(values[self._views] if has_views else np.asarray(values))
+        if values is None:
+            return None
+        return self.cells(values[self._views] if np.ndim(values) == len(self._part.shape) else np.asarray(values))
 
     def readings(self, part: Readings) -> Readings:
         good = None if part.good is None else self.values(part.good) == 1

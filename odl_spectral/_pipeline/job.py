@@ -22,10 +22,11 @@ from .._solvers.automatic.run import AutomaticRun
 from .._solvers.constraints import Constraint, reached_bounds
 from .._solvers.history import History, restored
 from .._solvers.paper.run import PaperRun
+from .._solvers.primal_dual.iteration import PrimalDual
 from .._solvers.primal_dual.priors.denoiser import Denoiser
 from .._solvers.problem import Priors, checked_priors, primal_dual_run
 from .._solvers.state import Solver, iterate, part_of, prefixed
-from .._solvers.stopping import FIRST_CHECK, ITERATIONS, TOLERANCE, cap_message
+from .._solvers.stopping import BESIDE_THE_MINIMUM, FIRST_CHECK, ITERATIONS, TOLERANCE, cap_message
 from .._solvers.terms.data_term import WeightedLeastSquares
 from .._solvers.terms.likelihood_term import LikelihoodTerm
 from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths
@@ -69,6 +70,8 @@ def solve(
                 solver.converged,
                 solver.fitted_paths(),
             )
+            if isinstance(solver, PrimalDual) and solver.is_beside_the_minimum:
+                findings.append(Finding("not converged", BESIDE_THE_MINIMUM))
             del solver
         fit, residuals = measure_fit(problem, ready.likelihood, fitted) if fitted else ([], [])
         is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
@@ -78,8 +81,8 @@ def solve(
             findings.append(Finding("not converged", cap_message(options.iterations)))
         # Early iterates and CPD miss the data for reasons that are not the model's.
         if options.method != "cpd" and (converged or (options.method == "preconditioned" and iterations >= _SETTLED)):
-            has_own_prior = not (is_two_step or options.priors.is_automatic)
-            findings += misfit_findings(problem, ready.likelihood, fitted, fit, findings, has_own_prior)
+            method = "two-step" if is_two_step else "default" if options.priors.is_automatic else "given prior"
+            findings += misfit_findings(problem, ready.likelihood, fitted, fit, findings, method)
     images = problem.cut(images) * (options.support if options.method in ("preconditioned", "two-step") else 1)
     bounds = reached_bounds(model.materials, options.priors.constraints, images)
     run = Run(iterations, converged, bounds, history, tuple(fit), tuple(findings), signature(scan))

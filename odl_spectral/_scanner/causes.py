@@ -56,7 +56,7 @@ def _coverage(model: ForwardModel) -> str | None:
         angles = np.unique(np.round(np.arctan2(y, x) % TURN, 6))
         step = np.sort(np.diff(angles, append=angles[0] + TURN))[len(angles) * 3 // 4 - (len(angles) > 1)]
         apart = np.abs((directions[:, None] - angles + np.pi / 2) % np.pi - np.pi / 2).min(axis=1)
-        counts += apart <= np.clip(step, np.radians(2), np.radians(15))
+        counts += apart <= np.clip(step, np.radians(2), np.radians(60))
     needed = min(len(model.materials), len(model.spectra))
     if (missing := np.count_nonzero(counts < needed)) <= _MISSING:
         return None

@@ -23,7 +23,7 @@ from .primal_dual.priors.denoiser import Denoise
 from .primal_dual.priors.penalties import Penalty
 from .problem import checked_priors, primal_dual_run
 from .state import iterate
-from .stopping import ITERATIONS, TOLERANCE, cap_message
+from .stopping import BESIDE_THE_MINIMUM, ITERATIONS, TOLERANCE, cap_message
 from .terms.data_term import WeightedLeastSquares
 
 
@@ -75,7 +75,7 @@ def preconditioned(
     tolerance
         Stop when, over the last fifth of the run, the 100 keV image and every constrained image changed by
         at most this share of their norms, and no bound is exceeded by more than ten times this share.
-        The automatic method looks at the last five iterations, and at each material with ten times this share.
+        The automatic method estimates the change still to come, and allows twice this share.
         0 turns the rule off.
     callback
         Called with `x` after each iteration.
@@ -125,6 +125,8 @@ def preconditioned(
         assign(x, solver.solution())
     if tolerance > 0 and not solver.converged:
         warn(cap_message(niter))
+    if isinstance(solver, PrimalDual) and solver.is_beside_the_minimum:
+        warn(BESIDE_THE_MINIMUM)
     return Report(solver.iteration, solver.converged, reached_bounds(model.materials, priors.constraints, stacked(x)))
 
 

@@ -85,3 +85,9 @@ def cap_message(iterations: int) -> str:
         f"the solver reached its cap of {iterations} iterations before it met the tolerance; "
         "allow more iterations, or a larger tolerance"
     )
+
+
+BESIDE_THE_MINIMUM = (
+    "the run blew up, so rays with unphysical paths were fitted on a safer tangent, and the result is not the "
+    "minimum of the stated objective. Make the penalties stronger, or keep the images non-negative"
+)

@@ -6,7 +6,10 @@ from helpers import FAN, HIGH, LOW, ball_chords, design_rays, likelihood_for, tu
 
 import odl_spectral as osp
 from odl_spectral._model.information import precision
+from odl_spectral._operators.model import forward_of
 from odl_spectral._scanner.causes import likely_mistakes
+from odl_spectral._scanner.field import reach_of
+from odl_spectral._scanner.scan import channels_of
 
 E = osp.Ellipse
 BODY = osp.Phantom(
@@ -85,4 +88,5 @@ def test_an_object_wider_than_the_scanned_circle_is_right_inside_it():
 
 
 def mistakes(scan):
-    return likely_mistakes(scan, precision(likelihood_for(scan)))
+    reach = reach_of(forward_of(scan.model), channels_of(scan))
+    return [finding.text for finding in likely_mistakes(scan, precision(likelihood_for(scan)), reach)]

@@ -226,7 +226,7 @@ def test_less_smoothing_raises_the_noise_steadily_and_without_specks():
 
 
 @pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
-@pytest.mark.parametrize("seed", [3, 12, 25, 27, 34])
+@pytest.mark.parametrize("seed", [3, 12, 25, 27, 34, 1008])
 def test_with_wide_cells_and_fine_objects_it_converges_and_beats_two_step(seed):
     case = realistic.Case(seed)
     result, two_step = osp.reconstruct(case.scan()), osp.reconstruct(case.scan(shared=True), "two-step")

@@ -5,11 +5,13 @@ import weakref
 
 import numpy as np
 import pytest
-from helpers import DISC, likelihood_for, relative_error, small_model, small_scan
+from helpers import DISC, LOW, likelihood_for, relative_error, small_model, small_scan, turn
 from scipy import ndimage
 
 import odl_spectral as osp
 from odl_spectral._compute import arrays, threads
+from odl_spectral._model.thinning import doubled, halved
+from odl_spectral._operators.model import forward_of
 from odl_spectral._solvers.automatic import penalty, tensors
 from odl_spectral._solvers.automatic.discretisation import Discretisation, interpolated
 from odl_spectral._solvers.automatic.preconditioner import Preconditioner
@@ -120,3 +122,28 @@ def test_a_projector_that_gives_nan_is_named(monkeypatch):
     monkeypatch.setattr(PlaneProjector, "transpose", lambda *_: np.full((2, 24, 24), np.nan, np.float32))
     with pytest.raises(osp.InputError, match="check any projector"):
         osp.reconstruct(scan)
+
+
+@pytest.mark.parametrize("shape", [(57, 60), (28, 28, 9)])
+def test_at_half_the_resolution_a_smooth_object_still_fits_its_readings(shape):
+    cells = {"source_to_axis": 300, "source_to_detector": 450, "bins": 75, "bin_size": 2.2}
+    rays = osp.fan_geometry(turn(90), **cells) if len(shape) == 2 else osp.cone_geometry(turn(40), rows=9, **cells)
+    bowtie = LOW.filtered("Al", np.linspace(-2, 2, 75) ** 2)
+    model = osp.SpectralModel(osp.image_space(shape, 100 / shape[0]), ["water"], [osp.Channel(rays, bowtie)])
+
+    def blob(axes):
+        x, y, *z = np.ix_(*axes)
+        return (np.exp(-((x - 6) ** 2 + y**2) / 500) * (1 + z[0] / 40 if z else 1))[None].astype("f4")
+
+    fine = forward_of(model).grid
+    coarse = halved(likelihood_for(osp.simulate(model, blob(fine.axes), photons=1e9)))
+    images = blob(coarse.model.grid.axes)
+    assert np.exp(-coarse.model(images)[0]) == pytest.approx(coarse.readings[0].transmission, abs=0.015)
+    assert doubled(images, shape)[..., 1:] == pytest.approx(blob(fine.axes)[..., 1:], abs=0.06)
+
+
+def test_the_iterations_do_not_grow_with_the_image():
+    small, large = (
+        osp.reconstruct(osp.simulate(small_model(n, 3 * n // 2), DISC, photons=1e6, rays_per_cell=2)) for n in (64, 192)
+    )
+    assert large.iterations <= small.iterations + 5 <= 35

@@ -12,6 +12,7 @@ from helpers import (
     HIGH,
     LOW,
     flat,
+    huber_penalties,
     random_element,
     relative_error,
     small_model,
@@ -121,6 +122,25 @@ def test_penalties_reach_the_minimum_of_least_squares_plus_theirs(strength):
     result = osp.reconstruct(scan, penalties=[(g, edges)], support=None)
     objective = osp.LeastSquares(scan.data) * model + g * edges
     assert objective(result.basis) == pytest.approx(least_value(objective, result.basis), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the solver reached its cap")
+def test_a_weak_penalty_on_a_thick_object_does_not_run_away():
+    model = osp.paper_model("small", coarsen=3)
+    channels = [osp.Channel(c.geometry[n::2], c.spectrum) for n, c in enumerate(model.channels)]
+    model = osp.SpectralModel(model.space, model.materials, channels)
+    scan = osp.simulate(model, osp.Phantom(["water"], [osp.Ellipse((0, 0), 100, [1])]), photons=1e4, rays_per_cell=3)
+    edges = odl.DiagonalOperator(osp.Gradient(model.space), 2)
+    g = odl.functionals.L2NormSquared(edges.range)
+    result = osp.reconstruct(scan, penalties=[(g, edges)], weights="likelihood", iterations=300, support=None)
+    assert osp.NegativeLogLikelihood(scan)(result.basis) < 10 * model.range.size
+
+
+def test_a_run_that_has_to_keep_its_guard_says_that_it_missed_the_minimum(monkeypatch):
+    monkeypatch.setattr("odl_spectral._solvers.primal_dual.steps._MARGIN", 0.03)
+    scan = small_scan()
+    with pytest.warns(osp.SpectralWarning, match="not the minimum"):
+        osp.reconstruct(scan, penalties=huber_penalties(scan.model, 0.01), iterations=35, tolerance=0)
 
 
 def test_a_bound_under_the_likelihood_is_not_biased_by_few_counts():

@@ -16,6 +16,7 @@ from .sinogram import Sinogram, robust_std
 
 _LEAST = 4e-4  # less draws no ring that shows
 _EVIDENT = 2.0  # times the noise
+_FEW = 40  # bins, on which twice that is needed, since a small object is rough all over
 _UNEXPLAINED = 0.45  # of the roughness, which every witness must leave
 _CLEAR = 0.1  # in -ln transmission: cells that are never darker see air, or next to nothing
 _LEAST_CELLS = 8
@@ -44,7 +45,7 @@ def gain_errors(sinograms: Sequence[Sinogram]) -> list[float]:
     means = [sinogram.block_means() for sinogram in sinograms]
     found, sizes = [_roughness(*part) for part in means], []
     for sinogram, (g, _), (own, noise) in zip(sinograms, means, found, strict=True):
-        if np.median(np.abs(own[0]) / noise[0]) < 0.6745 * _EVIDENT:
+        if np.median(np.abs(own[0]) / noise[0]) < 0.6745 * _EVIDENT * (1 + _FEW / len(noise.T)):
             sizes.append(0.0)
             continue
         size, left = float(robust_std(own[0])), [own[1]]
@@ -58,7 +59,8 @@ def gain_errors(sinograms: Sequence[Sinogram]) -> list[float]:
             if sinogram.shares_cells_with(other) and robust_std(own - theirs) > _EVIDENT * 2**0.5 * np.median(noise):
                 left.append(own - theirs * np.vdot(own, theirs) / np.vdot(theirs, theirs))  # no object is grey
         in_air = ndimage.maximum_filter1d(np.abs(ndimage.median_filter(g.max(axis=0), (1, 5))), 5)[:, 4:-4] < _CLEAR
-        sizes.append(size if min(map(robust_std, left)) > _UNEXPLAINED * size else 0.0)
+        least = np.hypot(_UNEXPLAINED * size, 1.5 * np.median(noise))
+        sizes.append(size if min(map(robust_std, left)) > least else 0.0)
         if in_air.sum() >= _LEAST_CELLS:
             in_air_size = float(robust_std(own[0][in_air]))
             if in_air_size > max(_LEAST, 2 * _EVIDENT * np.median(noise[0][in_air])):

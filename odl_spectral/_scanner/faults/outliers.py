@@ -32,11 +32,12 @@ def _filters(width: int) -> np.ndarray:
 
 def _lasting(g: np.ndarray, errors: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """The medians of the `_filters` over the blocks, ``[filter, row, first bin]``, and their standard errors."""
+    errors = ndimage.median_filter(np.median(errors, axis=0, keepdims=True), (1, 1, 2 * _SIDE + 1))  # if it were good
     windows = [
         np.lib.stride_tricks.sliding_window_view(
             np.pad(part, [(0, 0), (0, 0), (_SIDE, _SIDE)], mode="reflect").astype(np.float32), width + 2 * _SIDE, 2
         )
-        for part in (g, np.median(errors, axis=0, keepdims=True) ** 2)
+        for part in (g, errors**2)
     ]
     medians, noises = [], []
     for taps in _filters(width).astype(np.float32):
@@ -78,8 +79,8 @@ def leave_out_bad_cells(sinograms: Sequence[Sinogram], gain_errors: Sequence[flo
         limits = [np.abs(values) + 2 * noises for values, noises in found]
         for n, (sinogram, (values, noises)) in enumerate(zip(sinograms, found, strict=True)):
             sizes, stop = np.abs(values[:width]), values.shape[2]
-            is_clear = (sizes > SIGNIFICANT * np.hypot(noises[:width], gain_errors[n])).all(axis=0)
-            is_clear &= (size := sizes.min(axis=0)) > np.abs(values[width:]).max(axis=0)
+            size, beside = sizes.min(axis=0), np.abs(values[width:]).max(axis=0)
+            is_clear = (sizes > beside + SIGNIFICANT * np.hypot(noises[:width], gain_errors[n])).all(axis=0)
             profile = np.median(means[n][0], axis=0)
             for end in (np.s_[:, : 2 * _SIDE], np.s_[:, -2 * _SIDE :]):  # these are compared with their reflection
                 is_clear[end] &= size[end] > 2 * _ALONE * np.median(np.abs(np.diff(profile[end])), 1, keepdims=True)
@@ -139,12 +140,18 @@ def _filled(sinogram: Sinogram) -> np.ndarray:
     return values[0]
 
 
+def _is_peak(z: np.ndarray) -> np.ndarray:
+    """Above both neighbours along the detector, or as one of a pair above the two beside that."""
+    padded = np.pad(z, [(0, 0), (0, 0), (2, 2)], mode="reflect")
+    sides = np.maximum(np.minimum(padded[..., :-4], padded[..., 1:-3]), np.minimum(padded[..., 3:-1], padded[..., 4:]))
+    return z > sides + SIGNIFICANT
+
+
 def leave_out_zingers(sinogram: Sinogram, same_rays: Sequence[Sinogram], gain_error: float) -> None:
     """A gap in the object is as bright as a direct hit, but no brighter than air, and other channels see it too."""
     values, order = _filled(sinogram), sinogram.view_order
     z = _stabilised(values, sinogram.shot, sinogram.read)
-    view, row, bin_ = np.nonzero(z[..., 1:-1] > np.minimum(z[..., :-2], z[..., 2:]) + SIGNIFICANT)
-    at = view, row, bin_ + 1
+    at = np.nonzero(_is_peak(z))
     around, own = _surroundings(values, order, at), values[at]
     shot, read, air = (np.broadcast_to(part, z.shape)[at] for part in (sinogram.shot, sinogram.read, sinogram.air))
     low, middle, high = np.maximum(around[[2, len(around) // 2, -2]], shot)
@@ -154,9 +161,11 @@ def leave_out_zingers(sinogram: Sinogram, same_rays: Sequence[Sinogram], gain_er
         theirs, noise = _filled(other), np.broadcast_to(other.shot, z.shape)[at]
         usual = np.maximum(np.median(_surroundings(theirs, order, at), axis=0), noise)
         shown.append(np.where(other.good[at], np.abs(theirs[at] / usual - 1) + np.sqrt(noise / usual), np.inf))
-    is_proven = size > (_IN_ONE_CHANNEL * np.min(shown, axis=0) if shown else _ALONE / 2 * np.log(high / low))
+    rough = np.log(high / low)
+    is_proven = size > (np.maximum(_IN_ONE_CHANNEL * np.median(shown, axis=0), rough) if shown else _ALONE / 2 * rough)
     is_proven |= (
-        z[at] > _stabilised(air * (1 + SIGNIFICANT * gain_error) + 2 * (high - middle), shot, read) + SIGNIFICANT
+        z[at]
+        > _stabilised(air * (1 + _FRINGE + SIGNIFICANT * gain_error) + 2 * (high - middle), shot, read) + SIGNIFICANT
     )
     which = np.zeros(z.shape, bool)
     which[at] = is_clear & is_proven & sinogram.good[at]

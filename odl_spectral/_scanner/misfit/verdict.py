@@ -26,9 +26,12 @@ def misfit_findings(
     fitted: Sequence[np.ndarray],
     fits: Sequence[Fit],
     known: Sequence[Finding],
-    has_own_prior: bool,
+    method: str,
 ) -> list[Finding]:
-    """Nothing if the model fits, or else the misfit and then any cause that explains most of it."""
+    """Nothing if the model fits, or else the misfit and then any cause that explains most of it.
+
+    `method` is "default", "two-step" or "given prior".
+    """
     if not any(map(is_poor, fits)):
         return []
     poor = [
@@ -50,12 +53,18 @@ def misfit_findings(
     ):
         return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown")]
     coarse = Coarse(problem, likelihood, fitted)
-    left, floor = coarse.inconsistent([sample.residual for sample in coarse.samples]), _noise(coarse, likelihood, fits)
-    excess = [rms(a) ** 2 - rms(b) ** 2 for a, b in zip(coarse.split(left), coarse.split(floor), strict=True)]
-    noises = [rms(part) ** 2 for part in coarse.split(floor)]
-    if all(e < max(n, (_NEGLIGIBLE * fit.signal) ** 2) for e, n, fit in zip(excess, noises, fits, strict=True)):
-        advice = "the given prior is too strong, or the image too small or too coarse, since another image would fit"
-        return [Finding("misfit", f"{text}. The cause: {advice}")] if has_own_prior else []
+    residuals, noises = [sample.residual for sample in coarse.samples], _noise(coarse, likelihood, fits)
+    if not _excess(coarse, coarse.blurred(residuals), coarse.blurred(noises), fits).any():
+        return []
+    left, floor = coarse.inconsistent(residuals), coarse.inconsistent(noises)
+    if not (excess := _excess(coarse, left, floor, fits)).any():
+        # Two-step blurs, and an image that holds more than the detector sees can fit nearly anything.
+        if method == "two-step" or any(finding.kind == "truncation" for finding in known):
+            return []
+        cause = (
+            "the given prior is too strong, or " * (method == "given prior") + "the image is too small or too coarse"
+        )
+        return [Finding("misfit", f"{text}. Another image would fit, so {cause}, or air does not read zero")]
     noise = dot(floor, floor)
     trials = {kind: (advice, rest) for kind, advice, rest in _remainders(coarse, left)}
     shares = {kind: max((dot(r, r) - noise) / (dot(left, left) - noise), 0.02) for kind, (_, r) in trials.items()}
@@ -74,14 +83,21 @@ def misfit_findings(
     return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown. {where}")]
 
 
-def _noise(coarse: Coarse, likelihood: Likelihood, fits: Sequence[Fit]) -> np.ndarray:
-    """What noise leaves: that of the noise model, or white noise as rough as the residual."""
+def _noise(coarse: Coarse, likelihood: Likelihood, fits: Sequence[Fit]) -> Sinograms:
+    """That of the noise model, or white noise as rough as the residual."""
     rng, parts = np.random.default_rng(0), []
     for n, (noise, g) in enumerate(zip(likelihood.noises, coarse.predicted, strict=True)):
         darkness = np.exp(np.minimum(g, 20))
         size = np.maximum(np.sqrt(noise.shot * darkness + noise.read * darkness**2), fits[n].noise)
         parts.append(coarse.small(n, np.minimum(size, 1) * rng.standard_normal(g.shape, "f4")))
-    return coarse.inconsistent(parts)
+    return parts
+
+
+def _excess(coarse: Coarse, misfit: np.ndarray, noise: np.ndarray, fits: Sequence[Fit]) -> np.ndarray:
+    """Each channel's power beyond the noise, or 0 if that is negligible."""
+    powers, noises = (np.array([rms(part) ** 2 for part in coarse.split(vector)]) for vector in (misfit, noise))
+    least = np.maximum(noises, [(_NEGLIGIBLE * fit.signal) ** 2 for fit in fits])
+    return np.where(powers - noises > least, powers - noises, 0)
 
 
 def _without(left: np.ndarray, columns: Iterable[np.ndarray], limits: ArrayLike = ANY) -> np.ndarray:

@@ -21,6 +21,7 @@ from .schedule import Schedule
 from .steps import first_steps
 
 _RELAXATION = 1.5  # up to 2 converges in theory, but more than this rings when the tangent moves
+_UNGUARDED_TRIES = 2
 
 
 class PrimalDual:
@@ -75,8 +76,14 @@ class PrimalDual:
 
     @property
     def _is_guarded(self) -> bool:
-        """A guarded tangent leads beside the minimum, so where there is a stated one it is only for the approach."""
-        return not (self._schedule.exact and self._prior.is_stated)
+        """A guarded tangent leads beside the minimum, so where there is a stated one it is only for the approach,
+        or for a run that has blown up without it.
+        """
+        return not (self._schedule.exact and self._prior.is_stated) or self._steps.retreats >= _UNGUARDED_TRIES
+
+    @property
+    def is_beside_the_minimum(self) -> bool:
+        return self._prior.is_stated and self._steps.retreats >= _UNGUARDED_TRIES
 
     def fitted_paths(self) -> list[np.ndarray]:
         return self._term.acquisition.paths(self.solution())
@@ -126,7 +133,7 @@ class PrimalDual:
         """It takes `paths` over, to free their memory early."""
         term = self._term
         term.update(paths, self._schedule.share, self._is_guarded)
-        self._preconditioner.rescale()
+        self._preconditioner.rescale(None if self._is_guarded else self._duals)
         del self._residuals
         self._residuals = term.residuals(paths)
         paths.clear()
@@ -192,6 +199,10 @@ class PrimalDual:
             )
         self._steps.shorten()
         self._schedule.share /= 2
+        if self._prior.is_stated and self._schedule.exact:  # the tangent has followed the run astray
+            self._term.reset(self._term.paths(self._recovery.images))
+            self._preconditioner.rescale()
+            self._steps.norm = self._steps.shortening * self._preconditioner.squared_norm()
         self._restart()
 
     def _arrays(self) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """Step sizes under which the linearised model is nearly an isometry."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
@@ -54,12 +55,18 @@ class Preconditioner:
         whitened = mix(self._root.T, np.ascontiguousarray(slopes))
         return np.sqrt(combine(whitened, whitened))
 
-    def rescale(self) -> None:
-        """Set D: at most 1, and less on rays that are steeper than most, such as those in air."""
+    def rescale(self, duals: Sequence[np.ndarray] | None = None) -> None:
+        """Set D: at most 1, and less on rays that are steeper than most, such as those in air.
+
+        The `duals` of such rays follow their residuals slowly, so they shrink with D², or their force would run away.
+        """
 
         def scale(row: int, views: slice) -> None:
             steepness = self._steepness(self._linear.slopes[row][:, views])
-            np.divide(self._typical, np.maximum(steepness, self._typical), out=self._scales[row][views])
+            scales = self._typical / np.maximum(steepness, self._typical)
+            if duals is not None:
+                duals[row][views] *= np.minimum(scales / self._scales[row][views], 1) ** 2
+            self._scales[row][views] = scales
 
         over_blocks(scale, self._linear.sets)
 

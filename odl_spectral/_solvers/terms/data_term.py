@@ -85,12 +85,19 @@ class MovingTerm(DataTerm):
         return None
 
     def update(self, paths: Sequence[np.ndarray], share: float, is_guarded: bool) -> None:
-        """Move the given share of the way to the tangent at `paths`."""
-        for row, tangent in enumerate(self.tangents(paths, is_guarded)):
-            for new, old in zip(tangent, (self.slopes[row], self.targets[row]), strict=True):
-                new -= old
-                new *= share
-                old += new
+        """Move the given share of the way to the tangent at `paths`, and less on rays whose slopes would double."""
+        for row, (slopes, targets) in enumerate(self.tangents(paths, is_guarded)):
+            slopes -= self.slopes[row]
+            targets -= self.targets[row]
+            size, change = (np.abs(part).sum(axis=0) for part in (self.slopes[row], slopes))
+            shares = share * np.divide(size, change, out=np.ones_like(size), where=(change > size) & (size > 0))
+            self.slopes[row][...] += np.nan_to_num(shares * slopes, copy=False, posinf=0, neginf=0)
+            self.targets[row] += np.nan_to_num(shares * targets, copy=False, posinf=0, neginf=0)
+
+    def reset(self, paths: Sequence[np.ndarray]) -> None:
+        """To the guarded tangent at `paths`."""
+        for row, (slopes, targets) in enumerate(self.tangents(paths, True)):
+            self.slopes[row][...], self.targets[row][...] = slopes, targets
 
     def misfit(self, paths: Sequence[np.ndarray]) -> float:
         """The norm of the residuals."""
