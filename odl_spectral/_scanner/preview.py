@@ -1,6 +1,7 @@
 """A scan with larger cells and pixels, for a quick look."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -80,7 +81,7 @@ def _binned_data(scan: Scan, size: int, corrections: bool) -> tuple[list[Channel
     """Read a few rows at a time, since the whole may not fit into memory."""
     shapes = [space.shape for space in scan.model.range]
     groups = max(min(shape[1] if len(shape) == 3 else 1 for shape in shapes) // size, 1)
-    count = min(1 + scan.model.range.size // _BINNED_TOGETHER, groups) if len({s[1] for s in shapes}) == 1 else 1
+    count = min(1 + sum(map(math.prod, shapes)) // _BINNED_TOGETHER, groups) if len({s[1] for s in shapes}) == 1 else 1
     pieces, findings = [], list[Finding]()
     for n in range(count):
         rows = slice(size * (groups * n // count), size * (groups * (n + 1) // count)) if count > 1 else slice(None)

@@ -75,7 +75,7 @@ def preconditioned(
     tolerance
         Stop when, over the last fifth of the run, the 100 keV image and every constrained image changed by
         at most this share of their norms, and no bound is exceeded by more than ten times this share.
-        The automatic method estimates the change still to come, and allows twice this share.
+        The automatic method asks this of the change that it estimates is still to come.
         0 turns the rule off.
     callback
         Called with `x` after each iteration.

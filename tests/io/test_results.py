@@ -74,7 +74,7 @@ def test_a_tiff_has_x_to_the_right_y_up_and_the_pixel_size(tmp_path, shape):
 def test_a_result_records_its_scan_file_options_and_warnings(tmp_path):
     path = write_scan(tmp_path)
     with pytest.warns(osp.SpectralWarning, match="cap of 25"):
-        osp.reconstruct(osp.load_scan(path), iterations=25, smoothing=2, output=tmp_path / "r.h5")
+        osp.reconstruct(osp.load_scan(path), iterations=25, tolerance=1e-9, smoothing=2, output=tmp_path / "r.h5")
     made = osp.load_result(tmp_path / "r.h5").provenance
     assert made.scan_file == path.read_text() and made.options["smoothing"] == 2
     assert any("cap of 25" in warning for warning in made.warnings)

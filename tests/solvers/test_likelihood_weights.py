@@ -133,7 +133,7 @@ def test_a_weak_penalty_on_a_thick_object_does_not_run_away():
     edges = odl.DiagonalOperator(osp.Gradient(model.space), 2)
     g = odl.functionals.L2NormSquared(edges.range)
     result = osp.reconstruct(scan, penalties=[(g, edges)], weights="likelihood", iterations=300, support=None)
-    assert osp.NegativeLogLikelihood(scan)(result.basis) < 10 * model.range.size
+    assert osp.NegativeLogLikelihood(scan)(result.basis) < flat(scan.data).size
 
 
 def test_a_run_that_has_to_keep_its_guard_says_that_it_missed_the_minimum(monkeypatch):

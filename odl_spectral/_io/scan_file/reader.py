@@ -107,7 +107,9 @@ def _is_worth_leaving_on_disk(model: SpectralModel) -> bool:
     if not has_slabs(forward_of(model).acquisition):
         return False
     pairs = zip(slabs(model, 1)[0].windows, model.range, strict=True)
-    return model.range.size > _LARGE or any(rows.stop - rows.start < space.shape[1] for (_, rows), space in pairs)
+    return sum(space.size for space in model.range) > _LARGE or any(
+        rows.stop - rows.start < space.shape[1] for (_, rows), space in pairs
+    )
 
 
 class _ChannelPlan:

@@ -58,8 +58,12 @@ def misfit_findings(
         return []
     left, floor = coarse.inconsistent(residuals), coarse.inconsistent(noises)
     if not (excess := _excess(coarse, left, floor, fits)).any():
-        # Two-step blurs, and an image that holds more than the detector sees can fit nearly anything.
-        if method == "two-step" or any(finding.kind == "truncation" for finding in known):
+        # Two-step blurs, voxels miss level surfaces, and an image beyond the scanned circle can fit nearly anything.
+        if (
+            method == "two-step"
+            or (method == "default" and problem.support.ndim == 3)
+            or any(finding.kind == "truncation" for finding in known)
+        ):
             return []
         cause = (
             "the given prior is too strong, or " * (method == "given prior") + "the image is too small or too coarse"

@@ -23,11 +23,11 @@ ROUND = 5  # steps on one linearisation
 _FIRST_WEIGHT = 0.1  # on the penalty of the first round, which knows of no edges yet
 _COLD_ROUNDS = 2  # that are linearised at each ray's own best fit, since the images are still too far off
 _COARSEST = 56  # pixels, or bins, that are still halved for a start
-_COARSE_TOLERANCE, _COARSE_STEPS = 5e-3, 150
+_COARSE_TOLERANCE, _COARSE_STEPS = 1e-2, 150
 _FINER = 4.0  # by which halving the pixels lowers the variance of their error
 _BASIS_SLACK = 10  # times the tolerance, for a single material, whose image is far noisier than the attenuation
 _ENERGIES = (0.75, 1.5)  # times the mean detected one, at which the images must settle
-_RATES = (0.2, 0.75)  # by which the change is taken to fall from round to round, at the least and the most
+_RATES = (0.35, 0.7)  # by which the change is taken to fall from round to round, at the least and the most
 _EMPTY = 0.01  # of water's attenuation: the least object against which a change is measured
 
 
@@ -155,7 +155,7 @@ class AutomaticRun:
             before, self._changes = self._changes, self._relative_changes()
             rates = np.clip(self._changes / np.maximum(before, 1e-30), *_RATES) if before.any() else _RATES[1]
             to_go = float(np.max(self._changes * rates / (1 - rates)))
-            self.converged = self._tolerance > 0 and to_go <= 2 * self._tolerance
+            self.converged = self._tolerance > 0 and to_go <= self._tolerance
         if self._history is not None and not is_first:
             fit = ratio(sum(map(dot, self._residuals, self._residuals)) / 2, self._term.size)
             metrics = {"change": float(self._changes.max()), "D_g": fit, "epsilon": self.discretisation.epsilon}
