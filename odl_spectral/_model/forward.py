@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from .._compute.arrays import combine
 from .._errors import context
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
+from .._physics.readout import Linear, Readout
 from .._physics.scatter import ScatterTangent
 from .._physics.transmission import EffectiveSpectrum, Transmission
 from .._tomo.grid import Grid
 from .acquisition import Acquisition
+from .detection import Detection
 
 
 class ForwardModel:
@@ -26,6 +29,8 @@ class ForwardModel:
         From images to path lengths.
     spectra, transmissions
         For each channel what it detects in air, and the model from path lengths to readings.
+    detection
+        The channels' `readouts` together, or None if all detectors are ideal.
     norms
         Estimates of operator norms, which all slices and all values of γ share.
     """
@@ -36,6 +41,7 @@ class ForwardModel:
         materials: Sequence[Material],
         spectra: Sequence[EffectiveSpectrum],
         calibrations: Sequence[Calibration | None],
+        readouts: Sequence[Readout],
     ) -> None:
         self.acquisition, self.grid = acquisition, acquisition.grid
         self.materials, self.spectra, self.calibrations = tuple(materials), tuple(spectra), tuple(calibrations)
@@ -46,13 +52,22 @@ class ForwardModel:
                 self.transmissions.append(
                     acquisition.sets[acquisition.set_of[n]].transmission(spectrum, materials, calibration)
                 )
+        self.readouts = tuple(readouts)
+        self.detection = Detection(acquisition, readouts, spectra) if any(readouts) else None
+
+    def changed(self, **parts: Any) -> "ForwardModel":
+        """With some other arguments."""
+        names = "acquisition", "materials", "spectra", "calibrations", "readouts"
+        return ForwardModel(**{name: getattr(self, name) for name in names} | parts)
+
+    def with_blur_only(self) -> "ForwardModel":
+        """For readings whose pile-up and lag are undone."""
+        return self.changed(readouts=[Readout(readout.blur) for readout in self.readouts])
 
     def on(self, grid: Grid) -> "ForwardModel":
         """The same scan with other pixels. It needs ``acquisition.can_change_grid``."""
         old = self.acquisition
-        return ForwardModel(
-            Acquisition(grid, old.sets, old.set_of, old.is_stack), self.materials, self.spectra, self.calibrations
-        )
+        return self.changed(acquisition=Acquisition(grid, old.sets, old.set_of, old.is_stack))
 
     def zeros(self) -> np.ndarray:
         return np.zeros((len(self.materials), *self.grid.shape), self.grid.dtype)
@@ -62,15 +77,21 @@ class ForwardModel:
         return self.readings(self.acquisition.remembered_paths(images))
 
     def readings(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [transmission(part) for transmission, part in zip(self.transmissions, paths, strict=True)]
+        return self.detected([transmission(part) for transmission, part in zip(self.transmissions, paths, strict=True)])
+
+    def detected(self, ideal: list[np.ndarray]) -> list[np.ndarray]:
+        """What blur, pile-up and lag make of an ideal detector's readings."""
+        return ideal if self.detection is None else self.detection(ideal)[0]
 
     def tangent(self, images: np.ndarray) -> "Tangent":
         """The exact derivative at `images`. At zero this is the paper's H."""
-        if not images.any():
+        if not images.any() and self.detection is None:
             return Tangent(self.acquisition, self.slopes_at_zero)
         pairs = zip(self.transmissions, self.acquisition.remembered_paths(images), strict=True)
-        _, slopes, scatters = zip(*(transmission.derivative(paths) for transmission, paths in pairs), strict=True)
-        return Tangent(self.acquisition, slopes, scatters)
+        ideal, slopes, scatters = zip(*(transmission.derivative(paths) for transmission, paths in pairs), strict=True)
+        return Tangent(
+            self.acquisition, slopes, scatters, self.detection(ideal)[1:] if self.detection else (list, list)
+        )
 
     @functools.cached_property
     def slopes_at_zero(self) -> list[np.ndarray]:
@@ -84,22 +105,21 @@ class ForwardModel:
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """b ↦ Σ_k slopes_sk · A_s b_k for each channel s, and then what its scatter makes of that."""
+    """b ↦ Σ_k slopes_sk · A_s b_k for each channel s, and then what scatter and the readout make of that."""
 
     acquisition: Acquisition
     slopes: Sequence[np.ndarray]
     scatters: Sequence[ScatterTangent | None] = ()
+    readout: tuple[Linear, Linear] = list, list  # its derivative, and the transpose
 
     def __call__(self, images: np.ndarray) -> list[np.ndarray]:
         changes = map(combine, self.slopes, self.acquisition.remembered_paths(images))
-        return [
-            change if scatter is None else scatter(change)
-            for change, scatter in itertools.zip_longest(changes, self.scatters)
-        ]
+        pairs = itertools.zip_longest(changes, self.scatters)
+        return self.readout[0]([change if scatter is None else scatter(change) for change, scatter in pairs])
 
     def transpose(self, values: Sequence[np.ndarray]) -> np.ndarray:
         values = [
             part if scatter is None else scatter.transpose(part)
-            for part, scatter in itertools.zip_longest(values, self.scatters)
+            for part, scatter in itertools.zip_longest(self.readout[1](values), self.scatters)
         ]
         return self.acquisition.backproject(self.slopes, values, self.acquisition.set_of)

@@ -1,6 +1,7 @@
 """What a ray's readings say about its path lengths: the score and the Fisher information of their noise."""
 
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -54,6 +55,12 @@ class Likelihood:
         other.model = model
         return other
 
+    def of(self, readings: Sequence[Readings]) -> "Likelihood":
+        """Of other readings with the same noise."""
+        other = copy.copy(self)
+        other.readings = readings
+        return other
+
     def as_one_set(self, orders: Sequence[np.ndarray]) -> "Likelihood":
         """With each channel's views in the given order, after which all channels must have the same rays."""
         model, acquisition = self.model, self.model.acquisition
@@ -61,7 +68,7 @@ class Likelihood:
             return self
         one_set = Acquisition(model.grid, [acquisition.sets[acquisition.set_of[0]]], [0] * len(orders), False)
         readings = [part.of_views(order) for part, order in zip(self.readings, orders, strict=True)]
-        return Likelihood(ForwardModel(one_set, model.materials, model.spectra, model.calibrations), readings)
+        return Likelihood(model.changed(acquisition=one_set), readings)
 
     def water_equivalent(self) -> list[np.ndarray]:
         """`water_paths` of all rays."""
@@ -119,7 +126,23 @@ class Likelihood:
     def predicted(self, channel: int, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The reading and its slopes, on the tangent at the `physical` paths, which is what the solvers fit."""
         g, slopes = self.model.transmissions[channel].linearise(point := self.physical(paths))
-        return g + combine(slopes, paths - point), slopes
+        g += combine(slopes, paths - point)
+        return g if self.model.detection is None else g + self.model.detection.blur_of(channel, g), slopes
+
+    def sharpened(self, points: Sequence[np.ndarray], paths: Sequence[np.ndarray]) -> "Likelihood":
+        """With the readings that the blur would have left as they are, if the object had these paths.
+
+        Both are given for each set of rays: the `paths` themselves, and the `points` on whose tangent they lie.
+        """
+        if (detection := self.model.detection) is None:
+            return self
+        readings = []
+        for n, (part, ray_set) in enumerate(zip(self.readings, self.model.acquisition.set_of, strict=True)):
+            g, slopes = self.model.transmissions[n].linearise(points[ray_set])
+            g += combine(slopes, paths[ray_set] - points[ray_set])
+            factor = np.exp(np.clip(detection.blur_of(n, g), -_LONGEST_STEP, _LONGEST_STEP))
+            readings.append(dataclasses.replace(part, transmission=part.transmission * factor))
+        return self.of(readings)
 
     def expand(self, ray_set: int, paths: np.ndarray, views: slice) -> tuple[np.ndarray, np.ndarray]:
         """The score ``[material, ray]`` and the information ``[material, material, ray]`` at `paths` of `views`."""

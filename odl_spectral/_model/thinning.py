@@ -9,7 +9,6 @@ import numpy as np
 from .._compute.arrays import merged
 from .._tomo.grid import Grid
 from .acquisition import Acquisition, RaySet
-from .forward import ForwardModel
 from .likelihood import Likelihood
 from .noise import Readings
 
@@ -37,8 +36,8 @@ def halved(likelihood: Likelihood) -> Likelihood:
         for c, plan in zip(model.calibrations, own, strict=True)
     ]
     other, sets = copy.copy(likelihood), [plan.ray_set() for plan in plans]
-    other.model = ForwardModel(
-        Acquisition(grid, sets, acquisition.set_of, False), model.materials, spectra, calibrations
+    other.model = model.changed(
+        acquisition=Acquisition(grid, sets, acquisition.set_of, False), spectra=spectra, calibrations=calibrations
     )
     other.readings = [plan.readings(part) for part, plan in zip(likelihood.readings, own, strict=True)]
     other.noises = [

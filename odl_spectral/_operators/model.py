@@ -13,7 +13,7 @@ from .._model.forward import ForwardModel, Tangent
 from .._physics.materials import Material, checked_materials
 from .._physics.transmission import effective_spectrum
 from .._types import Element, PartsLike
-from .channel import Channel
+from .channel import Channel, readouts_of
 from .ray_sets import acquisition_of
 from .spaces import (
     assign,
@@ -30,7 +30,8 @@ from .spaces import (
 class SpectralModel(odl.Operator):
     """Maps one image per material to one sinogram of -ln transmission per channel.
 
-    Ray j of channel s measures g_sj(b) = -ln Σ_m q_sjm exp(-Σ_k μ_mk (A_s b_k)_j).
+    Ray j of channel s measures g_sj(b) = -ln Σ_m q_sjm exp(-Σ_k μ_mk (A_s b_k)_j), and then whatever a
+    `Calibration` and the `Detector`'s blur, pile-up and lag make of that.
 
     Parameters
     ----------
@@ -71,7 +72,8 @@ class SpectralModel(odl.Operator):
             spectra.append(acquisition.sets[acquisition.set_of[n]].arranged(spectrum))
             is_own = isinstance(channel.geometry, odl.Operator)
             sinograms.append(channel.geometry.range if is_own else sinogram_space(shape, space.dtype))
-        self._forward = ForwardModel(acquisition, self.materials, spectra, [c.calibration for c in self.channels])
+        calibrations, readouts = [c.calibration for c in self.channels], readouts_of(self.channels, acquisition.set_of)
+        self._forward = ForwardModel(acquisition, self.materials, spectra, calibrations, readouts)
         super().__init__(odl.ProductSpace(space, len(self.materials)), odl.ProductSpace(*sinograms), linear=False)
 
     def _call(self, x: Element, out: Element) -> None:

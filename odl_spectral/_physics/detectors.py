@@ -1,5 +1,6 @@
 """How a detector turns photons into a signal."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -34,7 +35,7 @@ class ResponseMatrix:
 
 @dataclass(frozen=True)
 class Detector:
-    """The spectral response of one channel's detector.
+    """The response of one channel's detector.
 
     Parameters
     ----------
@@ -48,6 +49,17 @@ class Detector:
         ``(material, mm)`` that photons cross first, such as the top layer of a dual-layer detector.
     matrix
         Spill-over between energies. The window then applies to the recorded energy.
+    blur
+        σ in mm, on the detector, of a Gaussian that spreads the intensities: focal spot and cross-talk together. The
+        cells' own width is not part of it.
+    pile_up
+        The share of counts that is lost in the brightest cell of the flat field. Dead time is non-paralysable, and
+        common to the channels that have the same rays and the same source spectrum.
+    lag
+        Pairs ``(share, views)``: that share of the signal follows h ← h + (signal - h) / views, in the order of the
+        channel's data.
+    lag_start
+        ``"settled"`` on the first view, or ``"air"`` for a scan straight after the flat field.
     """
 
     response: str = "integrating"
@@ -56,6 +68,10 @@ class Detector:
     sensor: tuple[Material | str, float] | None = None
     front: tuple[Material | str, float] | None = None
     matrix: ResponseMatrix | None = None
+    blur: float = 0.0
+    pile_up: float = 0.0
+    lag: Sequence[tuple[float, float]] = ()
+    lag_start: str = "settled"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "response", one_of("response", self.response, ("integrating", "counting")))
@@ -69,6 +85,32 @@ class Detector:
             if getattr(self, name) is not None:
                 material, mm = _pair(name, getattr(self, name), "(material, thickness in mm)")
                 object.__setattr__(self, name, (as_material(material), positive(f"{name} thickness", mm)))
+        object.__setattr__(self, "blur", non_negative("blur", self.blur))
+        object.__setattr__(self, "pile_up", checked_pile_up(self.pile_up))
+        if self.pile_up and self.response != "counting":
+            raise InputError('pile_up needs response = "counting"')
+        object.__setattr__(self, "lag", _checked_lag(self.lag))
+        object.__setattr__(self, "lag_start", one_of("lag_start", self.lag_start, ("settled", "air")))
+
+
+def checked_pile_up(share: object) -> float:
+    if (lost := non_negative("pile_up", share)) >= 1:
+        raise InputError(f"pile_up is the share of counts that is lost, such as 0.1, and must be below 1, not {share}")
+    return lost
+
+
+def _checked_lag(lag: object) -> tuple[tuple[float, float], ...]:
+    form = "a list of pairs [share, views]"
+    if not isinstance(lag, tuple | list | np.ndarray):
+        raise InputError(f"lag must be {form}, not {lag!r}")
+    pairs = [
+        (non_negative("a share of lag", a), positive("its views", b)) for a, b in (_pair("lag", p, form) for p in lag)
+    ]
+    if sum(share for share, _ in pairs) >= 1 or any(views < 1 for _, views in pairs):
+        raise InputError(
+            f"lag must be {form}, with shares that add up to less than 1 and views of 1 or more, not {lag!r}"
+        )
+    return tuple(pair for pair in pairs if pair[0])
 
 
 def _pair(name: str, value: object, form: str) -> tuple[Any, Any]:

@@ -36,7 +36,10 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
     }
     # Format 1 had no more than the above, so those stay as they are.
     later = {name: getattr(options, name) for name in ("weights", "corrections", "slabs")}
-    more = json.dumps(later | {"smoothing": options.priors.smoothing} | ({"bands": True} if options.in_bands else {}))
+    later |= {"smoothing": options.priors.smoothing} | ({"bands": True} if options.in_bands else {})
+    if forward_of(model).detection is not None:
+        later["readouts"] = [dataclasses.astuple(readout) for readout in forward_of(model).readouts]
+    more = json.dumps(later)
     return Fingerprint(json.dumps(settings), more, np.array([sketch(array) for array in arrays if array is not None]))
 
 

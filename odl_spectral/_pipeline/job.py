@@ -16,6 +16,7 @@ from .._io.stored.checkpoint import Checkpoint
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
 from .._scanner.misfit.verdict import misfit_findings
+from .._scanner.readout import deconvolved
 from .._scanner.scan import Scan, ray_weights
 from .._scanner.signature import signature
 from .._solvers.automatic.run import AutomaticRun
@@ -100,10 +101,13 @@ def _divergence(options: Options, findings: list[Finding]) -> DivergenceError:
 
 def _two_step(ready: Prepared, weights: list[np.ndarray] | None, options: Options) -> np.ndarray:
     problem = ready.problem
+    channels = deconvolved(problem.model, problem.channels)
     if options.is_likely:
-        paths = likely_paths(ready.likelihood)
+        paths = likely_paths(
+            ready.likelihood.of([c.readings() for c in channels]) if problem.model.detection else ready.likelihood
+        )
     else:
-        paths = least_squares_paths(problem.model, [channel.data for channel in problem.channels], weights)
+        paths = least_squares_paths(problem.model, [channel.data for channel in channels], weights)
     return filtered_images(problem.model, paths, options.cutoff, options.cuts) * problem.support
 
 

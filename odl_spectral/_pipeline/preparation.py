@@ -1,5 +1,6 @@
 """From a scan to the problem that is solved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,8 @@ from .._scanner.causes import likely_mistakes
 from .._scanner.faults.correct import corrected
 from .._scanner.field import reach_of, whole_problem, width_finding
 from .._scanner.problem import Problem, plain_problem
-from .._scanner.scan import Scan, channels_of, likelihood_of, scan_from
+from .._scanner.readout import without_pile_up_and_lag
+from .._scanner.scan import ChannelData, Scan, channels_of, likelihood_of, scan_from
 from .._types import Cuts
 
 
@@ -31,11 +33,13 @@ def prepared(scan: Scan, support: np.ndarray, corrections: bool, may_grow: bool,
 
     `cuts` are given for a band of rows, which may only graze the object and so is no witness of mistakes.
     """
-    model, channels, findings = forward_of(scan.model), channels_of(scan), list[Finding]()
+    model, findings = forward_of(scan.model), list[Finding]()
+    channels: Sequence[ChannelData] = channels_of(scan)
     likelihood = likelihood_of(model, channels)
     if corrections:
         channels, findings = corrected(likelihood, channels)
-    if any(finding.is_corrected for finding in findings):
+    model, channels = without_pile_up_and_lag(model, channels)
+    if model is not likelihood.model or any(finding.is_corrected for finding in findings):
         del likelihood
         scan, likelihood = scan_from(scan.model, channels), likelihood_of(model, channels)
     known, reach = precision(likelihood), reach_of(model, channels, cuts)

@@ -9,7 +9,6 @@ from scipy import ndimage, optimize
 from .._compute.arrays import fill_gaps
 from .._model.acquisition import Acquisition, RaySet
 from .._model.equivalent import equivalent_paths, waterlike
-from .._model.forward import ForwardModel
 from .._tomo.rays import Rays
 from .problem import Problem
 from .scan import ChannelData
@@ -98,8 +97,8 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
         c if c is None or c.cells is None else dataclasses.replace(c, cells=tuple(padded(np.array(c.cells), n)))
         for n, c in enumerate(model.calibrations)
     ]
-    wide = ForwardModel(
-        Acquisition(model.grid, sets, acquisition.set_of, False), model.materials, spectra, calibrations
+    wide = model.changed(
+        acquisition=Acquisition(model.grid, sets, acquisition.set_of, False), spectra=spectra, calibrations=calibrations
     )
     channels, measured = [], []
     for n, channel in enumerate(problem.channels):

@@ -136,4 +136,5 @@ def channel_with_cells(
         terms = np.moveaxis(convert(np.moveaxis(np.array(calibration.cells), 0, -1)), -1, 0)
         calibration = dataclasses.replace(calibration, cells=tuple(terms))
     spectrum = dataclasses.replace(channel.spectrum, photons=convert(photons) if photons.ndim > 1 else photons)
-    return Channel(with_cells(channel.geometry, views, cells), spectrum, channel.detector, calibration=calibration)
+    detector = dataclasses.replace(channel.detector, lag_start="settled") if views.start else channel.detector
+    return Channel(with_cells(channel.geometry, views, cells), spectrum, detector, calibration=calibration)

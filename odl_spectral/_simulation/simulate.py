@@ -39,7 +39,7 @@ def simulate(
     """
     whole("rays_per_cell", rays_per_cell)
     if isinstance(source, Phantom):
-        data = _exact_data(model, source, rays_per_cell)
+        data = forward_of(model).detected(_exact_data(model, source, rays_per_cell))
     elif rays_per_cell > 1:
         raise InputError("rays_per_cell needs a Phantom as the source, since basis images have no finer detail")
     else:

@@ -99,6 +99,9 @@ def preconditioned(
     priors = checked_priors(model, gamma, constraints, penalties, denoiser, 1.0, weights is not None)
     check_truth(history, model.domain)
     forward, arrays, pixels = forward_of(model), list(leaves(term.data)), resolve_support(model, support)
+    if forward.detection is not None:
+        arrays = [-np.log(np.maximum(t, 1e-12)) for t in forward.detection.undone([np.exp(-g) for g in arrays])]
+        forward = forward.with_blur_only()
     tolerance = non_negative("tolerance", tolerance)
     solver: AutomaticRun | PrimalDual
     if priors.is_automatic:

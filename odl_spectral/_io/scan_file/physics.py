@@ -137,7 +137,7 @@ def _layer(value: Toml, folder: Path) -> tuple[Material, Toml]:
 
 
 def detector_from(section: Section) -> Detector:
-    options: dict[str, Toml] = {}
+    options: dict[str, Toml] = section.given("blur", "pile_up", "lag", "lag_start")
     for key in ("sensor", "front"):
         if key in section:
             with context(key):

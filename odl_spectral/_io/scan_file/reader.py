@@ -36,7 +36,7 @@ _TOP = ("format", "materials", "geometry", "detector", "image", "channel", "cali
 _DISTANCES = ("source_to_axis", "source_to_detector")
 _GEOMETRY = ("beam", *_DISTANCES, "axis_offset", "pitch")
 _DETECTOR = ("shape", "bins", "bin_size", "offset", "rows", "row_size", "row_offset", "reverse", "tilt")
-_RESPONSE = ("response", "sensor", "front", "matrix")
+_RESPONSE = ("response", "sensor", "front", "matrix", "blur", "pile_up", "lag", "lag_start")
 _CHANNEL = (
     "data",
     "angles",

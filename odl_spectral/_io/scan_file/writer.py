@@ -14,7 +14,9 @@ from ..._operators.geometry import rays_of
 from ..._operators.model import forward_of
 from ..._operators.spaces import leaves
 from ..._physics.catalogue import is_portable
-from ..._physics.materials import Material, material_to_dict
+from ..._physics.detectors import Detector, jumps
+from ..._physics.materials import Material, absorption_edges, as_material, material_to_dict
+from ..._physics.spectra import split_at
 from ..._scanner.scan import Scan, channels_of
 from ..._tomo.orbit import TURN
 from ..._tomo.rays import Rays
@@ -23,13 +25,15 @@ from ..files import PathLike, atomic, check_writable
 from ..stored.calibration_file import save_calibration
 from .reader import FORMAT, build_geometry
 
+_LAYERS = ("sensor", "front", "matrix")
 Store: TypeAlias = Callable[[str, object], str]  # keeps a file's content, and gives the name that it will have
 
 
 def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a scan file that `load_scan` reads back, with its arrays in files named after it.
 
-    Each spectrum is written as the photons that its channel detects, so windows and sensors are part of it.
+    Each spectrum is written as the photons that its channel detects, so windows and sensors are part of it. With
+    pile-up or a calibration of each cell's thresholds, they are written on their own.
     """
     path, model = Path(path), scan.model
     if not np.allclose(model.space.grid.min_pt, -model.space.grid.max_pt):
@@ -44,13 +48,24 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
     for n in range(len(model.channels)):
         with context(f"channel {n + 1}"):
             channels.append(_channel(scan, n, functools.partial(store, prefix=f"{n + 1}-")))
-    shared = {name: channels[0][name] for name in ("geometry", "detector")}
+    for key, ideal in _readout(Detector()).items():
+        if key != "response" and all(channel["detector"][key] == ideal for channel in channels):
+            for channel in channels:
+                del channel["detector"][key]
+    # A channel can override a key, but cannot unset one.
+    shared = {
+        name: {key: value for key, value in channels[0][name].items() if key not in _LAYERS}
+        for name in ("geometry", "detector")
+    }
     for channel in channels:
         for name, table in shared.items():
             channel[name] = {key: value for key, value in channel[name].items() if table.get(key) != value}
             if not channel[name]:
                 del channel[name]
-    top = {"format": FORMAT, "materials": [_material(m, k, store) for k, m in enumerate(model.materials)]}
+    top = {
+        "format": FORMAT,
+        "materials": [_material(m, f"material-{k + 1}", store) for k, m in enumerate(model.materials)],
+    }
     if any(channel.calibration for channel in model.channels):
         top["calibration"] = store("calibration.toml", scan)
     sides = [float(f"{side:.15g}") for side in model.space.cell_sides]
@@ -74,11 +89,11 @@ def _columns(title: str, *columns: Iterable[float]) -> str:
     return "\n".join([f"# {title}", *(" ".join(repr(float(v)) for v in row) for row in zip(*columns, strict=True)), ""])
 
 
-def _material(material: Material, index: int, store: Store) -> Toml:
+def _material(material: Material, name: str, store: Store) -> Toml:
     entry = material_to_dict(material)
     if material.table is not None:
         text = _columns("keV cm2/g", *material.table)
-        return entry | {"table": {"file": store(f"material-{index + 1}.txt", text), "unit": "keV"}}
+        return entry | {"table": {"file": store(f"{name}.txt", text), "unit": "keV"}}
     return material.name if is_portable(material.name) and Material(material.name) == material else entry
 
 
@@ -107,10 +122,23 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
         full = values if values.ndim == 1 and data.ndim == 2 else np.broadcast_to(values, data.shape)
         return store(name, np.moveaxis(full, forward_of(model).acquisition.bin_axes[n] if full.ndim > 1 else 0, -1))
 
-    photons = spectrum.weights / (spectrum.energies if channel.detector.response == "integrating" else 1)
+    energies, response = spectrum.energies, _readout(channel.detector)
+    photons = spectrum.weights / (energies if channel.detector.response == "integrating" else 1)
+    if (
+        forward_of(model).readouts[n].pile_up
+        or np.ndim(getattr(channel.calibration, "cells", 0))
+        and channel.detector.window
+    ):
+        # Dead time and shifts of the thresholds depend on photons beyond the channel's own window.
+        edges = [edge for material in model.materials for edge in absorption_edges(material)]
+        fine = split_at(channel.spectrum, edges + [edge for c in model.channels for edge in jumps(c.detector)])
+        energies, photons, response = fine.energies, fine.photons, response | _response(channel.detector, store)
+        window = {"window": list(channel.detector.window)} if channel.detector.window else {}
+    else:
+        window = {}
     if photons.ndim == 1:
         source = {
-            "file": store("spectrum.txt", _columns("keV photons", spectrum.energies, photons)),
+            "file": store("spectrum.txt", _columns("keV photons", energies, photons)),
             "unit": "keV",
             "per": "row",
         }
@@ -118,7 +146,7 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
         is_turned = forward_of(model).acquisition.bin_axes[n] == 1 and photons.ndim == 3
         source = {
             "file": store("spectrum.npy", photons.swapaxes(0, 1) if is_turned else photons),
-            "energies": store("energies.txt", _columns("keV", spectrum.energies)),
+            "energies": store("energies.txt", _columns("keV", energies)),
         }
     degrees = np.round(np.degrees(angles), 11)
     entry: dict[str, Toml] = {
@@ -132,7 +160,28 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
         entry["photons"] = per_ray("photons.npy", air) if air.ndim else float(f"{air:.14g}")
     if (mask := scan.mask[n]) is not None:
         entry["mask"] = per_ray("mask.npy", mask)
-    return entry | {"geometry": beam, "detector": detector | {"response": channel.detector.response}}
+    return entry | window | {"geometry": beam, "detector": detector | response}
+
+
+def _readout(detector: Detector) -> dict[str, Toml]:
+    return {
+        "response": detector.response,
+        "blur": detector.blur,
+        "pile_up": detector.pile_up,
+        "lag": [list(pair) for pair in detector.lag],
+        "lag_start": detector.lag_start,
+    }
+
+
+def _response(detector: Detector, store: Store) -> dict[str, Toml]:
+    keys: dict[str, Toml] = {}
+    for name, layer in (("sensor", detector.sensor), ("front", detector.front)):
+        if layer:
+            keys[name] = {"material": _material(as_material(layer[0]), name, store), "thickness": layer[1]}
+    if (matrix := detector.matrix) is not None:
+        energies = {name: getattr(matrix, name).tolist() for name in ("detected", "incident")}
+        keys["matrix"] = {"file": store("matrix.npy", matrix.values), "axes": list(energies)} | energies
+    return keys
 
 
 def _helix(angles: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, float]:

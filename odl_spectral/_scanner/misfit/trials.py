@@ -113,7 +113,12 @@ CAUSES = (
     Cause(
         "air level", "the flat field has another level than the scan; check air", _of_each(lambda s: s.g * 0 + 1), True
     ),
-    Cause("pile-up", "the detector loses counts by pile-up", _pile_up, limits=(POSITIVE,)),
+    Cause(
+        "pile-up",
+        "the detector loses counts by pile-up; state pile_up under [detector], or calibrate",
+        _pile_up,
+        limits=(POSITIVE,),
+    ),
     Cause(
         "floor",
         "the readings have a floor, from scatter or a wrong dark level; check dark, or calibrate",
@@ -135,7 +140,7 @@ CAUSES = (
         True,
         (POSITIVE, ANY, (-np.inf, 0.0)),
     ),
-    Cause("lag", "the detector lags", _lag, limits=(POSITIVE,)),
+    Cause("lag", "the detector lags; state lag under [detector]", _lag, limits=(POSITIVE,)),
     Cause("motion", "the object moved during the scan", _motion),
 )
 # A cause is not named if this part of it does as well.

@@ -1,6 +1,5 @@
 """What the data say about the mean of a region, whatever the penalty made of it."""
 
-import copy
 import dataclasses
 from collections.abc import Sequence
 
@@ -45,6 +44,7 @@ class Regions:
         paths = likelihood.model.acquisition.projector.forward(images)
         points = [likelihood.physical(part) for part in paths]
         floor = _LEVELLING * typical_covariance(likelihood, points), found.covariance
+        likelihood = likelihood.sharpened(points, paths)
         wide = RobustLikelihood(_with_wide_cells(likelihood, points), points, *floor).residuals(paths)
         self._term = RobustLikelihood(likelihood, points, *floor)
         self._residuals = self._term.residuals(paths)
@@ -55,15 +55,16 @@ class Regions:
         mask = region[None].astype(self._images.dtype)
         shapes, target = _shapes(mask[0]) * self._support, self._found.pixel_means(mask)[0]
         paths = term.paths(shapes)
+        spread = [term.blurred(n, part) for n, part in enumerate(paths)]
 
-        def columns(row: int, views: slice) -> np.ndarray:
+        def columns(row: int, views: slice, paths: list[np.ndarray] = paths) -> np.ndarray:
             """B times each shape of each material, ``[material · shape, ray]``."""
             products = term.slopes[row][:, None, views] * paths[term.set_of[row]][:, views]
             return products.reshape(count * len(shapes), -1).astype(float)
 
         def normal_equations(row: int, views: slice) -> np.ndarray:
             some, sides = columns(row, views), (rows[row][views].ravel() for rows in (residuals, self._partial_volume))
-            return some @ np.vstack([some, *sides]).T
+            return some @ np.vstack([some if term.is_sharp else columns(row, views, spread), *sides]).T
 
         system = np.sum(over_blocks(normal_equations, term.sets), axis=0)
         if not np.diag(system).all():
@@ -91,15 +92,13 @@ class Regions:
 
 def _with_wide_cells(likelihood: Likelihood, paths: Sequence[np.ndarray]) -> Likelihood:
     """With the readings raised as by cells that add up intensities, whose mean exceeds that of the mean path."""
-    acquisition, other = likelihood.model.acquisition, copy.copy(likelihood)
-    readings = []
+    acquisition, readings = likelihood.model.acquisition, []
     for n, (transmission, part) in enumerate(zip(likelihood.model.transmissions, likelihood.readings, strict=True)):
         own = paths[acquisition.set_of[n]]
         step = _WIDTH * np.gradient(own, axis=1 + acquisition.bin_axes[n] % (own.ndim - 1))
         left, middle, right = (np.exp(-transmission(likelihood.physical(own + k * step))) for k in (-1, 0, 1))
         readings.append(dataclasses.replace(part, transmission=part.transmission + (left + right) / 2 - middle))
-    other.readings = readings
-    return other
+    return likelihood.of(readings)
 
 
 def _sums(images: np.ndarray, weights: np.ndarray) -> np.ndarray:

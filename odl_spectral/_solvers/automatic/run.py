@@ -108,6 +108,7 @@ class AutomaticRun:
         point = (
             [likelihood.physical(part) for part in paths] if self.iteration >= self._cold else decomposed(likelihood)
         )
+        likelihood = likelihood.sharpened(point, paths) if self.iteration >= self._cold else likelihood
         term = RobustLikelihood(likelihood, point, self._noise, self.discretisation.covariance)
         del point
         return term, term.residuals(paths)
@@ -126,13 +127,14 @@ class AutomaticRun:
         del gradient
         moves = direction, self._move
         changes = term.along(term.paths(mix(penalty.root, direction).reshape(shape))), self._change
+        seen = [[term.blurred(n, part) for n, part in zip(term.set_of, rows, strict=True)] for rows in changes]
         # These come from projections alone, so the step is downhill even if a user's projector has a wrong adjoint.
         slopes = np.array([sum(map(dot, changes[a], residuals)) + dot(moves[a], force) for a in range(2)])
         curvatures = np.zeros((2, 2))
         for a in range(2):
             force = penalty.gradient(moves[a])
             for b in range(a + 1):
-                curvatures[a, b] = curvatures[b, a] = sum(map(dot, changes[a], changes[b])) + dot(moves[b], force)
+                curvatures[a, b] = curvatures[b, a] = sum(map(dot, changes[a], seen[b])) + dot(moves[b], force)
         if not np.isfinite(slopes + curvatures).all():
             raise InputError(NOT_FINITE)
         sizes = np.sqrt(np.where(np.diag(curvatures) > 0, np.diag(curvatures), np.inf))
@@ -142,7 +144,7 @@ class AutomaticRun:
             change = self._change[row][views]
             change *= old
             change += new * changes[0][row][views]
-            residuals[row][views] += change
+            residuals[row][views] += term.blurred(term.set_of[row], change)
 
         over_blocks(advance, term.sets)
         self._move = new * direction + old * self._move

@@ -136,7 +136,8 @@ class WeightedLeastSquares(MovingTerm):
         for n, (transmission, data) in enumerate(zip(self._model.transmissions, self._data, strict=True)):
             along = paths[self.set_of[n]]
             g, slopes = transmission.linearise(along)
-            targets = data - g + combine(slopes, along)
+            blur = 0 if self._model.detection is None else self._model.detection.blur_of(n, g)
+            targets = data - g - blur + combine(slopes, along)
             if is_guarded:
                 softness = slopes[self._water] / transmission.mean_attenuation[self._water].astype(g.dtype)
                 odd = np.nonzero(softness > _SOFT)

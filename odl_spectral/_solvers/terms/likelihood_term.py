@@ -25,6 +25,8 @@ class LikelihoodTerm(MovingTerm):
         model, dtype = self._likelihood.model, paths[0].dtype
         own = [paths[n] for n in model.acquisition.set_of]
         readings, slopes = zip(*(t.linearise(p) for t, p in zip(model.transmissions, own, strict=True)), strict=True)
+        if model.detection is not None:
+            readings = tuple(g + model.detection.blur_of(n, g) for n, g in enumerate(readings))
         # Beyond what noise explains, the tangent is taken where the model would give no more than that.
         brightest = [
             _BRIGHTEST * (np.maximum(part.transmission, 0) + _FEW * (noise.shot + np.sqrt(noise.read)))

@@ -10,6 +10,7 @@ from ..._compute.arrays import combine, mix, norm, sampled
 from ..._compute.simd import Lanes, kernel
 from ..._model.acquisition import over_blocks
 from ..._model.likelihood import Likelihood
+from ..._physics.readout import blurred
 from .data_term import DataTerm
 
 _TAILS = 3.0  # the pixels' error sits on the few rays that graze edges, so the floor is this many times its mean
@@ -22,6 +23,9 @@ class RobustLikelihood(DataTerm):
     uncertainty: the `noise` of a typical ray, plus the `grid_error` by which pixels miss a real object's paths. It
     gives all bright rays the same W. Those graze the object, where pixels fit worst, and if W varied among them their
     misfit would leak from one material into another. W does not depend on the readings' noise, so there is no bias.
+
+    Under a blur K, the likelihood must be `sharpened`. A change B v of the model then changes the residuals by K B v.
+    That weighs them by K⁻¹, halfway between noise that is blurred too and noise that is not.
 
     A set of rays has one row for each material, or for each channel if those are fewer.
     """
@@ -54,7 +58,19 @@ class RobustLikelihood(DataTerm):
             acquisition, [row for part in factors for row in part], np.repeat(range(len(ranks)), ranks).tolist()
         )
         self.targets = [row for part in targets for row in part]
-        self.size = norm(self.targets)
+        self.size, detection = norm(self.targets), likelihood.model.detection
+        self._widths = [
+            max((detection.widths[c] for c in acquisition.channels_of(n)), key=lambda w: sum(w.values()))
+            if detection
+            else {}
+            for n in range(len(points))
+        ]
+        self.is_sharp = not any(self._widths)
+
+    def blurred(self, ray_set: int, values: np.ndarray) -> np.ndarray:
+        """K times `values` ``[any, *rays]``."""
+        rank = len(self.acquisition.sets[ray_set].shape)
+        return blurred(values, {axis - rank: cells for axis, cells in self._widths[ray_set].items()})
 
     def rows(self, ray_set: int) -> list[int]:
         return [row for row, own in enumerate(self.set_of) if own == ray_set]
