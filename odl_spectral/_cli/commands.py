@@ -112,7 +112,7 @@ def calibrate(args: Namespace) -> None:
 def _material(text: str) -> osp.Material | str:
     if not text.lstrip().startswith("{"):
         return text
-    with context(f"--made-of {text}"):
+    with context(text):
         try:
             return material_from(tomllib.loads(f"material = {text}")["material"], Path())
         except tomllib.TOMLDecodeError as error:
@@ -131,11 +131,14 @@ def measure(args: Namespace) -> None:
     result = osp.load_result(args.result)
     circles = {text: _circle(text, result.space) for text in args.circle}
     scan = osp.load_scan(args.scan, result.space.dtype)
-    for (text, mask), found in zip(circles.items(), measure_all(scan, result, list(circles.values())), strict=True):
+    named = args.fractions and [_material(text) for text in args.fractions]
+    for (text, mask), found in zip(
+        circles.items(), measure_all(scan, result, list(circles.values()), named), strict=True
+    ):
         print(f"circle {text} ({np.count_nonzero(mask)} pixels)")
         for name, entry in found.items():
             digits = max(0, 1 - math.floor(math.log10(entry.error))) if entry.error > 0 else 3
-            print(f"  {name}: {entry.value:z.{digits}f} ± {entry.error:.{digits}f} mg/ml")
+            print(f"  {name}: {entry.value:z.{digits}f} ± {entry.error:.{digits}f}" + " mg/ml" * (not named))
 
 
 def _circle(text: str, space: ImageSpace) -> np.ndarray:
@@ -161,6 +164,8 @@ def _circle(text: str, space: ImageSpace) -> np.ndarray:
 def export(args: Namespace) -> None:
     result = osp.load_result(args.result)
     if args.format == "dicom":
+        if args.fractions:
+            raise InputError("DICOM has no unit for volume fractions; export them as TIFF files")
         if args.unit != "HU":
             raise InputError("DICOM's CT images are in HU; leave out --unit, or export TIFF files")
         for folder in write_dicom(record_of(result), args.energy, args.output, args.overwrite):
@@ -177,8 +182,13 @@ def export(args: Namespace) -> None:
     if all(material.fractions for material in materials):
         images |= {"electron-density": (derived.electron_density,), "atomic-number": (derived.effective_atomic_number,)}
     paths = [args.output / (file_name(name) + ".tif") for name in images]
-    for path in paths:
+    fractions = result.fractions([_material(text) for text in args.fractions]) if args.fractions else {}
+    more = {args.output / file_name(f"{name}-fraction.tif"): image for name, image in fractions.items()}
+    for path in (*paths, *more):
         check_writable(path, args.overwrite)
+    for path, image in more.items():
+        osp.save_tiff(image, path, overwrite=args.overwrite)
+        print(f"wrote {path}")
     cuts = [np.s_[..., z] for z in range(result.space.shape[2])] if result.space.ndim == 3 else [...]
     for path, (quantity, *options) in zip(paths, images.values(), strict=True):
         write_planes(

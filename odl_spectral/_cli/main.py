@@ -160,6 +160,13 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--energy", type=float, nargs="+", default=[70.0], help="keV of the monochromatic images (default: 70)"
     )
+    for sub in (measure, export):
+        sub.add_argument(
+            "--fractions",
+            nargs="+",
+            metavar="MATERIAL",
+            help="volume fractions of one more material than the result has: names, or tables as in a scan file",
+        )
     _choice(export, "--format", ("tiff", "dicom"), "of the files")
     init = command("init", None, "FILE")
     init.add_argument(

@@ -22,6 +22,7 @@ _MEDIAN_SQUARE = 0.455  # of a standard Gaussian
 _HARDENING = 1.35  # the most by which a hardened beam raises an integrating detector's gain
 _AIR = 0.01  # of the deepest shadow: a cell whose mean is darker than air by less sees only air
 _SHARING = 3  # cells
+_MOST_SHARING = 100.0  # by which that hides the noise
 _LEAST_SAMPLE = 100
 _DARK = 0.1  # read noise is told from the object only below this share of the brightest, and above this of the signal
 _FEW = 15  # photons, below which differences are too far from Gaussian to be clipped
@@ -182,7 +183,7 @@ def _blur_factor(transmission: np.ndarray, good: np.ndarray, level: np.ndarray) 
         return 1.0
     quietest = np.argmin(wide / fine)
     factor = float(wide[quietest] / fine[quietest])
-    return min(factor, 3 * _SHARING**2) if factor > _HARDENING and wider[quietest] < 1.5 * wide[quietest] else 1.0
+    return min(factor, _MOST_SHARING) if factor > _HARDENING and wider[quietest] < 2 * wide[quietest] else 1.0
 
 
 def _with_nesting(model: ForwardModel, readings: Sequence[Readings], noises: list[Noise]) -> list[Noise]:

@@ -58,7 +58,7 @@ def check_separable(model: ForwardModel) -> None:
     if channels < materials and condition > _SPLIT:
         raise InputError(
             f"there are fewer channels ({channels}) than materials ({materials}), so the data cannot "
-            "determine them all; remove a material or add a channel"
+            "determine them all; remove a material, add a channel, or state what else you know as penalties"
         )
     names = " and ".join(f"'{name}'" for name in alike)
     if condition > _IMPOSSIBLE:

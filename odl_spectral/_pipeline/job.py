@@ -13,6 +13,7 @@ import threadpoolctl
 from .._errors import DivergenceError
 from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
+from .._model.equivalent import spectra_behind
 from .._results.record import Record, Run
 from .._scanner.diagnosis import measure_fit
 from .._scanner.misfit.verdict import misfit_findings
@@ -51,6 +52,8 @@ def solve(
             scan, options.support, options.corrections and options.bin == 1, options.may_grow, options.cuts
         )
         problem, findings = ready.problem, ready.findings
+        if options.priors.penalties:  # they may settle what the data leave open
+            findings = [finding for finding in findings if finding.kind != "undetermined material"]
         weights = None if options.is_likely else ray_weights(scan, options.statistical)
         if is_two_step:
             images = _two_step(ready, weights, options)
@@ -85,8 +88,9 @@ def solve(
             method = "two-step" if is_two_step else "default" if options.priors.is_automatic else "given prior"
             findings += misfit_findings(problem, ready.likelihood, fitted, fit, findings, method)
     images = problem.cut(images) * (options.support if options.method in ("preconditioned", "two-step") else 1)
+    spectra = spectra_behind(problem.model, fitted) if fitted else None
     bounds = reached_bounds(model.materials, options.priors.constraints, images)
-    run = Run(iterations, converged, bounds, history, tuple(fit), tuple(findings), signature(scan))
+    run = Run(iterations, converged, bounds, history, tuple(fit), tuple(findings), signature(scan), spectra)
     return Record(model.space, model.materials, options.method, images, (run,), residuals)
 
 

@@ -12,8 +12,9 @@ from .._errors import InputError, size_text, warn
 from .._model.information import undetermined_message
 from .._operators.model import forward_of
 from .._operators.spaces import as_array
+from .._physics.materials import Material
 from .._results.record import Record
-from .._results.result import Result, record_of
+from .._results.result import Result, mixture_of, record_of
 from .._scanner.parts import has_slabs, part_scan, slab
 from .._scanner.preview import binned
 from .._scanner.scan import Scan
@@ -28,28 +29,33 @@ from .preparation import prepared
 
 # Each result's last fit, after the scan and the slices that it is for, since users measure one region after another.
 _LAST: "WeakKeyDictionary[Record, tuple[tuple, _Fit]]" = WeakKeyDictionary()
+Named = Sequence[Material | str]
 _LOOSE, _STEPS = 10 * TOLERANCE, 100  # for images that are only a point to linearise at
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A material's mean over a region and its standard error, in mg/ml."""
+    """A material's mean over a region and its standard error, in mg/ml or as a volume fraction."""
 
     value: float
     error: float
 
 
-def measure(scan: Scan, result: Result, mask: ImageLike) -> dict[str, Measurement]:
+def measure(scan: Scan, result: Result, mask: ImageLike, *, fractions: Named | None = None) -> dict[str, Measurement]:
     """What the data say about each material's mean where `mask` is true, by name, with a standard error.
 
     The value is the image's mean plus what the smoothing took from it, which the residual shows. So it is noisier than
     that mean, and right also for a lesion that the image has lost. The error covers the scan's noise and the pixel
     grid, and not a wrong spectrum or scatter. Of a stack or a volume, only the rows that see the region are read.
+
+    With `fractions`, a list of materials as for `Result.fractions`, their volume fractions are measured instead.
     """
-    return measure_all(scan, result, [mask])[0]
+    return measure_all(scan, result, [mask], fractions)[0]
 
 
-def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[dict[str, Measurement]]:
+def measure_all(
+    scan: Scan, result: Result, masks: Sequence[ImageLike], fractions: Named | None = None
+) -> list[dict[str, Measurement]]:
     record = record_of(result)
     if not isinstance(scan, Scan):
         raise InputError(f"scan must be a Scan, not {type(scan).__name__}")
@@ -64,7 +70,12 @@ def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[
     ):
         raise InputError("the result is not of this scan: their materials or their grids differ")
     regions = [_checked_region(mask, space.shape) for mask in masks]
-    values, variances, biases = np.zeros((3, len(regions), len(materials)))
+    named, mixes = materials, np.diag([1000 * material.density for material in materials])
+    constants: np.ndarray = np.zeros(1)
+    if fractions is not None:
+        mixture = mixture_of(record, fractions)
+        named, mixes, constants = mixture.materials, mixture.matrix, mixture.constant
+    values, variances, biases = np.zeros((3, len(regions), len(named)))
     messages: list[str | None] = []
     with threadpoolctl.threadpool_limits(1, "blas"):
         for build, index, numbers in _fits(scan, record, regions):
@@ -73,17 +84,25 @@ def measure_all(scan: Scan, result: Result, masks: Sequence[ImageLike]) -> list[
                 _LAST[record] = (given, index), build()
             fit = _LAST[record][1]
             for n in numbers:
-                found = fit.estimate(regions[n][index])
+                if fractions is not None and mixture.holds_air(record.images[index], regions[n][index]):
+                    raise InputError("the region holds air or lies beside it, so its fractions do not add up to one")
+                found = fit.estimate(regions[n][index], mixes)
                 values[n] += found.value
                 variances[n] += found.noise**2
                 biases[n] += found.bias
             messages.append(undetermined_message(materials, fit.precision))
     if message := next(filter(None, messages), None):
         warn(message)
-    scale = np.outer([1 / region.sum() for region in regions], [1000 * material.density for material in materials])
+    scale = np.array([[1 / region.sum()] for region in regions])
+    if fractions is not None:  # a material that is not in the basis is only nearly a mix of it
+        other = mixture_of(record, fractions, is_hardened=True)
+        basis = values @ np.linalg.pinv(mixes).T
+        variances += (basis @ (other.matrix - mixes).T + (other.constant - constants) / scale) ** 2
     return [
-        {material.name: Measurement(*pair) for material, *pair in zip(materials, *rows, strict=True)}
-        for rows in zip((scale * values).tolist(), (scale * np.sqrt(variances + biases**2)).tolist(), strict=True)
+        {material.name: Measurement(*pair) for material, *pair in zip(named, *rows, strict=True)}
+        for rows in zip(
+            (scale * values + constants).tolist(), (scale * np.sqrt(variances + biases**2)).tolist(), strict=True
+        )
     ]
 
 
@@ -150,7 +169,7 @@ class _Fit:
             iterate(run, _STEPS)
         self._regions = Regions(ready.likelihood, run.images, problem.support, run.discretisation)
 
-    def estimate(self, region: np.ndarray) -> Estimate:
+    def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
         if outside := np.count_nonzero(region & ~self._support):
             raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
-        return self._regions.estimate(self._problem.embedded(region))
+        return self._regions.estimate(self._problem.embedded(region), mixes)

@@ -110,7 +110,8 @@ def checked_options(
     weights = None if weights is None else one_of("weights", weights, WEIGHTS)
     if method in ("ncpd", "cpd") and weights == "likelihood":
         raise InputError(f'method "{method}" is least squares, as in the paper; "preconditioned" takes the likelihood')
-    check_separable(forward_of(model))
+    if not penalties:
+        check_separable(forward_of(model))
     if method in ("ncpd", "cpd") and not (support is None or isinstance(support, str)):
         raise InputError(f'method "{method}" takes no support; "preconditioned" and "two-step" do')
     if method != "preconditioned" and (penalties is not None or denoiser is not None):

@@ -51,6 +51,7 @@ class Run:
     fit: tuple[Fit, ...]
     findings: tuple[Finding, ...] = ()
     signature: np.ndarray | None = None  # of its scan; results before format 3 have none
+    spectra: np.ndarray | None = None  # energies, then what each channel detects of them behind the object
 
 
 @dataclass(frozen=True)
@@ -132,4 +133,5 @@ def joined_run(runs: Sequence[Run]) -> Run:
         middle.history,
         pooled_fit(runs),
         condensed(finding for run in runs for finding in run.findings),
+        spectra=next((run.spectra for run in (middle, *runs) if run.spectra is not None), None),
     )

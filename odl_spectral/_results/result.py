@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import odl
 
-from .._errors import InputError, size_text, whole
+from .._errors import InputError, size_text, warn, whole
 from .._findings import Finding
 from .._operators.spaces import stacked
 from .._physics.materials import Material
@@ -16,6 +16,7 @@ from .._solvers.constraints import Constraint
 from .._solvers.history import History
 from .._types import Element, ImageSpace
 from . import derived
+from .fractions import Mixture, hardened, outside_message
 from .record import Provenance, Record, Run, all_findings, pooled_fit
 
 
@@ -124,6 +125,18 @@ class Result:
             raise InputError("no basis material is a contrast agent; name the ones to remove with without=[...]")
         return self._derive(derived.monochromatic, energy, unit, [without] if isinstance(without, str) else without)
 
+    def fractions(self, materials: Sequence[Material | str]) -> dict[str, Element]:
+        """By name, the volume fractions of one more material than the basis has. They add up to one.
+
+        Unless air is one of them, they are 0 in air, and add up to the part that is filled at its border and in lung.
+        They are not clipped, so that means are unbiased. Pixels that no mix explains give a warning that says where.
+        """
+        mixture, images = mixture_of(self._record, materials), stacked(self.basis)
+        if (outside := mixture.outside(images)).any():
+            warn(outside_message(mixture, outside, self.space.grid.coord_vectors))
+        pairs = zip(mixture.materials, mixture.fractions(images), strict=True)
+        return {material.name: self.space.element(image) for material, image in pairs}
+
     def electron_density(self) -> Element:
         """Electrons per volume, relative to water."""
         return self._derive(derived.electron_density)
@@ -138,6 +151,11 @@ class Result:
             f"Result({size_text(self.space.shape)} images of {names}, method={self.method!r}, "
             f"iterations={self.iterations}, converged={self.converged})"
         )
+
+
+def mixture_of(record: Record, materials: Sequence[Material | str], is_hardened: bool = False) -> Mixture:
+    spectra = record.runs[len(record.runs) // 2].spectra
+    return Mixture(record.materials, materials, hardened(spectra) if is_hardened else spectra)
 
 
 def record_of(result: Result) -> Record:

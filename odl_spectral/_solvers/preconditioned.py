@@ -92,7 +92,8 @@ def preconditioned(
         weights = checked_element("weights", model.range, weights, "channels")
     term = LeastSquares(checked_element("data", model.range, data, "channels"), weights=weights)
     whole("niter", niter, least=0)
-    check_separable(forward_of(model))
+    if not penalties:
+        check_separable(forward_of(model))
     start = stacked(x)
     if not np.isfinite(start).all():
         raise InputError("the start holds values that are not finite")

@@ -24,6 +24,7 @@ from ..._version import __version__
 from ..files import PathLike, atomic, check_exists, check_format
 
 _FORMATS = {"result": 3, "checkpoint": 4}
+_OPTIONAL = "signature", "spectra"
 _LARGE = 2**25  # values
 
 
@@ -94,8 +95,7 @@ def write_record(
         record.attrs.update(iterations=run.iterations, converged=run.converged)
         record["constraints"] = json.dumps([dataclasses.asdict(constraint) for constraint in run.constraints])
         record["findings"] = _as_json(run.findings)
-        if run.signature is not None:
-            record["signature"] = run.signature
+        record.update({name: getattr(run, name) for name in _OPTIONAL if getattr(run, name) is not None})
         record["fit"] = [dataclasses.astuple(fit) for fit in run.fit]
         record.create_group("history", track_order=True).update(run.history)
         if n == (slices or 0) // 2:
@@ -125,7 +125,7 @@ def read_record(group: h5py.Group, images: Images) -> Record:
             restored(History(), record["history"]),
             tuple(Fit(*values) for values in record["fit"][...].tolist()),
             _findings(record),
-            record["signature"][...] if "signature" in record else None,
+            *(record[name][...] if name in record else None for name in _OPTIONAL),
         )
         for record in _numbered(group["runs"])
     ]

@@ -14,7 +14,7 @@ from ..._findings import Finding
 from .sinogram import SIGNIFICANT, Sinogram, cell_names, robust_std
 
 _ALONE = 6.0  # times the most that a witness may show. The tail of a thin wall's shadow is over a sixth of its peak
-_IN_ONE_CHANNEL = 4.0  # the same for another channel, since no material is that much clearer to one spectrum
+_IN_ONE_CHANNEL = 4.0  # the same for another channel, or twice the ratio of their photoelectric absorptions
 _FRINGE = 0.05  # by which scatter or refraction may leave a cell brighter than air
 _SIDE, _WIDEST = 3, 3  # cells on each side to compare with, and in a run of bad ones
 _OPAQUE = 3.0  # in -ln transmission
@@ -86,7 +86,8 @@ def leave_out_bad_cells(sinograms: Sequence[Sinogram], gain_errors: Sequence[flo
                 is_clear[end] &= size[end] > 2 * _ALONE * np.median(np.abs(np.diff(profile[end])), 1, keepdims=True)
             is_proven = size > _ALONE * _witness(sinogram, limits[n], width)
             for m in (m for m, other in enumerate(sinograms) if sinogram.shares_cells_with(other)):
-                is_proven |= size > _IN_ONE_CHANNEL * limits[m][:width].max(axis=0)
+                clearer = max(_IN_ONE_CHANNEL, 2 * (sinograms[m].energy / sinogram.energy) ** 3)
+                is_proven |= size > clearer * limits[m][:width].max(axis=0)
             is_proven |= (values[0] < 0) & (-profile[:, :stop] > np.maximum(size / 2, _FRINGE))
             for step in range(width):
                 bad[n][:, step : step + stop] |= is_clear & is_proven

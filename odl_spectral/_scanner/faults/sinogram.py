@@ -41,6 +41,7 @@ class Sinogram:
         self.good, self.rays = self.arranged(channel.good).copy(), model.acquisition.rays[number]
         self.shot, self.read = self.arranged(noise.shot), self.arranged(noise.read)
         self.model, self._materials = model.transmissions[number], (waterlike(model), len(model.materials))
+        self.energy = model.spectra[number].mean_energy
         self.air = self.arranged(np.exp(-self.model.air_level))
         self._means: tuple[tuple[int, int], tuple[np.ndarray, np.ndarray]] = (0, 0), (self.shot, self.shot)
         self.gain = np.ones((1, 1, 1), self.transmission.dtype)

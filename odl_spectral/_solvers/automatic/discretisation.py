@@ -58,7 +58,7 @@ def interpolated(means: np.ndarray, epsilon: float) -> np.ndarray:
 def discretisation(term: RobustLikelihood, images: np.ndarray, residuals: Sequence[np.ndarray]) -> Discretisation:
     """From a regression of the rays' squared residuals on their noise and on (B ∇²x)²."""
     columns, bends = [], []
-    for n, paths in enumerate(term.paths(laplacian(images))):
+    for n, paths in enumerate(term.changes(laplacian(images))):
         views = sampled(paths.shape[1:])
         sums = np.zeros((3, *paths[0, views].shape))
         for row in term.rows(n):

@@ -22,7 +22,7 @@ _RIDGE = 1e-9  # for a region so small that its shapes are not independent
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
-    """For each material a region's sum, and its standard errors from the noise and from the size of pixels and cells.
+    """Sums over a region, and their standard errors from the noise and from the size of pixels and cells.
 
     The second is the same in neighbouring slices, and so does not average out over those.
     """
@@ -50,26 +50,26 @@ class Regions:
         self._residuals = self._term.residuals(paths)
         self._partial_volume = [np.subtract(a, b, out=a) for a, b in zip(wide, self._residuals, strict=True)]
 
-    def estimate(self, region: np.ndarray) -> Estimate:
+    def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
+        """Of each of the `mixes` ``[any, material]`` of the images."""
         term, residuals, count = self._term, self._residuals, len(self._images)
         mask = region[None].astype(self._images.dtype)
         shapes, target = _shapes(mask[0]) * self._support, self._found.pixel_means(mask)[0]
-        paths = term.paths(shapes)
-        spread = [term.blurred(n, part) for n, part in enumerate(paths)]
+        paths = term.changes(shapes)
 
-        def columns(row: int, views: slice, paths: list[np.ndarray] = paths) -> np.ndarray:
+        def columns(row: int, views: slice) -> np.ndarray:
             """B times each shape of each material, ``[material · shape, ray]``."""
             products = term.slopes[row][:, None, views] * paths[term.set_of[row]][:, views]
             return products.reshape(count * len(shapes), -1).astype(float)
 
         def normal_equations(row: int, views: slice) -> np.ndarray:
             some, sides = columns(row, views), (rows[row][views].ravel() for rows in (residuals, self._partial_volume))
-            return some @ np.vstack([some if term.is_sharp else columns(row, views, spread), *sides]).T
+            return some @ np.vstack([some, *sides]).T
 
         system = np.sum(over_blocks(normal_equations, term.sets), axis=0)
         if not np.diag(system).all():
             raise InputError("no measured ray crosses the region")
-        weights = np.kron(np.eye(count), _sums(shapes, target)) @ scaled_inverse(system[:, :-2], _RIDGE)
+        weights = np.kron(mixes, _sums(shapes, target)) @ scaled_inverse(system[:, :-2], _RIDGE)
 
         def variances(ray_set: int, views: slice) -> np.ndarray:
             """From the noise model, from the pixels' error, and as the residuals show them both."""
@@ -82,9 +82,12 @@ class Regions:
             return np.array([np.einsum("rkn,rkn->k", u, u) - floor, grid, np.einsum("kn,kn->k", seen, seen)])
 
         noise, grid, seen = np.maximum(np.sum(over_blocks(variances, term.acquisition.sets), axis=0), 0)
-        (missed, partial_volume), edge = (weights @ system[:, -2:]).T, _EDGE * _sums(self._images, laplacian(mask)[0])
+        (missed, partial_volume), edge = (
+            (weights @ system[:, -2:]).T,
+            _EDGE * mixes @ _sums(self._images, laplacian(mask)[0]),
+        )
         return Estimate(
-            _sums(self._images, target) - missed,
+            mixes @ _sums(self._images, target) - missed,
             np.sqrt(np.maximum(noise, seen - grid)),
             np.sqrt(grid + edge**2 + partial_volume**2),
         )

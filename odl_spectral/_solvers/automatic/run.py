@@ -122,19 +122,18 @@ class AutomaticRun:
     def _descend(self) -> None:
         term, penalty, residuals, shape = self._term, self._penalty, self._residuals, self.images.shape
         force = penalty.gradient(penalty.components(self.images))
-        gradient = mix(penalty.root.T, term.transpose(residuals)).reshape(force.shape) + force
+        gradient = mix(penalty.root.T, term.gradient(residuals)).reshape(force.shape) + force
         direction = Preconditioner(penalty, self._support)(gradient * self._support.ravel())
         del gradient
         moves = direction, self._move
-        changes = term.along(term.paths(mix(penalty.root, direction).reshape(shape))), self._change
-        seen = [[term.blurred(n, part) for n, part in zip(term.set_of, rows, strict=True)] for rows in changes]
+        changes = term.along(term.changes(mix(penalty.root, direction).reshape(shape))), self._change
         # These come from projections alone, so the step is downhill even if a user's projector has a wrong adjoint.
         slopes = np.array([sum(map(dot, changes[a], residuals)) + dot(moves[a], force) for a in range(2)])
         curvatures = np.zeros((2, 2))
         for a in range(2):
             force = penalty.gradient(moves[a])
             for b in range(a + 1):
-                curvatures[a, b] = curvatures[b, a] = sum(map(dot, changes[a], seen[b])) + dot(moves[b], force)
+                curvatures[a, b] = curvatures[b, a] = sum(map(dot, changes[a], changes[b])) + dot(moves[b], force)
         if not np.isfinite(slopes + curvatures).all():
             raise InputError(NOT_FINITE)
         sizes = np.sqrt(np.where(np.diag(curvatures) > 0, np.diag(curvatures), np.inf))
@@ -144,7 +143,7 @@ class AutomaticRun:
             change = self._change[row][views]
             change *= old
             change += new * changes[0][row][views]
-            residuals[row][views] += term.blurred(term.set_of[row], change)
+            residuals[row][views] += change
 
         over_blocks(advance, term.sets)
         self._move = new * direction + old * self._move

@@ -24,8 +24,7 @@ class RobustLikelihood(DataTerm):
     gives all bright rays the same W. Those graze the object, where pixels fit worst, and if W varied among them their
     misfit would leak from one material into another. W does not depend on the readings' noise, so there is no bias.
 
-    Under a blur K, the likelihood must be `sharpened`. A change B v of the model then changes the residuals by K B v.
-    That weighs them by K⁻¹, halfway between noise that is blurred too and noise that is not.
+    Under a blur the likelihood must be `sharpened`, and a further change of the paths is blurred too.
 
     A set of rays has one row for each material, or for each channel if those are fewer.
     """
@@ -65,12 +64,22 @@ class RobustLikelihood(DataTerm):
             else {}
             for n in range(len(points))
         ]
-        self.is_sharp = not any(self._widths)
 
-    def blurred(self, ray_set: int, values: np.ndarray) -> np.ndarray:
-        """K times `values` ``[any, *rays]``."""
+    def _blurred(self, ray_set: int, values: np.ndarray) -> np.ndarray:
+        """`values` are ``[any, *rays]``."""
         rank = len(self.acquisition.sets[ray_set].shape)
         return blurred(values, {axis - rank: cells for axis, cells in self._widths[ray_set].items()})
+
+    def changes(self, images: np.ndarray) -> list[np.ndarray]:
+        """The `paths` of a change of the images, as the detector sees them."""
+        return [self._blurred(n, part) for n, part in enumerate(self.paths(images))]
+
+    def gradient(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
+        """The transpose of `along` after `changes`."""
+        if not any(self._widths):
+            return self.transpose(residuals)
+        sums = (sum(self.slopes[row] * residuals[row] for row in self.rows(n)) for n in range(len(self._widths)))
+        return self.acquisition.projector.transpose([self._blurred(n, np.asarray(part)) for n, part in enumerate(sums)])
 
     def rows(self, ray_set: int) -> list[int]:
         return [row for row, own in enumerate(self.set_of) if own == ray_set]
