@@ -101,11 +101,18 @@ def calibrate(args: Namespace) -> None:
         assert found is not None
         values = vars(found) | {
             "energy": 0,
+            "deepest": 0,
             "cells": np.size((found.cells or [()])[0]),
             "object_scatter": sum(share for share, _ in found.object_scatter),
         }
         terms = (f"{name.replace('_', ' ')} {value:.4g}" for name, value in values.items() if value)
         print(f"channel {n + 1}: {', '.join(terms)}")
+        open_ = ["blur"] * (found.blur is None and not channel.detector.blur)
+        open_ += ["pile-up"] * (
+            found.pile_up is None and channel.detector.response == "counting" and not channel.detector.pile_up
+        )
+        if open_:
+            print(f"  this scan cannot tell its {' or '.join(open_)}; state that under [detector] if you know it")
     print(f'wrote {args.output}; name it at the top of a scan file, as in calibration = "{args.output.name}"')
 
 

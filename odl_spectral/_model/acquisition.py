@@ -38,7 +38,7 @@ class RaySet:
     ) -> Transmission:
         places, axis = {}, self.bin_axis % len(self.shape)
         if calibration is not None and calibration.cells is not None and axis == 1 and len(self.shape) == 3:
-            cells = np.reshape(calibration.cells, (3, -1, self.shape[1])).swapaxes(
+            cells = np.reshape(calibration.cells, (len(calibration.cells), -1, self.shape[1])).swapaxes(
                 1, 2
             )  # for ODL's order [view, bin, row]
             calibration = dataclasses.replace(calibration, cells=tuple(cells))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, finite, finite_array, non_negative, positive, size_text
+from .detectors import checked_pile_up
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,11 @@ class Calibration:
         By how many keV the two thresholds of a counting window lie above the stated ones.
     cells
         For each detector cell, what it adds to `hardening`, `tilt` and `air_level`: ``[3][bin]`` or ``[3][row][bin]``.
+        Two more entries add to `low_shift` and `high_shift`.
+    blur, pile_up
+        As in `Detector`, where that states none. None means that the scan could not tell.
+    deepest
+        -ln transmission of the thickest slab, beyond which the fit is not known to hold.
     """
 
     energy: float
@@ -48,10 +54,16 @@ class Calibration:
     low_shift: float = 0.0
     high_shift: float = 0.0
     cells: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False)
+    blur: float | None = None
+    pile_up: float | None = None
+    deepest: float | None = None
 
     def __post_init__(self) -> None:
         positive("energy", self.energy)
         non_negative("scatter", self.scatter)
+        for name in ("blur", "deepest"):
+            non_negative(name, getattr(self, name) or 0)
+        checked_pile_up(self.pile_up or 0)
         pairs = self.object_scatter
         if not isinstance(pairs, list | tuple) or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
             raise InputError(f"object_scatter must be a list of pairs (share, width in mm), not {pairs!r}")
@@ -61,8 +73,8 @@ class Calibration:
             finite(name, getattr(self, name))
         if self.cells is not None:
             cells = finite_array("cells", self.cells)
-            if len(cells) != 3 or cells.ndim not in (2, 3):
-                raise InputError(f"cells must be 3 x bins or 3 x rows x bins, not {size_text(cells.shape)}")
+            if len(cells) not in (3, 5) or cells.ndim not in (2, 3):
+                raise InputError(f"cells must be 3 or 5 x bins, or x rows x bins, not {size_text(cells.shape)}")
             object.__setattr__(self, "cells", _nested(cells))
 
 
@@ -73,7 +85,15 @@ def _nested(values: np.ndarray) -> tuple[Any, ...]:
 def cell_terms(calibration: Calibration) -> np.ndarray:
     """Hardening, tilt and air level, each a number or one for every cell."""
     common = np.array([calibration.hardening, calibration.tilt, calibration.air_level])
-    return common if calibration.cells is None else (np.transpose(calibration.cells) + common).T
+    return common if calibration.cells is None else (np.transpose(calibration.cells[:3]) + common).T
+
+
+def threshold_shifts(calibration: Calibration) -> np.ndarray | None:
+    """The low and the high one, each a number or one for every cell. None if there are none."""
+    common = np.array([calibration.low_shift, calibration.high_shift])
+    if calibration.cells is not None and len(calibration.cells) > 3:
+        return (np.transpose(calibration.cells[3:]) + common).T
+    return common if common.any() else None
 
 
 def spectrum_shapes(energy: float, energies: np.ndarray) -> np.ndarray:

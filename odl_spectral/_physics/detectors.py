@@ -130,26 +130,27 @@ def jumps(detector: Detector) -> list[float]:
     return [*(detector.window or ()), *(edge for layer in layers for edge in absorption_edges(layer))]
 
 
-def sensitivity(detector: Detector, energies: np.ndarray, in_part: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def sensitivity(
+    detector: Detector, energies: np.ndarray, shifts: np.ndarray | None = None, widths: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The chance that a photon of each energy is recorded, and the signal that it gives on average.
 
-    With `in_part`, an energy stands for a bin that a threshold may cut, so that the result is continuous in it.
+    With `shifts` ``[2, *cell]`` of the two thresholds, an energy stands for a bin that a threshold may cut, so that the
+    result is continuous in them. The bins have the given `widths`, or else reach halfway to the next.
     """
     matrix = detector.matrix
     recorded = energies if matrix is None else matrix.detected
-    low, high = detector.window or (0.0, np.inf)
+    low, high = np.moveaxis(
+        np.moveaxis(np.zeros(2) if shifts is None else shifts, 0, -1) + (detector.window or (0.0, np.inf)), -1, 0
+    )[..., None]
     counted = ((recorded >= low) & (recorded < high)).astype(float)
-    if in_part and recorded.size > 1:
-        widths = np.maximum(np.abs(np.gradient(recorded)), 1e-6)
+    if shifts is not None and recorded.size > 1:
+        widths = np.maximum(np.abs(np.gradient(recorded)) if widths is None or matrix is not None else widths, 1e-6)
         counted = np.clip((recorded - low) / widths + 0.5, 0, 1) - np.clip((recorded - high) / widths + 0.5, 0, 1)
     curves = np.array([counted, counted * recorded if detector.response == "integrating" else counted])
     if matrix is not None:
-        curves = np.array(
-            [
-                np.interp(energies, matrix.incident, curve @ matrix.values) * (energies >= matrix_start(matrix))
-                for curve in curves
-            ]
-        )
+        chances = np.array([np.interp(energies, matrix.incident, row) for row in matrix.values])
+        curves = curves @ chances * (energies >= matrix_start(matrix))
     if detector.sensor:
         curves *= 1 - transmission(as_material(detector.sensor[0]), detector.sensor[1], energies)
     if detector.front:

@@ -11,7 +11,7 @@ from .._compute import simd, threads
 from .._compute.arrays import broadcasts
 from .._compute.simd import Lanes, kernel
 from .._errors import InputError, size_text
-from .calibration import Calibration, cell_terms, spectrum_factor
+from .calibration import Calibration, cell_terms, spectrum_factor, threshold_shifts
 from .detectors import Detector, jumps, matrix_start, sensitivity
 from .materials import Material, absorption_edges
 from .scatter import Scatter, ScatterTangent, scatter_of
@@ -58,6 +58,16 @@ class EffectiveSpectrum:
         return dataclasses.replace(self, weights=weights, efficiency=np.atleast_2d(self.efficiency).T)
 
 
+def energy_nodes(
+    spectrum: Spectrum, materials: Sequence[Material], cuts: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Increasing energies, their photons and their bins' widths. Bins are split at the `cuts` and at every edge."""
+    fine = split_at(spectrum, [*(edge for material in materials for edge in absorption_edges(material)), *cuts])
+    order = np.argsort(fine.energies, kind="stable")
+    order = order[fine.energies[order] >= _LOWEST_ENERGY]
+    return fine.energies[order], fine.photons[..., order], None if fine.widths is None else fine.widths[order]
+
+
 def effective_spectrum(
     spectrum: Spectrum, detector: Detector, materials: Sequence[Material], calibration: Calibration | None = None
 ) -> EffectiveSpectrum:
@@ -65,18 +75,14 @@ def effective_spectrum(
 
     Of the calibration, only the shifts of the thresholds count here.
     """
-    is_shifted = False
-    if calibration is not None and detector.window and (calibration.low_shift or calibration.high_shift):
-        window = max(detector.window[0] + calibration.low_shift, 0), detector.window[1] + calibration.high_shift
-        detector, is_shifted = dataclasses.replace(detector, window=window), True
-    edges = [edge for material in materials for edge in absorption_edges(material)]
-    fine = split_at(spectrum, edges + jumps(detector))
-    order = np.argsort(fine.energies, kind="stable")
-    order = order[fine.energies[order] >= _LOWEST_ENERGY]
-    energies, photons = fine.energies[order], fine.photons[..., order]
-    chance, signal = sensitivity(
-        detector, energies, is_shifted and (fine.widths is None or detector.matrix is not None)
-    )
+    shifts = None if calibration is None or not detector.window else threshold_shifts(calibration)
+    if shifts is not None and shifts.ndim == 1 and detector.window:
+        window = max(detector.window[0] + shifts[0], 0), detector.window[1] + shifts[1]
+        detector, shifts = dataclasses.replace(detector, window=window), np.zeros(2)
+    cut = detector if shifts is None or shifts.ndim == 1 else dataclasses.replace(detector, window=None)
+    energies, photons, widths = energy_nodes(spectrum, materials, jumps(cut))
+    is_exact = cut is detector and widths is not None and detector.matrix is None
+    chance, signal = sensitivity(detector, energies, None if is_exact else shifts, widths)
     if (matrix := detector.matrix) is not None:
         # Photons below the matrix count as unrecorded. That is right unless the window reaches down to them.
         lowest = max((detector.window or (0,))[0], matrix.detected.min())
@@ -108,8 +114,8 @@ def effective_spectrum(
             f"energy of {detector.matrix.incident[-1]:g} keV"
         )
     weights = weights[..., keep] / weights[..., keep].sum(axis=-1, keepdims=True)
-    widths = None if fine.widths is None else fine.widths[order][keep]
-    efficiency = photons @ chance / photons.sum(axis=-1).max()
+    widths = None if widths is None else widths[keep]
+    efficiency = np.sum(photons * chance, axis=-1) / photons.sum(axis=-1).max()
     return EffectiveSpectrum(energies[keep], weights, efficiency, widths, detector.response == "counting")
 
 

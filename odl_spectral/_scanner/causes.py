@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from .._compute.arrays import sampled
 from .._errors import InputError
 from .._findings import Finding
 from .._model.forward import ForwardModel
@@ -27,6 +28,7 @@ _SLIP = 6.5  # times the lightest: bone at a low voltage stays below it, and wat
 _SHARED = 0.3  # correlation between two windows' noise; charge sharing gives up to half of this
 _MISSING = 15  # degrees, that the prior fills without harm
 _LEVEL, _ON_THE_FLOOR = 0.02, 0.4  # so close to its deepest lies a fifth of a cylinder's shadow, and never this much
+_BEYOND = 1.1
 _STARVED = 30  # counts, whose noise hides any floor
 
 UNCALIBRATED = "the spectrum is not calibrated, and all values depend on it; see odl-spectral calibrate"
@@ -40,6 +42,7 @@ def likely_mistakes(scan: Scan, known: Precision, reach: Reach) -> list[Finding]
         "cumulative counts": _cumulative(scan),
         "transposed matrix": _transposed(scan),
         "limited angles": _coverage(forward_of(scan.model)),
+        "beyond the slabs": _thicker_than_slabs(scan),
         "floor": None if reach.is_truncated else _floor(channels_of(scan)),
         "undetermined material": None if units else undetermined_message(scan.model.materials, known),
     }
@@ -65,6 +68,18 @@ def _coverage(model: ForwardModel) -> str | None:
         f"the views cannot determine the images: {missing}° of the 180° of directions are {what}. Edges along those, "
         "and the materials behind them, come from the prior, so do not trust the values of small or dense parts"
     )
+
+
+def _thicker_than_slabs(scan: Scan) -> str | None:
+    for n, (channel, readings) in enumerate(zip(scan.model.channels, channels_of(scan), strict=True)):
+        if channel.calibration is not None and (deepest := channel.calibration.deepest):
+            views = sampled(readings.data.shape)
+            if (depth := np.quantile(readings.data[views][readings.good[views]], 0.95)) > _BEYOND * deepest:
+                return (
+                    f"the object is thicker than the slabs of the calibration: channel {n + 1} reads {depth:.2g}, and "
+                    f"they reach {deepest:.2g}. Its values are extrapolated; calibrate with thicker slabs"
+                )
+    return None
 
 
 def _floor(channels: Sequence[ChannelData]) -> str | None:

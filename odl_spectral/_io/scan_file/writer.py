@@ -13,6 +13,7 @@ from ..._operators.channel import geometry_of
 from ..._operators.geometry import rays_of
 from ..._operators.model import forward_of
 from ..._operators.spaces import leaves
+from ..._physics.calibration import threshold_shifts
 from ..._physics.catalogue import is_portable
 from ..._physics.detectors import Detector, jumps
 from ..._physics.materials import Material, absorption_edges, as_material, material_to_dict
@@ -33,7 +34,7 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a scan file that `load_scan` reads back, with its arrays in files named after it.
 
     Each spectrum is written as the photons that its channel detects, so windows and sensors are part of it. With
-    pile-up or a calibration of each cell's thresholds, they are written on their own.
+    pile-up or calibrated thresholds, they are written on their own.
     """
     path, model = Path(path), scan.model
     if not np.allclose(model.space.grid.min_pt, -model.space.grid.max_pt):
@@ -126,8 +127,8 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
     photons = spectrum.weights / (energies if channel.detector.response == "integrating" else 1)
     if (
         forward_of(model).readouts[n].pile_up
-        or np.ndim(getattr(channel.calibration, "cells", 0))
-        and channel.detector.window
+        or channel.calibration is not None
+        and threshold_shifts(channel.calibration) is not None
     ):
         # Dead time and shifts of the thresholds depend on photons beyond the channel's own window.
         edges = [edge for material in model.materials for edge in absorption_edges(material)]

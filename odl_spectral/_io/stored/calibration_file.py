@@ -15,7 +15,7 @@ from ..._scanner.scan import Scan
 from ..files import PathLike, atomic, check_format
 from ..formats.section import Section, read_toml
 
-FORMAT = 2
+FORMAT = 3
 _KEYS = [field.name for field in dataclasses.fields(Calibration)]
 _REQUIRED = _KEYS[:5]  # all that format 1 had; the later ones mean nothing where they are absent
 

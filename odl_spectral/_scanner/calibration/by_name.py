@@ -4,6 +4,7 @@ The terms are fitted so that flat parts of the two-step images take those materi
 pixels follow the terms freely. With more channels than materials, each ray's own misfit counts too.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,13 +20,15 @@ from ..._physics.materials import Material, attenuations, checked_materials
 from ..._physics.transmission import Transmission
 from ..._tomo.projectors import built_in_projector
 from ..scan import Scan, channels_of
+from .pile_up import LEAST, is_open
 from .sketch import Sketch
-from .terms import Terms
+from .terms import PILE_UP, Terms
 
 # From round to round, a pixel must lie ever closer to a material to count as it. The unit is the bulk's attenuation.
 _CLOSENESS = (0.5, 0.2, 0.1, 0.05, 0.03, 0.02, 0.012, 0.008, 0.008, 0.008)
 _OTHERS_FROM = 3  # the round from which the bulk is right enough to look for the other materials
 _NEAR = 0.2  # of its contrast to the bulk: how far another material may at first be from its value
+_FAR, _SEARCHES = 0.5, 4  # the same in the mean of the channels, for so many rounds in which it is not found
 _EDGE = 0.04  # of the bulk's attenuation over two pixels, beyond the noise: a pixel with more slope is near an edge
 _AIR_WEIGHT, _RAY_WEIGHT = 0.3, 0.3
 _DAMPING, _TRIES = 0.05, 4  # the first damping is relative to the misfit, for changes of a usual size
@@ -66,9 +69,11 @@ class _Fit:
             Terms(channel, rays, model.materials)
             for channel, rays in zip(scan.model.channels, model.acquisition.rays, strict=True)
         ]
-        self._cuts = np.cumsum([len(terms.names) for terms in self._terms])[:-1]
+        self._cuts, self._has_pile_up = np.cumsum([len(terms.names) for terms in self._terms]), is_open(model)
         self._low, self._high, self._usual, self._pull, self._start = (
-            np.concatenate([getattr(terms, name) for terms in self._terms])
+            np.concatenate(
+                [*(getattr(terms, name) for terms in self._terms), [getattr(PILE_UP, name)] * self._has_pile_up]
+            )
             for name in ("low", "high", "usual", "pull", "start")
         )
         # Images are compared by their attenuation at each channel's mean energy, over the bulk's.
@@ -88,15 +93,20 @@ class _Fit:
         return self._sketch.transmission(terms.spectrum(calibration), calibration)
 
     def _evaluate(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The paths, their readings, the map from readings to paths, and the images ``[channel, x, y]``."""
+        """The paths, their readings, the map from those to paths, the images ``[channel, x, y]``, and the data."""
+        data = self._data(values)
         paths, g, inverse = self._sketch.decompose(
             [self._transmission(n, values) for n in range(len(self._terms))], self._paths
         )
-        return paths, g, inverse, mix(self._seen, self._sketch.images(paths))
+        return paths, g, inverse, mix(self._seen, self._sketch.images(paths)), data
+
+    def _data(self, values: np.ndarray) -> np.ndarray:
+        """The share of counts that pile-up takes is the last of the values."""
+        return self._sketch.undo_pile_up(values[-1]) if self._has_pile_up else self._sketch.data
 
     def label(self, closeness: float, round_: int) -> None:
         """Choose each pixel's material, and how much it counts."""
-        self._paths, _, _, images = self._state
+        self._paths, _, _, images, _ = self._state
         level, inside = images.sum(axis=0) / len(images) ** 0.5, self._sketch.inside
         body = inside & (
             level
@@ -128,6 +138,11 @@ class _Fit:
                 magnitude(images - target[:, None, None]) < 1.5 * _NEAR * np.linalg.norm(target - self._targets[0]),
                 iterations=2,
             )
+            if near.sum() < _LEAST_PIXELS and round_ < _OTHERS_FROM + _SEARCHES:
+                # Scatter can put it far off, most of all in the difference between the channels.
+                contrast = (target - self._targets[0]).sum() / len(images) ** 0.5
+                near = inside & ndimage.binary_erosion(np.abs((level - 1) / contrast - 1) < _FAR, iterations=2)
+                apart = np.zeros_like(apart)
             self._claim(n, near, np.where(flat, apart, 0.5), 0.5 / max(float(np.linalg.norm(target)), 1))
         air = flat & (np.abs(level) < 0.1 * bulk) & (self._weights == 0)
         self._weights[air] = _AIR_WEIGHT / max(air.sum(), 100) ** 0.5
@@ -154,19 +169,20 @@ class _Fit:
         )
 
     def _residuals(self, values: np.ndarray, state: tuple[np.ndarray, ...]) -> np.ndarray:
-        return self._stack(state[3] - self._wanted, state[1] - self._sketch.data, values - self._start)
+        return self._stack(state[3] - self._wanted, state[1] - state[4], values - self._start)
 
     def improve(self) -> None:
         """One Levenberg-Marquardt step within the limits."""
-        paths, g, inverse, _ = self._state
+        paths, g, inverse, _, data = self._state
         slopes = np.array([self._transmission(n, self._values).linearise(paths)[1] for n in range(len(g))])
         columns = []
         for index, unit in enumerate(np.eye(len(self._values))):
             channel, size = int(np.searchsorted(self._cuts, index, side="right")), 1e-3 * self._usual[index]
-            change = (self._transmission(channel, self._values + size * unit)(paths) - g[channel]) / size
-            moved = -inverse[:, channel] * change
-            misfit = np.einsum("sk...,k...->s...", slopes, moved)
-            misfit[channel] += change
+            change = (data - self._data(self._values + size * unit)) / size
+            if channel < len(g):
+                change[channel] = (self._transmission(channel, self._values + size * unit)(paths) - g[channel]) / size
+            moved = -np.einsum("ks...,s...->k...", inverse, change)
+            misfit = np.einsum("sk...,k...->s...", slopes, moved) + change
             columns.append(self._stack(mix(self._seen, self._sketch.images(moved)), misfit, unit) * self._usual[index])
         residuals = self._residuals(self._values, self._state)
         q, r = np.linalg.qr(np.transpose(columns))
@@ -190,7 +206,7 @@ class _Fit:
         lengths = built_in_projector([sketch.rays], sketch.grid).forward(body[None].astype(np.float32))[0][0]
         views = np.s_[:: max(1, len(lengths) // _ROUGH_VIEWS)]
         paths = np.multiply.outer(self._bulk, lengths[views])
-        for n, first in enumerate([0, *self._cuts]):
+        for n, first in enumerate([0, *self._cuts[:-1]]):
             shape = [first, first + 3]  # hardening and air level
 
             def misfit(terms: np.ndarray, n: int = n, shape: list[int] = shape) -> np.ndarray:
@@ -220,6 +236,12 @@ class _Fit:
             )
         for material, count in zip(self._named[1:], self.counts[1:], strict=True):
             if count < 1:
-                warn(f"no flat region of '{material.name}' was found in the scan, so the fit does not rest on it")
-        parts = zip(self._terms, np.split(self._values, self._cuts), strict=True)
-        return [terms.finished(values, n + 1) for n, (terms, values) in enumerate(parts)]
+                warn(
+                    f"no flat region of '{material.name}' was found in the scan, so the fit does not rest on it. Only "
+                    f"'{self._named[0].name}' then reads right, and '{material.name}' may be hundreds of HU off"
+                )
+        parts = zip(self._terms, np.split(self._values, self._cuts), strict=False)
+        lost = float(self._values[-1] * (self._values[-1] > LEAST)) if self._has_pile_up else None
+        return [
+            dataclasses.replace(terms.finished(values, n + 1), pile_up=lost) for n, (terms, values) in enumerate(parts)
+        ]

@@ -1,21 +1,27 @@
 """The one way in to all calibrations."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import threadpoolctl
 from numpy.typing import ArrayLike
 
-from ..._errors import InputError
+from ..._errors import InputError, SpectralWarning
 from ..._operators.model import SpectralModel, forward_of
+from ..._operators.spaces import leaves
 from ..._physics.calibration import Calibration
 from ..._physics.materials import Material
 from ..._types import PartsLike
 from ..faults.correct import corrected
-from ..scan import Scan, channels_of, likelihood_of, scan_from, with_model
+from ..readout import without_pile_up_and_lag
+from ..scan import ChannelData, Scan, channels_of, likelihood_of, scan_from, with_model
+from .blur import estimate_blur
 from .by_name import fit_by_name
 from .known import fit_known
-from .slabs import fit_slabs
+from .pile_up import best_pile_up, is_open
+from .slabs import Slabs
 
 
 def calibrate(
@@ -26,6 +32,8 @@ def calibrate(
     slabs: Mapping[Material | str, ArrayLike] | None = None,
 ) -> Scan:
     """The scan with a model whose channels each have a fitted `Calibration`. Give one of the three.
+
+    Pile-up is fitted too, and blur is measured on an object's outline, unless the detector states them.
 
     Parameters
     ----------
@@ -45,14 +53,45 @@ def calibrate(
     nominal = _with_calibrations(scan, [None] * len(scan.model.channels))
     with threadpoolctl.threadpool_limits(1, "blas"):
         if slabs is not None:
-            found = fit_slabs(nominal, slabs)
-        elif made_of is None:
-            found = fit_known(nominal, known_basis)
+            found = _on_slabs(nominal, Slabs(nominal, slabs))
         else:
-            part = nominal if scan.slices is None else nominal.slice(scan.slices // 2)
-            likelihood = likelihood_of(forward_of(part.model), channels := channels_of(part))
-            found = fit_by_name(scan_from(part.model, corrected(likelihood, channels, keep_level=True)[0]), made_of)
+            found = _on_object(nominal, known_basis, made_of)
     return _with_calibrations(scan, found)
+
+
+def _ideal(scan: Scan, channels: Sequence[ChannelData]) -> Scan:
+    """With the pile-up and the lag that are stated undone in these readings."""
+    return scan_from(scan.model, without_pile_up_and_lag(forward_of(scan.model), channels)[1])
+
+
+def _on_slabs(scan: Scan, slabs: Slabs) -> list[Calibration]:
+    data, model = list(leaves(_ideal(scan, channels_of(scan)).data)), forward_of(scan.model)
+    if not is_open(model):
+        return slabs.fit(data)
+    for _ in range(2):  # the windows' shares of the dead time depend on the thresholds
+        lost, undone = best_pile_up(model, data, slabs.misfit)
+        with warnings.catch_warnings(action="ignore", category=SpectralWarning):
+            model = forward_of(_with_calibrations(scan, slabs.fit(undone)).model) if lost else model
+    return [dataclasses.replace(one, pile_up=lost) for one in slabs.fit(undone)]
+
+
+def _on_object(
+    scan: Scan, known_basis: PartsLike | None, made_of: Sequence[Material | str] | None
+) -> list[Calibration]:
+    part = scan if scan.slices is None else scan.slice(scan.slices // 2)
+    model = forward_of(part.model)
+    if made_of is None:
+        found = fit_known(_ideal(scan, channels_of(scan)), known_basis)
+    else:
+        channels = corrected(likelihood_of(model, channels_of(part)), channels_of(part), keep_level=True)[0]
+        found = fit_by_name(_ideal(part, channels), made_of)
+    # Channels of the same cells have the same blur.
+    blurs = [None if model.readouts[n].blur else estimate_blur(model, n, c) for n, c in enumerate(channels_of(part))]
+    set_of = model.acquisition.set_of
+    known = [[b for b, m in zip(blurs, set_of, strict=True) if m == n and b is not None] for n in set_of]
+    return [
+        dataclasses.replace(one, blur=float(np.median(b)) if b else None) for one, b in zip(found, known, strict=True)
+    ]
 
 
 def _with_calibrations(scan: Scan, calibrations: Sequence[Calibration | None]) -> Scan:

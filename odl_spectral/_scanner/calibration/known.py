@@ -1,18 +1,24 @@
 """Calibrating on an object whose basis images are known."""
 
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 from scipy import optimize
 
 from ..._compute.arrays import ratio, rms
-from ..._errors import InputError, context, warn
+from ..._errors import InputError, SpectralWarning, context, warn
 from ..._operators.model import SpectralModel, forward_of
 from ..._operators.spaces import checked_element, leaves, stacked
 from ..._physics.calibration import Calibration
 from ..._types import PartsLike
 from ..scan import Scan, channels_of
+from .pile_up import best_pile_up, is_open
 from .terms import Terms
 
 _RAYS = 60_000  # a few terms need no more
+_TRIAL_VIEWS = 8  # on which each pile-up is tried
 _LEFT = 0.1  # of the data, beyond which the object is not the one that was scanned
 
 
@@ -21,15 +27,30 @@ def fit_known(scan: Scan, known_basis: PartsLike) -> list[Calibration]:
     basis = stacked(checked_element("known_basis", model.domain, known_basis, "materials"))
     if not np.isfinite(basis).all() or not basis.any():
         raise InputError("known_basis must be finite, and not zero everywhere")
-    found = []
-    for n, (paths, data) in enumerate(zip(forward.acquisition.paths(basis), leaves(scan.data), strict=True)):
-        views = np.s_[:: max(1, data.size // _RAYS)]
-        with context(f"channel {n + 1}"):
-            found.append(_fit(model, n, paths[:, views].astype(float), data[views], channels_of(scan)[n].good[views]))
-    return found
+    views = [np.s_[:: max(1, space.size // _RAYS)] for space in model.range]
+    paths = [part[:, own].astype(float) for part, own in zip(forward.acquisition.paths(basis), views, strict=True)]
+    data, good = (
+        [part[own] for part, own in zip(parts, views, strict=True)]
+        for parts in (leaves(scan.data), (c.good for c in channels_of(scan)))
+    )
+
+    def fits(data: Sequence[np.ndarray], thinning: int = 1) -> Iterator[tuple[Calibration, float]]:
+        for n, (own, values, usable) in enumerate(zip(paths, data, good, strict=True)):
+            with context(f"channel {n + 1}"):
+                yield _fit(model, n, own[:, ::thinning], values[::thinning], usable[::thinning])
+
+    def misfit(data: Sequence[np.ndarray]) -> float:
+        with warnings.catch_warnings(action="ignore", category=SpectralWarning):
+            return sum(cost for _, cost in fits(data, max(1, len(data[0]) // _TRIAL_VIEWS)))
+
+    lost, data = best_pile_up(forward, data, misfit) if is_open(forward) else (None, data)
+    return [dataclasses.replace(one, pile_up=lost) for one, _ in fits(data)]
 
 
-def _fit(model: SpectralModel, n: int, paths: np.ndarray, data: np.ndarray, good: np.ndarray) -> Calibration:
+def _fit(
+    model: SpectralModel, n: int, paths: np.ndarray, data: np.ndarray, good: np.ndarray
+) -> tuple[Calibration, float]:
+    """Also the misfit that is left."""
     acquisition, count = forward_of(model).acquisition, np.count_nonzero(good)
     if count < 20 or not paths[:, good].any():
         raise InputError("too few good rays cross known_basis")
@@ -59,5 +80,5 @@ def _fit(model: SpectralModel, n: int, paths: np.ndarray, data: np.ndarray, good
             f"channel {n + 1}: the calibrated model still misses the data by {left:.0%}; check that known_basis "
             "has the object's place, orientation ([x, y]) and density"
         )
-        return terms.calibration(values)
-    return terms.finished(values, n + 1)
+        return terms.calibration(values), left
+    return terms.finished(values, n + 1), float(np.median(residuals(values) ** 2))

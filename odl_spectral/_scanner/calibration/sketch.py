@@ -17,6 +17,7 @@ from ..._tomo.fbp import fbp
 from ..._tomo.grid import Grid
 from ..._tomo.orbit import TURN, Orbit, orbit_of
 from ..scan import ChannelData
+from .pile_up import undone
 
 _BINS, _VIEWS = 200, 180
 _BLUR = 0.8  # pixels
@@ -60,6 +61,7 @@ class Sketch:
                 for part, axis, orbit in zip(channels, acquisition.bin_axes, orbits, strict=True)
             ]
         )
+        self._measured = self.data
         darkness = ndimage.uniform_filter(self.data.mean(axis=0), (3, 1))
         clear = darkness < min(np.quantile(darkness, 0.01), 0.1) + _CLEAR * np.ptp(darkness)
         self.air = ndimage.binary_erosion(clear, np.ones((1, 5)), border_value=1)
@@ -101,15 +103,22 @@ class Sketch:
         low, share = np.floor(rows).astype(int), (rows % 1)[:, None]
         return -np.log(np.maximum((1 - share) * views[low % len(views)] + share * views[(low + 1) % len(views)], 1e-7))
 
+    def undo_pile_up(self, lost: float) -> np.ndarray:
+        """Set `data` for this share of lost counts."""
+        efficiencies = [self._of_cells(spectrum).efficiency for spectrum in self._model.spectra]
+        self.data = np.array(undone(self._model.readouts, efficiencies, list(self._measured), lost))
+        return self.data
+
     def transmission(self, spectrum: EffectiveSpectrum, calibration: Calibration) -> Transmission:
+        return self._set.transmission(self._of_cells(spectrum), self._model.materials, calibration)
+
+    def _of_cells(self, spectrum: EffectiveSpectrum) -> EffectiveSpectrum:
         weights, efficiency = spectrum.weights, spectrum.efficiency
         if weights.ndim == 3:
             weights, efficiency = (part[min(self._row or 0, len(part) - 1)] for part in (weights, efficiency))
         if weights.ndim == 2:
             weights, efficiency = self._binned(weights, 0), self._binned(efficiency)
-        return self._set.transmission(
-            dataclasses.replace(spectrum, weights=weights, efficiency=efficiency), self._model.materials, calibration
-        )
+        return dataclasses.replace(spectrum, weights=weights, efficiency=efficiency)
 
     def decompose(
         self, transmissions: Sequence[Transmission], start: np.ndarray | None

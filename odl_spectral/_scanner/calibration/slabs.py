@@ -1,6 +1,7 @@
 """Calibrating each detector cell on slabs of known thickness."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,58 +9,134 @@ from numpy.typing import ArrayLike
 from ..._compute.arrays import rms
 from ..._errors import InputError, context, finite_array, warn
 from ..._operators.model import forward_of
-from ..._operators.spaces import leaves
 from ..._physics.calibration import Calibration, spectrum_shapes
+from ..._physics.detectors import jumps, sensitivity
 from ..._physics.materials import Material, checked_materials
-from ..._physics.transmission import effective_spectrum
+from ..._physics.transmission import effective_spectrum, energy_nodes
 from ..._tomo.rays import Rays
 from ..scan import Scan, channels_of
 
 _STEPS = 12
-_PULL = np.array([1e-3, 1e-4, 0.0])  # on hardening, tilt and air level, where the slabs cannot tell the first two apart
-_LONGEST = np.array([0.5, 2.0, 1.0])  # steps in each
-_CELLS = 4096  # fitted together
+# The terms are hardening, tilt, air level, and the shifts of the two thresholds.
+_USUAL = np.array([0.1, 1.0, np.inf, 4.0, 4.0])  # sizes, to which they are held where the slabs cannot tell them apart
+_AMONG_CELLS = np.array([0.005, 0.05, np.inf, 2.0, 2.0])  # the same for how the cells of a counting window differ
+_LONGEST = np.array([0.5, 2.0, 1.0, 2.0, 2.0])  # steps
+_LEAST_NOISE = 1e-4
+_CELLS, _SAMPLE = 4096, 16  # that are fitted together, and that stand for all
 
 
-def fit_slabs(scan: Scan, slabs: Mapping[Material | str, ArrayLike]) -> list[Calibration]:
+class Slabs:
     """Each view of `scan` is one exposure through flat slabs that lie square to the central ray."""
-    if not isinstance(slabs, Mapping) or not slabs:
-        raise InputError(
-            'slabs must map materials to mm in each view, such as {"acrylic": [0, 20, 40], "Al": [0, 0, 2]}'
+
+    def __init__(self, scan: Scan, slabs: Mapping[Material | str, ArrayLike]) -> None:
+        if not isinstance(slabs, Mapping) or not slabs:
+            raise InputError(
+                'slabs must map materials to mm in each view, such as {"acrylic": [0, 20, 40], "Al": [0, 0, 2]}'
+            )
+        materials = checked_materials(list(slabs))
+        pairs = zip(materials, slabs.values(), strict=True)
+        columns = [finite_array(f"the thickness of {material.name}", mm) for material, mm in pairs]
+        self._channels = []
+        for n, space in enumerate(scan.model.range):
+            with context(f"channel {n + 1}"):
+                if any(column.shape != space.shape[:1] or column.min() < 0 for column in columns):
+                    raise InputError(
+                        f"each material needs {space.shape[0]} thicknesses of zero or more, one for each view"
+                    )
+                if len(np.unique(np.transpose(columns), axis=0)) < 4:
+                    raise InputError("the terms of each cell need at least four different slabs")
+                self._channels.append(_Cells(scan, n, materials, np.transpose(columns)))
+
+    def misfit(self, data: Sequence[np.ndarray]) -> float:
+        """χ² of some of the cells."""
+        return sum(cells.typical(part)[1] for cells, part in zip(self._channels, data, strict=True))
+
+    def fit(self, data: Sequence[np.ndarray]) -> list[Calibration]:
+        return [
+            cells.calibration(part, n + 1) for n, (cells, part) in enumerate(zip(self._channels, data, strict=True))
+        ]
+
+
+class _Cells:
+    """Those of one channel. Arrays have the cells first."""
+
+    def __init__(self, scan: Scan, n: int, materials: Sequence[Material], mm: np.ndarray) -> None:
+        channel, acquisition, readings = (
+            scan.model.channels[n],
+            forward_of(scan.model).acquisition,
+            channels_of(scan)[n],
         )
-    materials, model = checked_materials(list(slabs)), forward_of(scan.model)
-    columns = [finite_array(f"the thickness of {m.name}", mm) for m, mm in zip(materials, slabs.values(), strict=True)]
-    found = []
-    for n, (channel, data) in enumerate(zip(scan.model.channels, leaves(scan.data), strict=True)):
-        with context(f"channel {n + 1}"):
-            if any(column.shape != (len(data),) or column.min() < 0 for column in columns):
-                raise InputError(f"each material needs {len(data)} thicknesses of zero or more, one for each view")
-            if len(np.unique(np.transpose(columns), axis=0)) < 4:
-                raise InputError("three terms for each cell need at least four different slabs")
-            rays, axis = model.acquisition.rays[n], model.acquisition.bin_axes[n]
-            values, good = (np.moveaxis(part, axis, -1) for part in (data, channels_of(scan)[n].good))
-            spectrum, cells = effective_spectrum(channel.spectrum, channel.detector, materials), values.shape[1:]
-            depths = 0.1 * np.transpose(columns) @ [material.attenuation(spectrum.energies) for material in materials]
-            flat = [
-                np.broadcast_to(part, (*cells, *part.shape[len(part.shape) - extra :])).reshape(
-                    -1, *part.shape[len(part.shape) - extra :]
-                )
-                for part, extra in ((spectrum.weights, 1), (_obliquity(rays), 0))
-            ]
-            table = values.reshape(len(data), -1).T.astype(float), good.reshape(len(data), -1).T
-            shapes = spectrum_shapes(spectrum.mean_energy, spectrum.energies)
-            parts = [
-                _fit(depths, shapes, *(array[first : first + _CELLS] for array in (*flat, *table)))
-                for first in range(0, len(flat[0]), _CELLS)
-            ]
-            terms, left = (np.concatenate(part) for part in zip(*parts, strict=True))
-        if np.median(left) > 0.02 * rms(values[good]):
+        self._detector, self._axis = channel.detector, acquisition.bin_axes[n]
+        self._shape = np.moveaxis(readings.data, self._axis, -1).shape[1:]
+        nominal, window = effective_spectrum(channel.spectrum, channel.detector, materials), channel.detector.window
+        self._energy, energies, photons, self._widths = nominal.mean_energy, nominal.energies, nominal.weights, None
+        if window:
+            edges = jumps(dataclasses.replace(channel.detector, window=None))
+            energies, photons, self._widths = energy_nodes(channel.spectrum, [*scan.model.materials, *materials], edges)
+            energies, photons = energies[kept := energies > window[0] / 2], photons[..., kept]
+            self._widths = None if self._widths is None else self._widths[kept]
+        self._energies, self._photons = (
+            energies,
+            np.broadcast_to(photons, (*self._shape, len(energies))).reshape(-1, len(energies)),
+        )
+        self._depths = 0.1 * mm @ [material.attenuation(energies) for material in materials]
+        self._obliquity = np.broadcast_to(_obliquity(acquisition.rays[n]), self._shape).ravel()
+        self._good, self._shapes = self._by_cell(readings.good), spectrum_shapes(self._energy, energies)
+        self._noise = max(_LEAST_NOISE, 0 if readings.photons is None else float(np.median(readings.photons)) ** -0.5)
+
+    def _by_cell(self, values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values, self._axis, -1).reshape(len(values), -1).T
+
+    def typical(self, data: np.ndarray) -> tuple[np.ndarray, float]:
+        """The median terms of a sample of cells, and their χ² with each held near those."""
+        usable = np.flatnonzero(self._good.any(axis=1))
+        cells = usable[np.unique(np.linspace(0, len(usable) - 1, _SAMPLE).astype(int))]
+        values = self._by_cell(data)[cells]
+        centre = np.median(self._fit(cells, values, np.zeros(5), _USUAL)[0], axis=0)
+        spread = _AMONG_CELLS if self._detector.window else _USUAL
+        return centre, float(np.sum(self._fit(cells, values, centre, spread)[2]) + np.sum((centre / _USUAL) ** 2))
+
+    def calibration(self, data: np.ndarray, number: int) -> Calibration:
+        values, window = self._by_cell(data), self._detector.window
+        centre, spread = (self.typical(data)[0], _AMONG_CELLS) if window else (np.zeros(5), _USUAL)
+        groups = np.array_split(np.arange(len(values)), -(-len(values) // _CELLS))
+        terms, left, _ = map(
+            np.concatenate, zip(*(self._fit(c, values[c], centre, spread) for c in groups), strict=True)
+        )
+        if np.median(left) > 0.02 * rms(values[self._good]):
             warn(
-                f"channel {n + 1}: the fit explains the slabs poorly (residual {np.median(left):.2g}); check their "
+                f"channel {number}: the fit explains the slabs poorly (residual {np.median(left):.2g}); check their "
                 "materials and order"
             )
-        found.append(Calibration(energy=spectrum.mean_energy, cells=tuple(terms.T.reshape(3, *cells))))
-    return found
+        deepest = float(np.max(np.median(values[self._good.any(axis=1)], axis=0)))
+        cells = tuple(terms.T.reshape(5, *self._shape)[: 5 if window else 3])
+        return Calibration(energy=self._energy, cells=cells, deepest=deepest)
+
+    def _readings(self, cells: np.ndarray, passed: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        exponent = terms[:, :2] @ self._shapes
+        q = self._photons[cells] * np.exp(exponent - exponent.max(axis=1, keepdims=True))
+        if self._detector.window:
+            q = q * sensitivity(self._detector, self._energies, terms.T[3:], self._widths)[1] + 1e-200
+        return terms[:, 2:3] - np.log(np.einsum("csm,cm->cs", passed, q) / q.sum(axis=1, keepdims=True))
+
+    def _fit(
+        self, cells: np.ndarray, data: np.ndarray, centre: np.ndarray, spread: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Gauss-Newton for the terms ``[cell, 5]``. Also each cell's RMS residual, and its χ²."""
+        passed, good = np.exp(-np.minimum(self._obliquity[cells, None, None] * self._depths, 200)), self._good[cells]
+        trust = good * np.exp(-np.maximum(data, 0) / 3) / self._noise  # between equal weights and those of counts
+        terms, free = np.tile(centre, (len(cells), 1)), 5 if self._detector.window else 3
+        for _ in range(_STEPS):
+            g = self._readings(cells, passed, terms)
+            steps = np.diag(0.01 * _LONGEST)[:free]
+            slopes = np.stack([(self._readings(cells, passed, terms + h) - g) / h.sum() * trust for h in steps], axis=2)
+            pull = np.einsum("csk,cs->ck", slopes, (g - data) * trust) + ((terms - centre) / spread**2)[:, :free]
+            normal = slopes.swapaxes(1, 2) @ slopes + np.diag(1 / spread[:free] ** 2 + 1e-6)
+            step = np.linalg.solve(normal, pull[..., None])[..., 0]
+            terms[:, :free] -= step / np.maximum(np.abs(step / _LONGEST[:free]).max(axis=1, keepdims=True), 1)
+        residual = self._readings(cells, passed, terms) - data
+        squares = np.sum((residual * trust) ** 2, axis=1) + np.sum(((terms - centre) / spread) ** 2, axis=1)
+        return terms, np.sqrt(np.sum(good * residual**2, axis=1) / np.maximum(good.sum(axis=1), 1)), squares
 
 
 def _obliquity(rays: Rays | None) -> np.ndarray:
@@ -69,33 +146,3 @@ def _obliquity(rays: Rays | None) -> np.ndarray:
     direction, central = rays.lines(slice(1))[1][:, 0], rays.reference[0] - rays.source[0]
     rise = (rays.heights[1][0] + rays.heights[2] - rays.heights[0][0])[:, None] if rays.heights else 0.0
     return np.hypot(np.hypot(*direction), rise) / (central @ direction / np.hypot(*central))
-
-
-def _fit(
-    depths: np.ndarray,
-    shapes: np.ndarray,
-    weights: np.ndarray,
-    obliquity: np.ndarray,
-    data: np.ndarray,
-    good: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton for the terms ``[cell, 3]``, and each cell's RMS residual. `depths` is ``[slab, energy]``."""
-    passed, terms = np.exp(-np.minimum(obliquity[:, None, None] * depths, 200)), np.zeros((len(data), 3))
-    trust = good * np.exp(-np.maximum(data, 0) / 4)  # between equal weights and those of counts
-    for _ in range(_STEPS):
-        exponent = terms[:, :2] @ shapes
-        q = weights * np.exp(exponent - exponent.max(axis=1, keepdims=True))
-        q /= q.sum(axis=1, keepdims=True)
-        behind = passed * q[:, None]
-        total = behind.sum(axis=2)
-        residual = terms[:, 2:] - np.log(total) - data
-        slopes = np.concatenate(
-            [(q @ shapes.T)[:, None] - behind @ shapes.T / total[..., None], np.ones((*total.shape, 1))], axis=2
-        )
-        weighted = slopes * trust[..., None] ** 2
-        normal = weighted.swapaxes(1, 2) @ slopes + np.diag(_PULL**2 + 1e-12)
-        step = np.linalg.solve(normal, (np.einsum("csk,cs->ck", weighted, residual) + _PULL**2 * terms)[..., None])[
-            ..., 0
-        ]
-        terms -= step / np.maximum(np.abs(step / _LONGEST).max(axis=1, keepdims=True), 1)
-    return terms, np.sqrt(np.sum(good * residual**2, axis=1) / np.maximum(good.sum(axis=1), 1))

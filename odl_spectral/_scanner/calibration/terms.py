@@ -11,6 +11,7 @@ from ..._physics.calibration import Calibration
 from ..._physics.materials import Material
 from ..._physics.transmission import EffectiveSpectrum, effective_spectrum
 from ..._tomo.rays import Rays
+from .pile_up import MOST
 
 
 class _Term(NamedTuple):
@@ -35,6 +36,7 @@ _TERMS = {
     "low_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
     "high_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
 }
+PILE_UP = _Term(0.0, 0.0, MOST, 0.05, 1e-3)  # one for all channels
 _WINDOW_PULL, _WIDTH_PULL = 10, 2e-3
 
 

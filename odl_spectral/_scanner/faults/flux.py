@@ -68,7 +68,7 @@ def undo_drift(sinogram: Sinogram, gain_error: float, keep_level: bool) -> None:
     if kept.any():  # given that the tube drifts, less evidence will do for each frequency
         kept |= (common**2 > SIGNIFICANT * noise) | (power > 2 * noise)
     change = scipy.fft.idct(common * kept, norm="ortho")
-    varies = rms(change) > _LEAST
+    varies = rms(change) > _LEAST + (level - 1) / 4 * (level > 1 and not is_off)  # such scatter follows the object
     factor = (level if is_off else 1) * np.maximum(1 + change * varies, 0.05)
     if (is_off or varies) and not _could_be_an_object(
         sinogram, factor, apart, np.ptp(outward) / 2, np.mean(outer - inner) / level
