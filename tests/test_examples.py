@@ -41,6 +41,14 @@ def test_an_odl_solver_does_better_under_the_likelihood(run):
     assert errors["likelihood"] < min(0.8 * errors["least squares"], 0.2)
 
 
+def test_volume_conservation_gives_three_tissues_from_two_spectra(run):
+    assert run("breast")["error"] < 1e-3
+
+
+def test_two_arcs_are_reconstructed_with_and_without_directional_bounds(run):
+    assert max(run("two_arcs")["errors"].values()) < 0.05
+
+
 def test_a_learned_denoiser_lowers_the_error_of_an_unseen_object(run):
     pytest.importorskip("torch", reason="PyTorch is the extra [torch]")
     errors = run("learned_denoiser", "--quick")["errors"]

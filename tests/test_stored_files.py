@@ -111,3 +111,24 @@ def test_a_result_from_before_results_knew_their_scan_can_be_measured():
     mask[2:4, 3:6] = True
     water = osp.measure(scan, result, mask)["water"]
     assert abs(water.value - 1000) < 2 * water.error < 200
+
+
+FOURTH = STORED.parent / "format4"
+
+
+def test_a_result_and_a_calibration_of_format_3_open_whole():
+    result, (first, _) = osp.load_result(FOURTH / "result.h5"), osp.load_calibration(FOURTH / "calibration.toml")
+    assert [finding.kind for finding in result.findings] == ["not converged"] and result.history["epsilon"].size == 3
+    assert result.fractions(["air", "water", "bone"])["water"].data[2, 4] == pytest.approx(1, abs=0.1)
+    assert (first.blur, first.pile_up, first.deepest, np.shape(first.cells)) == (0.4, 0.1, 5.0, (5, 4))
+    with pytest.raises(osp.InputError, match="not of this scan"):
+        scan = osp.load_scan(STORED / "scan.toml")
+        osp.measure(osp.Scan(scan.model, 1.1 * scan.data), result, result.basis[0].data > 0.5)
+
+
+def test_a_checkpoint_of_format_4_resumes_at_its_last_round(tmp_path):
+    with mock.patch.object(AutomaticRun, "step", autospec=True, side_effect=AutomaticRun.step) as step:
+        result = resumed(tmp_path, FOURTH / "interrupted", iterations=20)
+    assert (
+        step.call_count == 20 - 10 and relative_error(result.basis, osp.load_result(FOURTH / "result.h5").basis) < 1e-3
+    )

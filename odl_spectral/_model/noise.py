@@ -183,7 +183,8 @@ def _blur_factor(transmission: np.ndarray, good: np.ndarray, level: np.ndarray) 
         return 1.0
     quietest = np.argmin(wide / fine)
     factor = float(wide[quietest] / fine[quietest])
-    return min(factor, _MOST_SHARING) if factor > _HARDENING and wider[quietest] < 2 * wide[quietest] else 1.0
+    growth = float(wider[quietest] / wide[quietest]) if factor > _HARDENING else np.inf
+    return min(factor * max(growth, 1), _MOST_SHARING) if growth < 2 else 1.0
 
 
 def _with_nesting(model: ForwardModel, readings: Sequence[Readings], noises: list[Noise]) -> list[Noise]:

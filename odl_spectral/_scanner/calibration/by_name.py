@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, optimize
 
-from ..._compute.arrays import mix, rms
+from ..._compute.arrays import combine, mix, rms
 from ..._compute.differences import magnitude
 from ..._errors import InputError, warn
 from ..._model.forward import ForwardModel
@@ -32,7 +32,9 @@ _FAR, _SEARCHES = 0.5, 4  # the same in the mean of the channels, for so many ro
 _EDGE = 0.04  # of the bulk's attenuation over two pixels, beyond the noise: a pixel with more slope is near an edge
 _AIR_WEIGHT, _RAY_WEIGHT = 0.3, 0.3
 _DAMPING, _TRIES = 0.05, 4  # the first damping is relative to the misfit, for changes of a usual size
-_ROUGH_VIEWS = 30
+_ROUGH_VIEWS, _ROUGH_TERMS = 30, ("hardening", "air_level", "far scatter")
+_MORE_STEPS, _SETTLED = 10, 0.99
+_SCATTER_PASSES = 2
 _LEAST_PIXELS = 6
 _LEFT = 0.03  # of the bulk's attenuation: a fit that leaves the bulk more uneven than this explains little
 _LEAST_BULK = 0.15  # of the object's flat pixels
@@ -47,6 +49,9 @@ def fit_by_name(scan: Scan, made_of: Sequence[Material | str]) -> list[Calibrati
     for n, closeness in enumerate(_CLOSENESS):
         fit.label(closeness, n)
         fit.improve()
+    for _ in range(_MORE_STEPS):
+        if fit.improve() > _SETTLED:
+            break
     return fit.finished()
 
 
@@ -171,11 +176,12 @@ class _Fit:
     def _residuals(self, values: np.ndarray, state: tuple[np.ndarray, ...]) -> np.ndarray:
         return self._stack(state[3] - self._wanted, state[1] - state[4], values - self._start)
 
-    def improve(self) -> None:
-        """One Levenberg-Marquardt step within the limits."""
+    def improve(self) -> float:
+        """One Levenberg-Marquardt step within the limits. Returns the share of the misfit that is left."""
         paths, g, inverse, _, data = self._state
         slopes = np.array([self._transmission(n, self._values).linearise(paths)[1] for n in range(len(g))])
-        columns = []
+        tangents = [self._transmission(n, self._values).derivative(paths) for n in range(len(g))]
+        columns, has_scatter = [], any(part[2] is not None for part in tangents)
         for index, unit in enumerate(np.eye(len(self._values))):
             channel, size = int(np.searchsorted(self._cuts, index, side="right")), 1e-3 * self._usual[index]
             change = (data - self._data(self._values + size * unit)) / size
@@ -183,6 +189,13 @@ class _Fit:
                 change[channel] = (self._transmission(channel, self._values + size * unit)(paths) - g[channel]) / size
             moved = -np.einsum("ks...,s...->k...", inverse, change)
             misfit = np.einsum("sk...,k...->s...", slopes, moved) + change
+            for _ in range(_SCATTER_PASSES * has_scatter):  # what the moved paths scatter onto other rays
+                own = (combine(part[1], moved) for part in tangents)
+                misfit = (
+                    np.array([v if part[2] is None else part[2](v) for v, part in zip(own, tangents, strict=True)])
+                    + change
+                )
+                moved -= np.einsum("ks...,s...->k...", inverse, misfit)
             columns.append(self._stack(mix(self._seen, self._sketch.images(moved)), misfit, unit) * self._usual[index])
         residuals = self._residuals(self._values, self._state)
         q, r = np.linalg.qr(np.transpose(columns))
@@ -192,11 +205,12 @@ class _Fit:
             step = optimize.lsq_linear(damped, np.r_[-q.T @ residuals, np.zeros(len(r))], limits, method="bvls").x
             values = np.clip(self._values + step * self._usual, self._low, self._high)
             state = self._evaluate(values)
-            if np.linalg.norm(self._residuals(values, state)) < np.linalg.norm(residuals):
+            if (left := float(np.linalg.norm(self._residuals(values, state)) / np.linalg.norm(residuals))) < 1:
                 self._values, self._state, self._damping = values, state, self._damping / 3
-                return
+                return left
             self._damping *= 4
         self._damping = _DAMPING
+        return 1.0
 
     def _rough_start(self) -> np.ndarray:
         """Each channel fitted as if the whole object were the bulk. Images are no use until the spectra are near."""
@@ -207,7 +221,7 @@ class _Fit:
         views = np.s_[:: max(1, len(lengths) // _ROUGH_VIEWS)]
         paths = np.multiply.outer(self._bulk, lengths[views])
         for n, first in enumerate([0, *self._cuts[:-1]]):
-            shape = [first, first + 3]  # hardening and air level
+            shape = [first + k for k, name in enumerate(self._terms[n].names) if name in _ROUGH_TERMS]
 
             def misfit(terms: np.ndarray, n: int = n, shape: list[int] = shape) -> np.ndarray:
                 values[shape] = terms
@@ -217,7 +231,8 @@ class _Fit:
             misfit(
                 optimize.least_squares(
                     misfit,
-                    [0.05, 0],
+                    self._start[shape] + self._usual[shape] / 2 * (self._low[shape] > -1),
+                    x_scale=self._usual[shape],
                     bounds=(self._low[shape], self._high[shape]),
                     loss="soft_l1",
                     f_scale=scale,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._errors import InputError, SpectralWarning
 from ..._operators.model import SpectralModel, forward_of
-from ..._operators.spaces import leaves
+from ..._operators.spaces import checked_element, leaves
 from ..._physics.calibration import Calibration
 from ..._physics.materials import Material
 from ..._types import PartsLike
@@ -89,9 +89,14 @@ def _on_object(
     blurs = [None if model.readouts[n].blur else estimate_blur(model, n, c) for n, c in enumerate(channels_of(part))]
     set_of = model.acquisition.set_of
     known = [[b for b, m in zip(blurs, set_of, strict=True) if m == n and b is not None] for n in set_of]
-    return [
-        dataclasses.replace(one, blur=float(np.median(b)) if b else None) for one, b in zip(found, known, strict=True)
-    ]
+    pairs = zip(found, known, strict=True)
+    blurred = [dataclasses.replace(one, blur=float(np.median(own)) if own else None) for one, own in pairs]
+    if made_of is None and any(known):  # the known pixels may be all that rounds the outline off
+        basis = checked_element("known_basis", scan.model.domain, known_basis, "materials")
+        sharp, soft = (_with_calibrations(scan, some).model(basis) for some in (found, blurred))
+        if (sharp - scan.data).norm() < (sharp - soft).norm() / 2:
+            return [dataclasses.replace(one, blur=0.0) for one in found]
+    return blurred
 
 
 def _with_calibrations(scan: Scan, calibrations: Sequence[Calibration | None]) -> Scan:

@@ -25,13 +25,14 @@ class _Term(NamedTuple):
 
 
 # Scatter that follows the object is a sum of Gaussians, of these shares of the detector's width.
-_SPREADS = {"near scatter": 0.006, "middle scatter": 0.05, "far scatter": 0.35}
+_SPREADS = {"near scatter": 0.006, "middle scatter": 0.05, "far scatter": 0.2}
 _TERMS = {
     "hardening": _Term(0.0, -0.5, 5.0, 0.1, 3e-4),
-    "tilt": _Term(0.0, -6.0, 6.0, 0.3, 6e-4),
+    "tilt": _Term(0.0, -6.0, 6.0, 0.3, 2e-3),
     "scatter": _Term(1e-5, 0.0, 1.0, 0.01, 3e-3),
     "air_level": _Term(0.0, -1.0, 1.0, 0.01, 0.0),
     **dict.fromkeys(_SPREADS, _Term(1e-5, 0.0, 2.0, 0.02, 1e-3)),
+    "reach": _Term(0.0, -1.2, 1.5, 0.3, 1e-4),  # the logarithm of a factor on the far scatter's width
     # A threshold that lies right on the edge of an energy bin has no slope, so the shifts start a little off.
     "low_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
     "high_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
@@ -52,7 +53,7 @@ class Terms:
             channel.spectrum.photons.reshape(-1, channel.spectrum.energies.size).any(axis=0)
         ]
         applies = {"low_shift": low > present.min(), "high_shift": high < present.max() - 1}
-        applies |= dict.fromkeys(_SPREADS, self._width > 0)
+        applies |= dict.fromkeys([*_SPREADS, "reach"], self._width > 0)
         self.names = [name for name in _TERMS if applies.get(name, True)]
         self.start, self.low, self.high, self.usual, self.pull = np.array([_TERMS[name] for name in self.names]).T
         for n in (n for n, name in enumerate(self.names) if name.endswith("shift")):
@@ -65,7 +66,8 @@ class Terms:
 
     def calibration(self, values: np.ndarray) -> Calibration:
         named: dict[str, Any] = dict(zip(self.names, values.tolist(), strict=True))
-        spreads = [(named.pop(name, 0), share * self._width) for name, share in _SPREADS.items()]
+        widths = self._width * np.array(list(_SPREADS.values())) * [1, 1, np.exp(named.pop("reach", 0))]
+        spreads = [(named.pop(name, 0), float(mm)) for name, mm in zip(_SPREADS, widths, strict=True)]
         named["object_scatter"] = tuple(pair for pair in spreads if pair[0] > 0)
         return Calibration(energy=self._nominal.mean_energy, **named)
 
@@ -84,7 +86,7 @@ class Terms:
         """With a warning for a term that ended on a limit. No scatter at all is no such case."""
         near = 0.01 * self.usual
         for name, value, low, high, margin in zip(self.names, values, self.low, self.high, near, strict=True):
-            if value > high - margin or (low < 0 and value < low + margin):
+            if name != "reach" and (value > high - margin or (low < 0 and value < low + margin)):
                 warn(
                     f"channel {number}: the fit ended on the limit of {name.replace('_', ' ')} ({value:.3g}), so it is "
                     "not to be trusted; check the stated spectrum, the materials and the units"

@@ -15,8 +15,8 @@ from ..terms.robust_likelihood import RobustLikelihood
 from .discretisation import Discretisation, laplacian
 
 _LEVELLING = 1000.0  # times a typical ray's noise: a floor under which all but starved rays weigh the same
-_EDGE = 0.03  # by which ε may be off, since a detector's blur and the pixels' error look alike
-_WIDTH = 0.45  # in cells: the standard deviation of a cell's aperture with a little blur
+_EDGE = 0.04  # by which ε may be off, since a detector's blur and the pixels' error look alike
+_WIDTH = 0.55  # in cells: the standard deviation of a cell's aperture with a little blur
 _RIDGE = 1e-9  # for a region so small that its shapes are not independent
 
 
