@@ -10,7 +10,7 @@ from .._model.forward import ForwardModel
 from .._physics.readout import blurred
 from .scan import ChannelData
 
-_DECONVOLUTIONS = 12
+_DECONVOLUTIONS = 24
 _OFFSET = 3.0  # photons that are added meanwhile, since a count of zero would stay zero
 
 

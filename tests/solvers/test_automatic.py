@@ -240,3 +240,15 @@ def test_zeros_among_counts_that_are_not_whole_are_not_read_as_a_half():
     with np.errstate(divide="ignore"):
         scaled = osp.Scan(scan.model, [np.log(16.05 / part) for part in counts], photons=[16.05, 16.05])
     assert 16.05 * likelihood_for(scaled).readings[0].transmission == pytest.approx(counts[0], abs=1e-4)
+
+
+def test_thin_ribs_in_a_k_edge_scan_do_not_read_as_iodine():
+    rays = osp.fan_geometry(turn(240), source_to_axis=1000, source_to_detector=1500, bins=212, bin_size=1.3)
+    channels = cases.counting(rays, TUBE, (20, 34, 50, 70, 120))
+    model = osp.SpectralModel(osp.image_space((128, 128), 1.3), ["water", "bone", cases.IODINE], channels)
+    centres = [(62 * np.cos(t), 62 * np.sin(t)) for t in np.arange(0.6, 6, 0.9)]
+    ribs = [osp.Ellipse(c, r, sign * np.array([-1, 1, 0])) for c in centres for r, sign in ((7, 1), (5.5, -1))]
+    phantom = osp.Phantom(model.materials, [osp.Ellipse((0, 0), 78, (1, 0, 0)), *ribs])
+    result = osp.reconstruct(osp.simulate(model, phantom, photons=6e5))
+    cortex = phantom.basis(model.space)[1].data > 0.6
+    assert abs(result.concentration("iodine").data[cortex].mean()) < 0.5

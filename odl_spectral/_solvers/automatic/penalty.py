@@ -19,6 +19,7 @@ _RIDGE = 1e-9  # keeps the whitening finite where the rays cannot tell two mater
 # For each material alone: the weight γ, and in standard deviations the rounding δ' and the jump κ from which the
 # penalty is logarithmic. An agent is absent from most edges, and so costs more than one tissue, though less than two.
 _TISSUE, _AGENT = (10.0, 0.002, 0.01), (13.0, 0.002, 0.05)
+_LEAST_NEED = 0.09  # η₀: keeps thin bone from reading as an agent. More would flatten faint lesions
 NOT_FINITE = "a projection or backprojection is not finite; check any projector of your own"
 
 
@@ -30,8 +31,8 @@ class Penalty:
     eigenvalues. So an edge costs little in the one mix of materials that changes across it, while the other mixes
     are smoothed as in a flat area.
 
-    Attenuation has only two strong degrees of freedom. Where the data hardly tell a third material from those, a
-    penalty on each material alone is added, which favours edges at which few materials change.
+    Attenuation has only two strong degrees of freedom. With a third material, a penalty on each material alone is
+    added, which favours edges at which few materials change. It is strongest where the data hardly tell them apart.
 
     Attributes
     ----------
@@ -64,7 +65,7 @@ class Penalty:
 
         sizes = np.linalg.norm(self.root, axis=1)
         noise = np.max(sizes[levels > 0] / levels[levels > 0], initial=0) * np.median(variance[support.ravel()]) ** 0.5
-        self._need = float(noise**4 / (1 + noise**4)) * (count > 2)
+        self._need = max(float(noise**4 / (1 + noise**4)), _LEAST_NEED) * (count > 2)
         self._alone = np.array([_AGENT if is_contrast_agent(m) else _TISSUE for m in term.materials], curvature.dtype)
         self._directions = outer((self.root / sizes[:, None]).T)  # [entry, material]
 
