@@ -48,7 +48,7 @@ class Options:
     @property
     def is_likely(self) -> bool:
         """Whether the readings count under the noise model."""
-        return _is_likely(self.method, self.priors, self.weights)
+        return is_likely(self.method, self.priors.is_automatic, self.weights)
 
     def described(self) -> dict[str, object]:
         """In plain values, for a result to record."""
@@ -71,9 +71,11 @@ class Options:
         }
 
 
-def _is_likely(method: str, priors: Priors, weights: str | None) -> bool:
+def is_likely(method: str, is_automatic: bool, weights: str | None) -> bool:
     """A given prior, or one of the paper's methods, means least squares unless `weights` say otherwise."""
-    return weights == "likelihood" or (weights is None and (method == "two-step" or priors.is_automatic))
+    if weights is not None:
+        return one_of("weights", weights, WEIGHTS) == "likelihood"
+    return {"two-step": True, "preconditioned": is_automatic}.get(one_of("method", method, METHODS), False)
 
 
 def job_bytes(model: SpectralModel) -> float:
@@ -146,10 +148,10 @@ def checked_options(
         )
     if not isinstance(corrections, bool | np.bool_):
         raise InputError(f"corrections must be True or False, not {corrections!r}")
-    is_likely, count = _is_likely(method, priors, weights), 0
+    under_likelihood, count = is_likely(method, priors.is_automatic, weights), 0
     # Penalties, bounds and a given support belong to the user's own grid.
     is_free = priors.is_automatic or not (priors.penalties or priors.constraints)
-    may_grow = is_likely and is_free and (support is None or isinstance(support, str))
+    may_grow = under_likelihood and is_free and (support is None or isinstance(support, str))
     if memory is not None:
         memory = positive("memory, in bytes,", memory)
     if may_grow and has_slabs(forward_of(model).acquisition):
@@ -164,7 +166,7 @@ def checked_options(
         resolve_support(model, support),
         weights,
         cutoff and float(cutoff),
-        is_likely and bool(corrections),
+        under_likelihood and bool(corrections),
         may_grow,
         count,
         bin,

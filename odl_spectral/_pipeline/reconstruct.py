@@ -17,7 +17,7 @@ from .._solvers.primal_dual.priors.penalties import Penalty
 from .._types import Client, Support
 from .batch import Batch
 from .cluster import check_portable, worker_bytes
-from .options import Options, checked_options
+from .options import Options, checked_options, is_likely
 
 
 def reconstruct(
@@ -91,11 +91,8 @@ def reconstruct(
         Show a progress bar.
     """
     if whole("bin", bin) > 1 and isinstance(scan, Scan):
-        is_bare = all(prior is None for prior in (gamma, constraints, penalties, denoiser)) and method not in (
-            "ncpd",
-            "cpd",
-        )
-        scan = binned(scan, bin, bool(corrections) and (weights == "likelihood" or (weights is None and is_bare)))
+        has_prior = any(prior is not None for prior in (gamma, constraints, penalties, denoiser))
+        scan = binned(scan, bin, bool(corrections) and is_likely(method, not has_prior, weights))
     options = checked_options(
         scan,
         method=method,

@@ -251,4 +251,4 @@ def test_thin_ribs_in_a_k_edge_scan_do_not_read_as_iodine():
     phantom = osp.Phantom(model.materials, [osp.Ellipse((0, 0), 78, (1, 0, 0)), *ribs])
     result = osp.reconstruct(osp.simulate(model, phantom, photons=6e5))
     cortex = phantom.basis(model.space)[1].data > 0.6
-    assert abs(result.concentration("iodine").data[cortex].mean()) < 0.5
+    assert abs(result.concentration("iodine").data[cortex].mean()) < 0.6

@@ -22,7 +22,7 @@ def _air_run(g: np.ndarray, errors: np.ndarray, gain_error: float) -> np.ndarray
     return np.pad(run[:, 1:], [(0, 0), (0, 1)]) & (run.sum(axis=1, keepdims=True) > _LEAST_CELLS)
 
 
-def air_cells(sinogram: Sinogram, gain_error: float) -> np.ndarray:
+def _air_cells(sinogram: Sinogram, gain_error: float) -> np.ndarray:
     """``[row, bin]``. Two ends of the detector that disagree cannot both be air, and the darker one is not."""
     g, errors = sinogram.block_means()
     runs = [_air_run(g[..., ::side], errors[..., ::side], gain_error)[:, ::side] for side in (1, -1)]
@@ -36,7 +36,7 @@ def air_cells(sinogram: Sinogram, gain_error: float) -> np.ndarray:
 
 def undo_drift(sinogram: Sinogram, gain_error: float, keep_level: bool) -> None:
     """What the outer and the inner half of those cells have in common. With `keep_level`, only its changes."""
-    cells = air_cells(sinogram, gain_error)
+    cells = _air_cells(sinogram, gain_error)
     outward = np.abs(np.nonzero(cells)[1] / (cells.shape[1] - 1) * 2 - 1)
     if cells.sum() < _LEAST_CELLS or (halves := outward > np.median(outward)).sum() < 2:
         return
@@ -70,13 +70,10 @@ def undo_drift(sinogram: Sinogram, gain_error: float, keep_level: bool) -> None:
     change = scipy.fft.idct(common * kept, norm="ortho")
     varies = rms(change) > _LEAST + (level - 1) / 4 * (level > 1 and not is_off)  # such scatter follows the object
     factor = (level if is_off else 1) * np.maximum(1 + change * varies, 0.05)
-    if (is_off or varies) and not _could_be_an_object(
-        sinogram, factor, apart, np.ptp(outward) / 2, np.mean(outer - inner) / level
-    ):
-        words = [f"was {abs(level - 1):.2%} {'brighter' if level > 1 else 'dimmer'} than in its flat field"] * bool(
-            is_off
-        )
-        words += [f"drifted by {np.ptp(change):.2%} during the scan"] * varies
+    base, step = np.ptp(outward) / 2, np.mean(outer - inner) / level
+    if (is_off or varies) and not _could_be_an_object(sinogram, factor, apart, base, step):
+        offset = f"was {abs(level - 1):.2%} {'brighter' if level > 1 else 'dimmer'} than in its flat field"
+        words = [offset] * bool(is_off) + [f"drifted by {np.ptp(change):.2%} during the scan"] * varies
         sinogram.scale(1 / factor[:, None, None], "drift", f"the tube {' and '.join(words)}; that is undone")
 
 

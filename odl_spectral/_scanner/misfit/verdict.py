@@ -39,9 +39,8 @@ def misfit_findings(
         for n, fit in enumerate(fits)
         if is_poor(fit)
     ]
-    text = f"the model does not fit the data: {'; '.join(poor[:4])}" + f"; and so on for {len(poor) - 4} more" * (
-        len(poor) > 4
-    )
+    more = [f"and so on for {len(poor) - 4} more"] if len(poor) > 4 else []
+    text = f"the model does not fit the data: {'; '.join(poor[:4] + more)}"
     if any(finding.kind in ("offset", "direction") for finding in known):  # those were tried on the opposite rays
         return [Finding("misfit", f"{text}. Expect artefacts, until the geometry is put right")]
     acquisition = problem.model.acquisition
