@@ -53,8 +53,6 @@ def reconstruct(args: Namespace) -> None:
             smoothing=args.smoothing,
             constraints=constraints,
             cutoff=args.cutoff,
-            bin=args.bin,
-            memory=args.memory,
             client=client,
             **_solver_options(args),
         )
@@ -220,9 +218,8 @@ def _client(args: Namespace) -> contextlib.AbstractContextManager[Client | None]
 def _solver_options(args: Namespace) -> dict[str, Any]:
     named = {"circle": "circle", "none": None}
     support = named[args.support.lower()] if args.support.lower() in named else ArrayFile(Path(args.support)).read()
-    return {name: getattr(args, name) for name in ("method", "iterations", "tolerance", "weights", "corrections")} | {
-        "support": support
-    }
+    names = "method", "iterations", "tolerance", "weights", "corrections", "bin", "memory"
+    return {name: getattr(args, name) for name in names} | {"support": support}
 
 
 def _constraint(text: str) -> osp.Constraint:

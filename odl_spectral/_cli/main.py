@@ -97,8 +97,9 @@ def _parser() -> argparse.ArgumentParser:
         default=1.0,
         help="scales the automatic choice: 2 gives less noise, 0.5 more detail (default: 1)",
     )
-    single.add_argument("--bin", type=int, default=1, help="a quick look, with cells and pixels so many times wider")
-    for sub in (checker, single):
+    for sub in (single, many):
+        sub.add_argument("--bin", type=int, default=1, help="a quick look, with cells and pixels so many times wider")
+    for sub in (checker, single, many):
         sub.add_argument("--memory", type=_bytes, help="such as 4GB (default: most of what is free)")
     values = many.add_mutually_exclusive_group(required=True)
     values.add_argument("--smoothing", type=float, nargs="+", help="the values to try, such as 0.5 1 2")

@@ -90,9 +90,8 @@ def reconstruct(
     progress
         Show a progress bar.
     """
-    if whole("bin", bin) > 1 and isinstance(scan, Scan):
-        has_prior = any(prior is not None for prior in (gamma, constraints, penalties, denoiser))
-        scan = binned(scan, bin, bool(corrections) and is_likely(method, not has_prior, weights))
+    is_automatic = all(prior is None for prior in (gamma, constraints, penalties, denoiser))
+    scan = _binned(scan, bin, bool(corrections) and is_likely(method, is_automatic, weights))
     options = checked_options(
         scan,
         method=method,
@@ -126,6 +125,8 @@ def sweep(
     support: Support = "circle",
     weights: str | None = None,
     corrections: bool = True,
+    bin: int = 1,
+    memory: float | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -142,6 +143,7 @@ def sweep(
         raise InputError(
             f"{'gammas' if smoothing is None else name} must be a list of different numbers, not {given!r}"
         )
+    scan = _binned(scan, bin, bool(corrections) and is_likely(method, gammas is None, weights))
     common = functools.partial(
         checked_options,
         scan,
@@ -151,13 +153,19 @@ def sweep(
         support=support,
         weights=weights,
         corrections=corrections,
+        memory=memory,
         on_workers=worker_bytes(client),
+        bin=int(bin),
     )
     options = [common(gamma=value) if smoothing is None else common(smoothing=value) for value in values]
     outputs = (
         None if output is None else [Path(output, f"{name}-{repr(value).removesuffix('.0')}.h5") for value in values]
     )
     return _run(scan, options, [f"{name} = {value:g}: " for value in values], outputs, overwrite, client, progress)
+
+
+def _binned(scan: Scan, size: int, corrections: bool) -> Scan:
+    return binned(scan, size, corrections) if whole("bin", size) > 1 and isinstance(scan, Scan) else scan
 
 
 def _run(

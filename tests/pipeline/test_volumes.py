@@ -242,3 +242,24 @@ def test_a_slice_or_part_with_only_air_raises_no_doubt_about_the_materials(photo
     model = small_model(48, 72)
     result = osp.reconstruct(osp.simulate(model, model.domain.zero(), photons=photons), "two-step")
     assert not result.provenance.warnings
+
+
+def test_a_volume_can_lie_around_one_part_of_the_object(tmp_path):
+    path = write(tmp_path)
+    path.write_text(path.read_text().replace("[36, 36, 12]", "[12, 12, 6], centre = [14, 6, 9]"))
+    scan = osp.load_scan(path)
+    with pytest.warns(osp.SpectralWarning, match="larger image is solved"):
+        image = osp.reconstruct(scan).basis[0].data
+    assert (image[5:7, 5:7, 2:4].mean(), image[0, 0].mean()) == pytest.approx((1.5, 1), abs=0.02)
+    osp.save_scan(scan, tmp_path / "again.toml")
+    assert osp.load_scan(tmp_path / "again.toml").model.space.grid.mid_pt == pytest.approx([14, 6, 9])
+    path.write_text(path.read_text().replace("[14, 6, 9]", "[14]"))
+    with pytest.raises(osp.InputError, match="centre must be"):
+        osp.load_scan(path)
+
+
+def test_a_sweep_takes_bin_and_memory():
+    scan = small_scan(pixels=48)
+    assert osp.sweep(scan, smoothing=[2], bin=2)[0].basis == osp.reconstruct(scan, smoothing=2, bin=2).basis
+    with pytest.raises(osp.InputError, match="needs about"):
+        osp.sweep(scan, smoothing=[2], memory=1e8)

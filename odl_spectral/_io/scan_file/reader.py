@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import odl
 from numpy.typing import DTypeLike
 
 from ..._compute.memory import check_memory, needed_bytes
@@ -36,6 +37,7 @@ _TOP = ("format", "materials", "geometry", "detector", "image", "channel", "cali
 _DISTANCES = ("source_to_axis", "source_to_detector")
 _GEOMETRY = ("beam", *_DISTANCES, "axis_offset", "pitch")
 _DETECTOR = ("shape", "bins", "bin_size", "offset", "rows", "row_size", "row_offset", "reverse", "tilt")
+_IMAGE = ("shape", "pixel_size", "centre")
 _RESPONSE = ("response", "sensor", "front", "matrix", "blur", "pile_up", "lag", "lag_start")
 _CHANNEL = (
     "data",
@@ -69,11 +71,7 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
             materials = checked_materials(
                 [material_from(m, top.folder) for m in entries] if isinstance(entries, list) else entries
             )
-        for name, keys in (
-            ("geometry", _GEOMETRY),
-            ("detector", _DETECTOR + _RESPONSE),
-            ("image", ("shape", "pixel_size")),
-        ):
+        for name, keys in (("geometry", _GEOMETRY), ("detector", _DETECTOR + _RESPONSE), ("image", _IMAGE)):
             table = top[name]
             with context(f"[{name}]"):
                 Section(table, keys, top.folder)
@@ -85,8 +83,9 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
                 with context(where := f"channel {len(plans) + 1}"):
                     plans.append(_ChannelPlan(top, Section(table, _CHANNEL, top.folder), where))
         with context("[image]"):
-            image = Section(top["image"], ("shape", "pixel_size"), top.folder)
+            image = Section(top["image"], _IMAGE, top.folder)
             space, is_stack = _space(image, plans, len(materials), dtype)
+            space = _moved(space, image["centre"]) if "centre" in image else space
         # One detector has one offset, and channels then still share their rays.
         estimates = [plan.estimated_offset() for plan in plans if plan.shares_offset]
         middle = (min(plan.angles.min() for plan in plans) + max(plan.angles.max() for plan in plans)) / 2
@@ -268,6 +267,15 @@ def _radians(angles: np.ndarray, source: Toml) -> np.ndarray:
             'unit = "radians" (or "degrees") as in angles = {file = "angles.txt", unit = "radians"}'
         )
     return np.radians(angles)
+
+
+def _moved(space: ImageSpace, centre: Toml) -> ImageSpace:
+    if not isinstance(centre, list) or len(centre) not in (2, space.ndim):
+        raise InputError(
+            f"centre must be {'[x, y] or [x, y, z]' if space.ndim == 3 else '[x, y]'} in mm, not {centre!r}"
+        )
+    shift = np.pad([finite("centre", mm) for mm in centre], (0, space.ndim - len(centre)))
+    return odl.uniform_discr(space.min_pt + shift, space.max_pt + shift, space.shape, dtype=space.dtype, weighting=1.0)
 
 
 def _space(image: Section, plans: list[_ChannelPlan], materials: int, dtype: str) -> tuple[ImageSpace, bool]:

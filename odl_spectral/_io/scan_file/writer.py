@@ -37,8 +37,6 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
     pile-up or calibrated thresholds, they are written on their own.
     """
     path, model = Path(path), scan.model
-    if not np.allclose(model.space.grid.min_pt, -model.space.grid.max_pt):
-        raise InputError("a scan file can only describe images that are centred on the axis")
     files: dict[str, Any] = {}
 
     def store(name: str, content: object, prefix: str = "") -> str:
@@ -70,7 +68,12 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
     if any(channel.calibration for channel in model.channels):
         top["calibration"] = store("calibration.toml", scan)
     sides = [float(f"{side:.15g}") for side in model.space.cell_sides]
-    image = {"shape": list(model.space.shape), "pixel_size": sides if len(set(sides)) > 1 else sides[0]}
+    image: dict[str, Toml] = {
+        "shape": list(model.space.shape),
+        "pixel_size": sides if len(set(sides)) > 1 else sides[0],
+    }
+    if (centre := np.round(model.space.grid.mid_pt, 9)).any():
+        image["centre"] = centre.tolist()
     files[path.name] = tomli_w.dumps(top | shared | {"image": image, "channel": channels})
 
     for name in files:
