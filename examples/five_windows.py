@@ -59,7 +59,7 @@ def record(x):
 x = model.domain.zero()
 report = osp.preconditioned(x, model, scan.data, callback=record)
 outside = (np.abs(np.array(means) / mg_per_ml - 1) > 0.1).any(axis=1)
-settled = np.flatnonzero(outside)[-1] + 1
+settled = np.flatnonzero(outside).max(initial=-1) + 1
 print(f"within 10 % for good from iteration {settled + 1}, after {seconds[settled]:.1f} s")
 print(f"stopped after {report.iterations} iterations and {seconds[-1]:.1f} s, with", np.round(means[-1], 2), "mg/ml")
 spread = [osp.region_statistics(image, square).std for image, square in zip(x, squares, strict=True)] * scale

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     from distributed import Client as Client
+    from distributed import Future as Future
     from odl import DiscretizedSpace as ImageSpace
     from odl import LinearSpace as Space
     from odl.applications.tomo import Geometry as Geometry
     from odl.core.set.space import LinearSpaceElement as Element
 else:  # the model on arrays and the command line's help load neither ODL nor Dask
-    Client = ImageSpace = Space = Geometry = Element = Any
+    Client = Future = ImageSpace = Space = Geometry = Element = Any
 
 #: One image or sinogram, as an ODL element or an array.
 ImageLike: TypeAlias = Element | ArrayLike
@@ -28,7 +29,10 @@ State: TypeAlias = dict[str, Any]
 Toml: TypeAlias = Any
 TomlTable: TypeAlias = Mapping[str, Toml]
 
-__all__ = ["Client", "Element", "Geometry", "ImageSpace", "Space"]
+#: Whether a band of detector rows goes on in another, before it and after it.
+Cuts: TypeAlias = tuple[bool, bool]
+Views: TypeAlias = slice | np.ndarray
+#: What `Acquisition.through` applies between projection and backprojection.
+OfPaths: TypeAlias = Callable[[int, Views, np.ndarray], np.ndarray | None]
 
-
-Cuts: TypeAlias = tuple[bool, bool]  # whether a band of detector rows goes on in another, before it and after it
+__all__ = ["Client", "Element", "Future", "Geometry", "ImageSpace", "Space"]

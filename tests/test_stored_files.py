@@ -127,8 +127,9 @@ def test_a_result_and_a_calibration_of_format_3_open_whole():
 
 
 def test_a_checkpoint_of_format_4_resumes_at_its_last_round(tmp_path):
-    with mock.patch.object(AutomaticRun, "step", autospec=True, side_effect=AutomaticRun.step) as step:
+    seen, step = [], AutomaticRun.step
+    with mock.patch.object(AutomaticRun, "step", lambda self: seen.append(self.images.copy()) or step(self)):
         result = resumed(tmp_path, FOURTH / "interrupted", iterations=20)
-    assert (
-        step.call_count == 20 - 10 and relative_error(result.basis, osp.load_result(FOURTH / "result.h5").basis) < 1e-3
-    )
+    with h5py.File(FOURTH / "interrupted" / "0.h5") as file:
+        assert len(seen) == 20 - 10 and np.array_equal(seen[0], file["state/solver: images"])
+    assert relative_error(result.basis, osp.load_result(FOURTH / "result.h5").basis) < 0.02

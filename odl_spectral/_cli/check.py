@@ -1,6 +1,8 @@
 """The check command."""
 
 import contextlib
+import math
+import time
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -8,31 +10,46 @@ import numpy as np
 
 import odl_spectral as osp
 
-from .._compute.memory import check_memory, free_bytes, gigabytes, library_bytes, machine_bytes
+from .._compute import scratch
+from .._compute.memory import check_memory, free_bytes, gigabytes, machine_bytes
 from .._errors import InputError, context, size_text, warn
 from .._model.information import Precision
 from .._model.separation import check_separable, condition_number
-from .._operators.model import forward_of
+from .._operators.model import forward_of, job_model
 from .._operators.spaces import leaves
-from .._pipeline.forecast import QUICK, forecast
-from .._pipeline.options import job_bytes
+from .._pipeline.forecast import forecast
+from .._pipeline.options import job_bytes, volume_plan
 from .._pipeline.preparation import prepared
 from .._scanner.causes import UNCALIBRATED
-from .._scanner.parts import has_slabs, part_scan, slab_count, slabs
+from .._scanner.parts import has_slabs, part_scan, slabs
 from .._scanner.scan import channels_of, source_of
 from .._tomo.orbit import orbit_of
 
 
 def check(args: Namespace) -> None:
     whole = osp.load_scan(args.scan, args.dtype)
-    scan, jobs, needed = whole, whole.slices or 1, None
-    work = float(jobs)  # of all, over that of the one which is looked at
-    if whole.slices:
-        scan = whole.slice(whole.slices // 2)
-    elif has_slabs(forward_of(whole.model).acquisition):
-        parts = slabs(whole.model, jobs := slab_count(whole.model, args.memory or free_bytes(), False))
-        scan, needed = part_scan(whole, parts[jobs // 2]), max(part.bytes for part in parts)
-        work = sum(part.bytes - library_bytes() for part in parts) / (parts[jobs // 2].bytes - library_bytes())
+    scan, jobs, limit = whole, whole.slices or 1, None
+    needed = job_bytes(job_model(whole.model))
+    if not whole.slices and has_slabs(forward_of(whole.model).acquisition):
+        jobs, limit = volume_plan(whole.model, "default", args.memory or free_bytes(), math.inf)
+        part = slabs(whole.model, jobs)[jobs // 2]
+        needed = min(part.bytes, limit or math.inf)
+    with scratch.within(limit):
+        if whole.slices:
+            scan = whole.slice(whole.slices // 2)
+        elif has_slabs(forward_of(whole.model).acquisition):
+            scan = part_scan(whole, part)
+        seconds = jobs * _describe(args, whole, scan)
+    more = ", and temporary files for the rest" * (needed == limit) + f", in each of {jobs} parts" * (
+        jobs > 1 and not whole.slices
+    )
+    print(f"memory: about {gigabytes(needed)} of this machine's {machine_bytes() / 1e9:.1f} GB{more}")
+    check_memory(needed, args.memory)
+    print(f"time: about {_duration(seconds)}, if it takes the usual number of iterations")
+
+
+def _describe(args: Namespace, whole: osp.Scan, scan: osp.Scan) -> float:
+    """`scan` is the middle job of the `whole`. Returns the seconds that it will take."""
     model, space = scan.model, whole.model.space
     with context(args.scan):
         check_separable(forward_of(model))
@@ -46,7 +63,9 @@ def check(args: Namespace) -> None:
         _print_channel(scan, n, offsets[n] if offsets else None)
     if len(model.materials) > 1:
         print(f"condition number of the materials: {condition_number(forward_of(model))[0]:.3g}")
+    began = time.perf_counter()
     ready = prepared(scan, forward_of(model).acquisition.scanned_circle(), True, True)
+    preparing = time.perf_counter() - began
     _print_precision(model.materials, ready.precision)
     for finding in (*source_of(whole).findings, *ready.findings):
         print(f"{'will be corrected' if finding.is_corrected else 'suspected'}: {finding.text} [{finding.kind}]")
@@ -55,12 +74,7 @@ def check(args: Namespace) -> None:
     for finding in ready.findings:
         if not finding.is_corrected:
             warn(finding.text)
-    split = f", in each of {jobs} parts" if needed and jobs > 1 else ""
-    needed = needed or job_bytes(model)
-    print(f"memory: about {gigabytes(needed)} of this machine's {machine_bytes() / 1e9:.1f} GB{split}")
-    check_memory(needed, args.memory)
-    seconds = forecast(ready.likelihood)
-    print(f"time: about {_duration(seconds * work)} of solving, if it takes the usual {QUICK} iterations")
+    return preparing + forecast(ready.likelihood)
 
 
 def _print_precision(materials: Sequence[osp.Material], known: Precision) -> None:
@@ -97,7 +111,7 @@ def _print_channel(scan: osp.Scan, n: int, estimated_offset: float | None) -> No
         f"  spectrum: {spectrum.energies[0]:.4g} to {spectrum.energies[-1]:.4g} keV, "
         f"mean {spectrum.mean_energy:.4g} keV as detected ({channel.detector.response}{extras})"
     )
-    masked = np.count_nonzero(~channels_of(scan)[n].good)
+    masked = data.size - np.count_nonzero(channels_of(scan)[n].good)
     print(
         f"  data: -ln transmission from {data.min():.4g} to {data.max():.4g}, mean {data.mean():.4g}, {masked} masked"
     )

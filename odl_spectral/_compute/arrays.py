@@ -61,9 +61,9 @@ def combine(slopes: np.ndarray, paths: np.ndarray) -> np.ndarray:
 
 def merged(values: np.ndarray, size: int, axis: int) -> np.ndarray:
     """The means of runs of `size` along `axis`. What is left over at the end is dropped."""
-    values = np.moveaxis(values, axis, -1)
-    count = values.shape[-1] // size
-    return np.moveaxis(values[..., : count * size].reshape(*values.shape[:-1], count, size).mean(axis=-1), -1, axis)
+    before, stop = (slice(None),) * (axis % values.ndim), values.shape[axis] // size * size
+    total = sum(values[(*before, slice(first, stop, size))] for first in range(size))
+    return np.asarray(total / size)
 
 
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

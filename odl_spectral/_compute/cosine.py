@@ -12,7 +12,9 @@ def frequencies(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return x, y
 
 
-def filtered(images: np.ndarray, gains: np.ndarray) -> np.ndarray:
+def filtered(images: np.ndarray, gains: np.ndarray, in_place: bool = False) -> np.ndarray:
     """`images` ``[any, *image]``, with each slice's cosine transform multiplied by `gains`."""
     options = {"axes": (1, 2), "workers": threads.thread_count(4 * images.size)}
-    return scipy.fft.idctn(scipy.fft.dctn(images, **options) * gains.astype(images.dtype), overwrite_x=True, **options)
+    spectra = scipy.fft.dctn(images, overwrite_x=in_place, **options)
+    spectra *= gains.astype(images.dtype)
+    return scipy.fft.idctn(spectra, overwrite_x=True, **options)

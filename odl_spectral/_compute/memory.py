@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import psutil
@@ -13,6 +14,9 @@ from .._errors import InputError
 _LIBRARIES = 330e6  # Python with NumPy, SciPy, ODL, numba and Matplotlib loaded
 _TORCH = 220e6  # which ODL loads if it is installed
 _SHARE = 0.8
+_BAND, _LEAST_ROWS = 2**21, 16  # readings of all channels, and rows, in which faults are sought together
+_IN_A_BAND = 10  # arrays
+Solver = Literal["default", "streamed", "given prior", "two-step"]
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -26,30 +30,43 @@ def gigabytes(count: float) -> str:
     return f"{math.ceil(count / step) * step / 1e9:,.6g} GB"
 
 
+def band_count(readings: int, rows: int) -> int:
+    """Into how many bands of rows a cone beam's readings are cut while faults are sought."""
+    return max(min(readings // _BAND, rows // _LEAST_ROWS), 1)
+
+
 def needed_bytes(
     image_shape: Sequence[int],
     data_shapes: Sequence[Sequence[int]],
     ray_sets: int,
     materials: int,
     dtype: object,
-    is_quick: bool = False,
+    solver: Solver = "given prior",
 ) -> float:
-    """Peak memory of the automatic method on one slice or volume, or with `is_quick` of two-step.
+    """Peak memory for one slice or volume. "streamed" is the least for the default, whose arrays are then in files.
 
     There is one of `data_shapes` for each channel, and they lie on so many `ray_sets`.
     """
-    channels, axes = len(data_shapes), len(image_shape)
+    channels, axes, size = len(data_shapes), len(image_shape), np.dtype(str(dtype)).itemsize
     rays, pixels = float(np.mean([float(math.prod(shape)) for shape in data_shapes])), float(math.prod(image_shape))
-    # Arrays of those two sizes. Corrections may copy the readings, and the prior may smooth each material twice.
-    if is_quick:
-        per_ray, per_pixel = max(10 * channels, 3 * channels + materials * (materials + 2) + 1), 4 * materials
-    else:
-        rows = min(channels, ray_sets * materials)
-        per_ray = 3 * channels + rows * (materials + 4) + ray_sets * (materials + 1 + max(materials, 3))
-        per_pixel = materials * (12 + 3 * axes) + 9
+    rows, entries = min(channels, ray_sets * materials), materials * (materials + 1) / 2
+    # Arrays of those two sizes. Corrections may copy the readings, and a given prior may smooth each material twice.
+    per_ray, per_pixel = {
+        "two-step": (max(10 * channels, 3 * channels + materials * (materials + 2) + 1), 4 * materials),
+        "given prior": (
+            3 * channels + rows * (materials + 4) + ray_sets * (materials + 1 + max(materials, 3)),
+            materials * (12 + 3 * axes) + 9,
+        ),
+        "default": (2.5 * channels + rows * materials / 2, 11 * materials + entries * axes + 3),
+        "streamed": (channels / 4, materials + 1),
+    }[solver]
+    arrays = rays * per_ray + pixels * per_pixel
+    if solver in ("default", "streamed"):  # faults are sought in a band of rows, and the noise is judged in a few views
+        band = rays * channels / band_count(int(rays * channels), min((*shape, 1)[1] for shape in data_shapes))
+        arrays += max(_IN_A_BAND * band, 12 * (materials + 2) ** 2 * rays / max(data_shapes[0][0], 12))
     # In a plane, there are also the ray table and eight turned copies of the images.
     tables = 60 * rays * ray_sets + 32 * materials * pixels if axes == 2 else 0
-    return library_bytes() + tables + np.dtype(str(dtype)).itemsize * (rays * per_ray + pixels * per_pixel)
+    return library_bytes() + tables + size * arrays
 
 
 def machine_bytes() -> float:
@@ -70,5 +87,5 @@ def check_memory(needed: float, allowed: float | None = None) -> None:
         limit = f"{allowed / 1e9:.2g} GB are allowed" if allowed else f"the machine has {machine_bytes() / 1e9:.1f} GB"
         raise InputError(
             f"this job needs about {gigabytes(needed)} of memory, but {limit}; use bin, a smaller image shape, or "
-            'fewer views. Cone beams are solved in parts with no prior, or with a denoiser and weights="likelihood"'
+            'fewer views. Cone beams need far less with no prior, or with a denoiser and weights="likelihood"'
         )

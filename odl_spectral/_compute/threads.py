@@ -14,9 +14,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import numba
-import numpy as np
 from numba.np.ufunc import parallel
-from numpy.typing import DTypeLike
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -72,11 +70,3 @@ def each(function: Callable[[Item], Value], items: Sequence[Item], work: float) 
 
     run(lambda start, stop: context.copy().run(some, start, stop), len(items), work)
     return [values[n] for n in range(len(items))]
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)

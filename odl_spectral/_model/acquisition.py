@@ -14,9 +14,11 @@ from .._compute.threads import Value
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._physics.transmission import EffectiveSpectrum, Transmission
+from .._tomo.cone_symmetry import ConeProjector
 from .._tomo.grid import Grid
 from .._tomo.projectors import Projector, SliceProjector, built_in_projector
 from .._tomo.rays import Rays
+from .._types import OfPaths
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,24 @@ class Acquisition:
 
     def channels_of(self, ray_set: int) -> list[int]:
         return [channel for channel, n in enumerate(self.set_of) if n == ray_set]
+
+    def through(self, images: np.ndarray, count: int, function: OfPaths) -> np.ndarray:
+        """Aᵀ f(A `images`), in one pass over the rays.
+
+        `function` gets the number of a set, some of its views and their paths ``[image, *rays]``, on any thread. It
+        returns `count` arrays of the rays' shape to backproject, or None if that is 0.
+        """
+        if isinstance(self.projector, ConeProjector):
+            return self.projector.through(images, count, function)
+        paths = self.projector.forward(images)
+        values = [np.empty((count, *rays.shape), images.dtype) for rays in self.sets]
+
+        def some(n: int, views: slice) -> None:
+            if (found := function(n, views, np.ascontiguousarray(paths[n][:, views]))) is not None:
+                values[n][:, views] = found
+
+        over_blocks(some, self.sets)
+        return self.projector.transpose(values) if count else images[:0]
 
     def paths(self, images: np.ndarray) -> list[np.ndarray]:
         """Path lengths in mm, ``[material, *rays]`` for each channel. Do not write to them."""

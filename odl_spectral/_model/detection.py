@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._compute.blockwise import gathered
 from .._errors import InputError
 from .._physics.readout import Linear, PileUp, Readout, Sinograms, blurred, lag_transpose, lagged
 from .._physics.transmission import EffectiveSpectrum
@@ -59,8 +60,13 @@ class Detection:
 
     def undone(self, seen: Sequence[np.ndarray]) -> Sinograms:
         """The transmissions before pile-up and lag. Both have exact inverses, which hardly raise the noise."""
-        pairs = zip(seen, self._readouts, strict=True)
-        return self._pile_up.undone([lagged(part, readout, undo=True) for part, readout in pairs])
+
+        def without_lag(part: np.ndarray, readout: Readout) -> np.ndarray:
+            if part.ndim < 3 or not readout.lag:
+                return lagged(part, readout, undo=True)
+            return gathered(lambda rows: lagged(part[:, rows], readout, undo=True), part.swapaxes(0, 1).shape, 1)
+
+        return self._pile_up.undone(list(map(without_lag, seen, self._readouts)))
 
     def blur_of(self, channel: int, g: np.ndarray) -> np.ndarray:
         """What the blur adds to these ideal readings."""

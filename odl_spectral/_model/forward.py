@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compute import scratch
 from .._compute.arrays import combine
 from .._errors import context
 from .._physics.calibration import Calibration
@@ -70,7 +71,7 @@ class ForwardModel:
         return self.changed(acquisition=Acquisition(grid, old.sets, old.set_of, old.is_stack))
 
     def zeros(self) -> np.ndarray:
-        return np.zeros((len(self.materials), *self.grid.shape), self.grid.dtype)
+        return scratch.zeros((len(self.materials), *self.grid.shape), self.grid.dtype)
 
     def __call__(self, images: np.ndarray) -> list[np.ndarray]:
         """`images` is remembered, so it must be the caller's to give away. The same holds for `tangent`."""

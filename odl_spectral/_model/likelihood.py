@@ -1,7 +1,6 @@
 """What a ray's readings say about its path lengths: the score and the Fisher information of their noise."""
 
 import copy
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._compute import threads
 from .._compute.arrays import combine, mix
 from .._compute.simd import kernel
+from .._types import Views
 from .acquisition import Acquisition, over_blocks
 from .equivalent import equivalent_paths, waterlike
 from .forward import ForwardModel
@@ -129,23 +129,13 @@ class Likelihood:
         g += combine(slopes, paths - point)
         return g if self.model.detection is None else g + self.model.detection.blur_of(channel, g), slopes
 
-    def sharpened(self, points: Sequence[np.ndarray], paths: Sequence[np.ndarray]) -> "Likelihood":
-        """With the readings that the blur would have left as they are, if the object had these paths.
+    def expand(
+        self, ray_set: int, paths: np.ndarray, views: Views, beyond: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The score ``[material, ray]`` and the information ``[material, material, ray]`` at `paths` of `views`.
 
-        Both are given for each set of rays: the `paths` themselves, and the `points` on whose tangent they lie.
+        If the object's paths are known to lie so far `beyond` those, the blur that they get is taken off the readings.
         """
-        if (detection := self.model.detection) is None:
-            return self
-        readings = []
-        for n, (part, ray_set) in enumerate(zip(self.readings, self.model.acquisition.set_of, strict=True)):
-            g, slopes = self.model.transmissions[n].linearise(points[ray_set])
-            g += combine(slopes, paths[ray_set] - points[ray_set])
-            factor = np.exp(np.clip(detection.blur_of(n, g), -_LONGEST_STEP, _LONGEST_STEP))
-            readings.append(dataclasses.replace(part, transmission=part.transmission * factor))
-        return self.of(readings)
-
-    def expand(self, ray_set: int, paths: np.ndarray, views: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The score ``[material, ray]`` and the information ``[material, material, ray]`` at `paths` of `views`."""
         shape, count, dtype = self.model.acquisition.sets[ray_set].shape, len(paths), paths.dtype
         score, information = np.zeros((count, paths[0].size)), np.zeros((count, count, paths[0].size))
 
@@ -156,12 +146,12 @@ class Likelihood:
         def channel(n: int) -> tuple[np.ndarray, ...]:
             g, slopes = self.model.transmissions[n].linearise(paths)
             expected, part = np.exp(-np.minimum(g.ravel(), 40)), self.readings[n]
-            return (
-                expected,
-                slopes.reshape(count, -1) * expected,
-                flat(part.transmission),
-                flat(True if part.good is None else part.good),
-            )
+            measured = flat(part.transmission)
+            if beyond is not None and self.model.detection is not None:
+                blur = self.model.detection.blur_of(n, g + combine(slopes, beyond))
+                measured *= np.exp(np.clip(blur, -_LONGEST_STEP, _LONGEST_STEP)).ravel()
+            good = flat(True if part.good is None else part.good)
+            return expected, slopes.reshape(count, -1) * expected, measured, good
 
         for n in self.model.acquisition.channels_of(ray_set):
             noise, (expected, slopes, measured, good) = self.noises[n], channel(n)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,8 @@ from scipy import ndimage
 
 from .._compute import threads
 from .._compute.arrays import rms
+from .._compute.blockwise import elementwise, of_views
+from .._types import Views
 from .forward import ForwardModel
 
 _SAMPLE = 120_000  # readings, from which a channel's noise is estimated
@@ -51,14 +53,13 @@ class Readings:
     air: np.ndarray | None = None
     dark_variance: float | None = None
 
-    def of_views(self, views: np.ndarray) -> "Readings":
-        """In another order. What is the same for all views stays as small as it is."""
-        shape = self.transmission.shape
-        good, air = (
-            part[views] if part is not None and np.ndim(part) == len(shape) and len(part) > 1 else part
-            for part in (self.good, self.air)
-        )
-        return Readings(self.transmission[views], good, air, self.dark_variance)
+    def changed(self, function: Callable[[np.ndarray], np.ndarray]) -> "Readings":
+        """With `function` applied to its arrays."""
+        good, air = (None if part is None else function(part) for part in (self.good, self.air))
+        return Readings(function(self.transmission), good, air, self.dark_variance)
+
+    def of_views(self, views: Views) -> "Readings":
+        return self.changed(lambda values: of_views(values, views, self.transmission.ndim))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,11 @@ class Noise:
     inner: int | None = None
     inner_share: np.ndarray | None = None
 
+    def changed(self, function: Callable[[np.ndarray], np.ndarray], cells: int = 1) -> "Noise":
+        """With `function` applied to its arrays, for readings that are each the mean of so many `cells`."""
+        shot, read = (elementwise(np.divide, function(part), cells) for part in (self.shot, self.read))
+        return Noise(shot, read, self.inner, None if self.inner_share is None else function(self.inner_share))
+
 
 def estimate_noise(model: ForwardModel, readings: Sequence[Readings]) -> list[Noise]:
     def of_channel(n: int) -> Noise:
@@ -86,7 +92,8 @@ def estimate_noise(model: ForwardModel, readings: Sequence[Readings]) -> list[No
         air = np.asarray(model.spectra[n].efficiency if part.air is None else part.air, float)
         gain, read = _gain_and_read_noise(part, air, axis)
         signal = rms(np.log(np.maximum(_sample(part.transmission, part.transmission.shape, axis), 1e-6)))
-        return Noise(np.maximum(gain / air, (_QUIETEST * max(signal, 1e-2)) ** 2), read / air**2)
+        shot = elementwise(lambda level: np.maximum(gain / level, (_QUIETEST * max(signal, 1e-2)) ** 2), air)
+        return Noise(shot, elementwise(lambda level: read / level**2, air) if read else np.zeros(()))
 
     noises = threads.each(of_channel, range(len(readings)), 10 * readings[0].transmission.size)
     return _with_nesting(model, readings, noises)

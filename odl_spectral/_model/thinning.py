@@ -1,19 +1,70 @@
-"""A scan at half the resolution, whose solution is a start for the whole one."""
+"""Less of a scan: some of its views, some of its rows, or all at half the resolution."""
 
-import copy
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._compute.arrays import merged
+from .._compute.blockwise import gathered, of_views
 from .._tomo.grid import Grid
+from .._types import Views
 from .acquisition import Acquisition, RaySet
+from .forward import ForwardModel
 from .likelihood import Likelihood
 from .noise import Readings
 
 _FEWEST = 4  # slices, or rows, that are still halved
 _LEAST_VIEWS = 1.0  # for each pixel across the new image, that must be left
+
+
+def of_some_views(likelihood: Likelihood, views: Sequence[Views]) -> Likelihood:
+    """With these of each set of rays. It needs ``acquisition.can_change_grid``."""
+    model, acquisition = likelihood.model, likelihood.model.acquisition
+    all_rays = [part.rays.of_views(own) for part, own in zip(acquisition.sets, views, strict=True) if part.rays]
+    sets = [RaySet(rays, rays.shape, trust=part.trust) for rays, part in zip(all_rays, acquisition.sets, strict=True)]
+    other = likelihood.on(model.changed(acquisition=Acquisition(model.grid, sets, acquisition.set_of, False)))
+    other.readings = [part.of_views(views[n]) for part, n in zip(likelihood.readings, acquisition.set_of, strict=True)]
+    other.noises = [
+        noise.changed(functools.partial(of_views, views=views[n], rank=model.grid.ndim))
+        for noise, n in zip(likelihood.noises, acquisition.set_of, strict=True)
+    ]
+    return other
+
+
+def of_some_rows(likelihood: Likelihood, rows: slice) -> Likelihood:
+    """With these of a cone beam's detector. It needs ``acquisition.can_change_grid``."""
+    acquisition = likelihood.model.acquisition
+
+    def cells(values: np.ndarray, last_axes: int = 0) -> np.ndarray:
+        axis = np.ndim(values) - last_axes - 2
+        return values[(slice(None),) * axis + (rows,)] if axis >= 0 and values.shape[axis] > 1 else values
+
+    whole = [part.rays for part in acquisition.sets if part.rays]
+    cut = [dataclasses.replace(rays, heights=(*rays.heights[:2], rays.heights[2][rows])) for rays in whole]
+    sets = [RaySet(rays, rays.shape) for rays in cut]
+    other = likelihood.on(_with_cells(likelihood.model, acquisition.grid, sets, [cells] * len(acquisition.set_of)))
+    other.readings = [part.changed(cells) for part in likelihood.readings]
+    other.noises = [noise.changed(cells) for noise in likelihood.noises]
+    return other
+
+
+def _with_cells(
+    model: ForwardModel, grid: Grid, sets: Sequence[RaySet], converts: Sequence[Callable[..., np.ndarray]]
+) -> ForwardModel:
+    """Each channel's values for its detector's cells are converted, given how many more axes they have."""
+    spectra = [
+        dataclasses.replace(s, weights=convert(s.weights, 1), efficiency=convert(s.efficiency))
+        for s, convert in zip(model.spectra, converts, strict=True)
+    ]
+    calibrations = [
+        c if c is None or c.cells is None else dataclasses.replace(c, cells=tuple(map(convert, np.array(c.cells))))
+        for c, convert in zip(model.calibrations, converts, strict=True)
+    ]
+    acquisition = Acquisition(grid, sets, model.acquisition.set_of, False)
+    return model.changed(acquisition=acquisition, spectra=spectra, calibrations=calibrations)
 
 
 def halved(likelihood: Likelihood) -> Likelihood:
@@ -27,28 +78,9 @@ def halved(likelihood: Likelihood) -> Likelihood:
     grid = Grid(tuple(axes), model.grid.cell_sides * steps, model.grid.dtype)
     plans = [_Halving(part, grid, steps[-1]) for part in acquisition.sets]
     own = [plans[n] for n in acquisition.set_of]
-    spectra = [
-        dataclasses.replace(s, weights=plan.cells(s.weights, 1), efficiency=plan.cells(s.efficiency))
-        for s, plan in zip(model.spectra, own, strict=True)
-    ]
-    calibrations = [
-        c if c is None or c.cells is None else dataclasses.replace(c, cells=tuple(map(plan.cells, np.array(c.cells))))
-        for c, plan in zip(model.calibrations, own, strict=True)
-    ]
-    other, sets = copy.copy(likelihood), [plan.ray_set() for plan in plans]
-    other.model = model.changed(
-        acquisition=Acquisition(grid, sets, acquisition.set_of, False), spectra=spectra, calibrations=calibrations
-    )
+    other = likelihood.on(_with_cells(model, grid, [plan.ray_set() for plan in plans], [plan.cells for plan in own]))
     other.readings = [plan.readings(part) for part, plan in zip(likelihood.readings, own, strict=True)]
-    other.noises = [
-        dataclasses.replace(
-            noise,
-            shot=plan.values(noise.shot) / plan.size,
-            read=plan.values(noise.read) / plan.size,
-            inner_share=plan.values(noise.inner_share),
-        )
-        for noise, plan in zip(likelihood.noises, own, strict=True)
-    ]
+    other.noises = [noise.changed(plan.values, plan.size) for noise, plan in zip(likelihood.noises, own, strict=True)]
     return other
 
 
@@ -71,7 +103,10 @@ class _Halving:
         """The same for anything that broadcasts against the sinogram."""
         if values is None:
             return None
-        return self.cells(values[self._views] if np.ndim(values) == len(self._part.shape) else np.asarray(values))
+        if np.ndim(values) < len(self._part.shape):
+            return self.cells(np.asarray(values))
+        kept = values[self._views]
+        return gathered(lambda views: self.cells(kept[views]), kept.shape)
 
     def readings(self, part: Readings) -> Readings:
         good = None if part.good is None else self.values(part.good) == 1
@@ -88,12 +123,17 @@ class _Halving:
 
 def doubled(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Those of the `halved` grid, interpolated onto the grid of this shape."""
-    for axis, count in enumerate(shape, 1):
-        if images.shape[axis] < count:
-            near = np.arange(count) // 2
-            far = np.clip(near + 2 * (np.arange(count) % 2) - 1, 0, images.shape[axis] - 1)
-            images = 0.75 * images.take(near, axis) + 0.25 * images.take(far, axis)
-    return images
+
+    def some(run: slice) -> np.ndarray:
+        part = images
+        for axis, count in enumerate(shape, 1):
+            places = np.arange(count)[run if axis == 1 else slice(None)]
+            if images.shape[axis] < count:
+                far = np.clip(places // 2 + 2 * (places % 2) - 1, 0, images.shape[axis] - 1)
+                part = 0.75 * part.take(places // 2, axis) + 0.25 * part.take(far, axis)
+        return part
+
+    return gathered(some, shape, 1)
 
 
 def halved_support(support: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

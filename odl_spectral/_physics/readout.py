@@ -11,6 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage, optimize, signal
 
+from .._compute.blockwise import elementwise
+
 Sinograms: TypeAlias = list[np.ndarray]
 Linear: TypeAlias = Callable[[Sequence[np.ndarray]], Sinograms]
 _REACH = 4.0  # standard deviations
@@ -58,6 +60,11 @@ def blurred(values: np.ndarray, widths: Mapping[int, float]) -> np.ndarray:
     return values
 
 
+def _live_share(loads: Sequence[np.ndarray], in_air: np.ndarray, *seen: np.ndarray) -> np.ndarray:
+    """Of the time, over that in air."""
+    return np.maximum(1 - sum(map(np.multiply, loads, seen)), _LEAST_LIVE) * in_air
+
+
 class PileUp:
     """Non-paralysable: a cell keeps 1 / (1 + load) of its counts, and the load is in proportion to their total."""
 
@@ -100,9 +107,10 @@ class PileUp:
     def undone(self, seen: Sequence[np.ndarray]) -> Sinograms:
         passed = list(seen)
         for members, loads, in_air in self._groups:
-            live = np.maximum(1 - sum(load * seen[n] for n, load in loads.items()) / in_air, _LEAST_LIVE)
+            scaled = [load / in_air for load in loads.values()]
+            live = elementwise(functools.partial(_live_share, scaled, in_air), *(seen[n] for n in loads))
             for n in members:
-                passed[n] = seen[n] / (live * in_air)
+                passed[n] = elementwise(np.divide, seen[n], live)
         return passed
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._compute import scratch
 from .._compute.memory import check_memory
 from .._findings import Finding
 from .._io.files import check_writable
@@ -18,13 +19,15 @@ from .._scanner.alignment import lean_finding
 from .._scanner.parts import bands, part_scan, slabs
 from .._scanner.scan import Scan, source_of
 from .._scanner.signature import signature
+from .._solvers.automatic.passes import linearised
 from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint
 from .forecast import QUICK, SLOW
-from .job import Label, solve
+from .job import Label, Last, solve
 from .options import Options, job_bytes
 from .progress import Progress, progress_of
+from .shares import Shares
 
 
 class Batch:
@@ -36,8 +39,8 @@ class Batch:
         if count and outputs and (begun := stored_parts(checkpoint_folder(outputs[0]))) is not None:
             count, in_bands = begun
         self._options = [dataclasses.replace(chosen, slabs=count, in_bands=in_bands) for chosen in options]
-        is_quick = options[0].method == "two-step"
-        self._slabs = bands(scan.model, count) if in_bands else slabs(scan.model, count, is_quick) if count else []
+        solver = "streamed" if options[0].memory else options[0].solver
+        self._slabs = bands(scan.model, count) if in_bands else slabs(scan.model, count, solver) if count else []
         self._rows = range(scan.slices or len(self._slabs) or 1)
         self._results: dict[Label, Record] = {}
         self._checkpoints: dict[Label, Checkpoint] = {}
@@ -53,15 +56,14 @@ class Batch:
     ) -> list[Result]:
         """`heard` and `found` have the warnings and findings so far, and gain those that reading the slices gives."""
         total, first = len(self._options) * len(self._rows), self._options[0]
-        counts_jobs = total > 1 or client is not None or first.method == "two-step"
-        with progress_of(total if counts_jobs else None, self._usual_iterations(), first.iterations, progress) as bar:
-            jobs, tick = self._missing(bar), bar.end_iteration
-            if client is None:
-                ended: Iterator[tuple[Label, Record]] = (
-                    (label, solve(scan, options, self._checkpoints.get(label), tick)) for label, scan, options in jobs
-                )
-            else:
-                ended = cluster.solve_on(client, jobs)
+        is_here = client is None or (first.solver == "default" and first.slabs == 1)
+        counted = total if total > 1 or not is_here or first.method == "two-step" else None
+        with (
+            progress_of(counted, self._usual_iterations(), first.iterations, progress) as bar,
+            scratch.within(first.memory, self._outputs[0].parent if self._outputs else None),
+        ):
+            jobs = self._missing(bar)
+            ended = self._solved(jobs, client, bar) if is_here or client is None else cluster.solve_on(client, jobs)
             for label, result in ended:
                 if label[1] != len(self._rows) // 2:
                     result.residuals = []  # a stack keeps those of its middle slice
@@ -74,6 +76,17 @@ class Batch:
         for output in self._outputs or ():
             remove_checkpoints(checkpoint_folder(output), len(self._rows))
         return results
+
+    def _solved(
+        self, jobs: Iterator[tuple[Label, Scan, Options]], client: Client | None, bar: Progress
+    ) -> Iterator[tuple[Label, Record]]:
+        """In this process, which spreads only a volume's views over any `client`."""
+        last, linearise = None, linearised if client is None else Shares(client)
+        for label, scan, options in jobs:
+            last = last if last is not None and last.scan is scan else Last(scan)
+            record = solve(scan, options, self._checkpoints.get(label), bar.end_iteration, last, linearise)
+            last = last if label[0] < len(self._options) - 1 else None
+            yield label, record
 
     def _usual_iterations(self) -> int:
         options = self._options[0]

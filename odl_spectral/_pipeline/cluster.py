@@ -7,20 +7,21 @@ import itertools
 import math
 import pickle
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from typing import Any
 
 import cloudpickle
 import numba
 
-from .._compute import threads
+from .._compute import scratch, threads
 from .._compute.memory import library_bytes
 from .._errors import InputError, warn
 from .._operators.model import SpectralModel
 from .._results.record import Record
 from .._scanner.scan import Scan, channels_of, scan_from
-from .._types import Client
+from .._types import Client, Future
 from .._version import __version__
 from .job import Label, solve
 from .options import Options
@@ -29,7 +30,7 @@ _CONNECT_SECONDS = 4
 _POLL_SECONDS = 1  # between looks for workers that have joined
 _IDLE_SECONDS = 60
 _WORKER_SHARE = 0.8  # of its limit, above which Dask pauses a worker
-_LEAST_IN_FLIGHT = 8  # so that an adaptive cluster sees a backlog
+LEAST_IN_FLIGHT = 8  # so that an adaptive cluster sees a backlog
 
 
 def connect(address: str) -> Client:
@@ -70,52 +71,83 @@ def check_portable(options: Options) -> None:
         ) from None
 
 
+class Cluster:
+    """Submits tasks and waits for them, and names what goes wrong on the way."""
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._checked = client, set[str]()
+        self._idle_since: float | None = time.monotonic()
+
+    def workers(self) -> dict[str, int]:
+        """Their threads, by address. Those that are new have their version checked."""
+        with _scheduler_errors(self._client):
+            workers = self._client.nthreads()
+            _check_versions(self._client, set(workers) - self._checked)
+        self._checked |= set(workers)
+        if self._idle_since is not None and not self._checked and time.monotonic() - self._idle_since > _IDLE_SECONDS:
+            self._idle_since = None
+            warn(f"the Dask scheduler has had no workers for {_IDLE_SECONDS} seconds; the jobs wait for some")
+        return workers
+
+    def slots(self) -> dict[str, int]:
+        """The workers' threads, by machine."""
+        slots = collections.Counter[str]()
+        for address, count in self.workers().items():
+            slots[_host(address)] += count
+        return dict(slots)
+
+    def submit(self, task: Callable[..., Any], *given: Any, home: str | None = None) -> Future:
+        """Data go as part of a task, and are not scattered, so that the scheduler can repeat it if a worker dies."""
+        import dask
+
+        where = {"workers": [home], "allow_other_workers": True} if home else {}
+        with (
+            _scheduler_errors(self._client),
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}),
+        ):
+            return self._client.submit(task, *given, pure=False, **where)
+
+    def ended(self, futures: Collection[Future]) -> list[Future]:
+        """After a short wait for any. Dask's own `wait` works only with the default client."""
+        due = time.monotonic() + _POLL_SECONDS
+        while time.monotonic() < due and not any(future.done() for future in futures):
+            time.sleep(0.005)
+        return [future for future in futures if future.done()]
+
+    def result(self, future: Future) -> Any:
+        """A task's own error is raised as it is."""
+        import distributed
+
+        while not self.ended([future]):
+            self.workers()
+        with _scheduler_errors(self._client):
+            if future.status != "error":
+                return future.result()
+            self.workers()
+            if isinstance(error := future.exception(), distributed.KilledWorker):
+                raise error
+        raise error.with_traceback(future.traceback())
+
+
 def solve_on(client: Client, jobs: Iterable[tuple[Label, Scan, Options]]) -> Iterator[tuple[Label, Record]]:
     """Yield each job's label and result as it ends. Only a few jobs are in flight, so memory stays level.
 
     Jobs are sent before there are workers, since that is what makes an adaptive cluster start some.
     """
-    import dask
-    import distributed
-
-    model, packed, pending = None, b"", iter(jobs)
-    labels: dict[distributed.Future, Label] = {}
-    checked: set[str] = set()
-    idle_since: float | None = time.monotonic()
+    cluster, model, packed, pending = Cluster(client), None, b"", iter(jobs)
+    labels: dict[Future, Label] = {}
     try:
         while True:
-            with _scheduler_errors(client):
-                workers = client.nthreads()
-                _check_versions(client, set(workers) - checked)
-            checked |= set(workers)
-            slots = collections.Counter[str]()
-            for address, count in workers.items():
-                slots[_host(address)] += count
-            for label, scan, options in itertools.islice(
-                pending, max(max(2 * slots.total(), _LEAST_IN_FLIGHT) - len(labels), 0)
-            ):
+            slots = cluster.slots()
+            wanted = max(2 * sum(slots.values()), LEAST_IN_FLIGHT) - len(labels)
+            for label, scan, options in itertools.islice(pending, max(wanted, 0)):
                 if scan.model is not model:  # slices share theirs
                     model, packed = scan.model, pickle.dumps(scan.model)
-                # As part of the task, and not scattered, so that the scheduler can repeat it if a worker dies.
-                with (
-                    _scheduler_errors(client),
-                    dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}),
-                ):
-                    labels[client.submit(_work, packed, packed_job(scan, options), dict(slots), pure=False)] = label
+                labels[cluster.submit(_work, packed, packed_job(scan, options), slots)] = label
             if not labels:
                 return
-            if idle_since is not None and not checked and time.monotonic() - idle_since > _IDLE_SECONDS:
-                idle_since = None
-                warn(f"the Dask scheduler has had no workers for {_IDLE_SECONDS} seconds; the jobs wait for some")
-            # Dask's own `wait` works only with the default client.
-            due = time.monotonic() + _POLL_SECONDS
-            while time.monotonic() < due and not any(future.done() for future in labels):
-                time.sleep(0.01)
-            for future in [future for future in labels if future.done()]:
-                with _scheduler_errors(client):
-                    if future.status == "error":
-                        _check_versions(client, set(client.nthreads()) - checked)
-                    record = future.result()
+            for future in cluster.ended(labels):
+                record = cluster.result(future)
                 yield labels.pop(future), record
     finally:
         if labels and client.status == "running":
@@ -166,14 +198,15 @@ def _host(address: str) -> str:
     return address.split("://")[-1].split("/")[0].rsplit(":", 1)[0]
 
 
-def kernel_threads(slots: dict[str, int]) -> int:
-    """This task's share of its machine's cores, and no more than its worker was given."""
+def kernel_threads(slots: dict[str, int], is_alone: bool = False) -> int:
+    """This task's share of its machine's cores. One that `is_alone` on its worker has that of all its threads."""
     import dask.system
     import distributed
 
     worker = distributed.get_worker()
     tasks = max(slots.get(_host(worker.address), 0), worker.state.nthreads)
-    return max(1, min(dask.system.cpu_count() // tasks, numba.config.NUMBA_NUM_THREADS))
+    cores = dask.system.cpu_count() * (worker.state.nthreads if is_alone else 1) // tasks
+    return max(1, min(cores, numba.config.NUMBA_NUM_THREADS))
 
 
 @functools.lru_cache(maxsize=1)
@@ -184,5 +217,5 @@ def _model(packed: bytes) -> SpectralModel:
 
 def _work(packed: bytes, readings: bytes, slots: dict[str, int]) -> Record:
     channels, options = pickle.loads(readings)
-    with threads.at_most(kernel_threads(slots)):
+    with threads.at_most(kernel_threads(slots)), scratch.within(options.memory):
         return solve(scan_from(_model(packed), channels), options)

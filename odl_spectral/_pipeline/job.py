@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 import threadpoolctl
@@ -20,6 +21,7 @@ from .._scanner.misfit.verdict import misfit_findings
 from .._scanner.readout import deconvolved
 from .._scanner.scan import Scan, ray_weights
 from .._scanner.signature import signature
+from .._solvers.automatic.passes import Linearise, linearised
 from .._solvers.automatic.run import AutomaticRun
 from .._solvers.constraints import Constraint, reached_bounds
 from .._solvers.history import History, restored
@@ -41,17 +43,31 @@ _SETTLED = 40  # iterations, after which the misfit is the model's
 _SAVING_SHARE = 0.05  # of the time, at most, goes into writing checkpoints
 
 
+@dataclass
+class Last:
+    """What a job leaves to the next value of a sweep over the same scan."""
+
+    scan: Scan
+    ready: Prepared | None = None
+    images: np.ndarray | None = None
+
+
 def solve(
-    scan: Scan, options: Options, checkpoint: Checkpoint | None = None, tick: Callable[[int], object] | None = None
+    scan: Scan,
+    options: Options,
+    checkpoint: Checkpoint | None = None,
+    tick: Callable[[int], object] | None = None,
+    last: Last | None = None,
+    linearise: Linearise = linearised,
 ) -> Record:
     """`tick` is called with the number of each finished iteration."""
-    model, history, is_two_step = scan.model, History(), options.method == "two-step"
+    model, history, is_two_step, last = scan.model, History(), options.method == "two-step", last or Last(scan)
     # Idle BLAS threads spin, and would take a core from the kernels.
     with threadpoolctl.threadpool_limits(1, "blas"):
-        ready = prepared(
+        ready = last.ready = last.ready or prepared(
             scan, options.support, options.corrections and options.bin == 1, options.may_grow, options.cuts
         )
-        problem, findings = ready.problem, ready.findings
+        problem, findings = ready.problem, list(ready.findings)
         if options.priors.penalties:  # they may settle what the data leave open
             findings = [finding for finding in findings if finding.kind != "undetermined material"]
         weights = None if options.is_likely else ray_weights(scan, options.statistical)
@@ -62,11 +78,15 @@ def solve(
             if options.method != "preconditioned":
                 options = dataclasses.replace(options, priors=Priors((_papers_bound(scan, ready, weights, options),)))
             state = {} if checkpoint is None else checkpoint.load_state()
-            solver = _solver(scan, ready, weights, options, history, state.get("start"))
+            start = problem.resampled(state["start"]) if "start" in state else last.images
+            solver = _solver(scan, ready, weights, options, history, start, linearise)
+            if isinstance(solver, AutomaticRun) and last.images is not None and not state:
+                solver.skip_first_round()
             if "start" not in state and state:
                 solver.restore(part_of(state, "solver"))
                 restored(history, part_of(state, "history"))
-            del state
+            state.clear()
+            start = last.images = None
             _iterate(solver, options.iterations, history, checkpoint, tick)
             images, iterations, converged, fitted = (
                 solver.solution(),
@@ -76,6 +96,7 @@ def solve(
             )
             if isinstance(solver, PrimalDual) and solver.is_beside_the_minimum:
                 findings.append(Finding("not converged", BESIDE_THE_MINIMUM))
+            last.images = solver.images if isinstance(solver, AutomaticRun | PrimalDual) else None
             del solver
         fit, residuals = measure_fit(problem, ready.likelihood, fitted) if fitted else ([], [])
         is_wild = iterations >= FIRST_CHECK and min(f.residual - 1.5 * f.signal for f in fit) > 1e-3
@@ -85,9 +106,9 @@ def solve(
             findings.append(Finding("not converged", cap_message(options.iterations)))
         # Early iterates and CPD miss the data for reasons that are not the model's.
         if options.method != "cpd" and (converged or (options.method == "preconditioned" and iterations >= _SETTLED)):
-            method = "two-step" if is_two_step else "default" if options.priors.is_automatic else "given prior"
-            findings += misfit_findings(problem, ready.likelihood, fitted, fit, findings, method)
-    images = problem.cut(images) * (options.support if options.method in ("preconditioned", "two-step") else 1)
+            findings += misfit_findings(problem, ready.likelihood, fitted, fit, findings, options.solver)
+    images = problem.cut(images)
+    images *= options.support if options.method in ("preconditioned", "two-step") else 1
     spectra = spectra_behind(problem.model, fitted) if fitted else None
     bounds = reached_bounds(model.materials, options.priors.constraints, images)
     run = Run(iterations, converged, bounds, history, tuple(fit), tuple(findings), signature(scan), spectra)
@@ -121,17 +142,17 @@ def _solver(
     weights: list[np.ndarray] | None,
     options: Options,
     history: History,
-    start: np.ndarray | None,
+    start: np.ndarray | None = None,
+    linearise: Linearise = linearised,
 ) -> Solver:
     if options.method != "preconditioned":
         (constraint,) = options.priors.constraints
         return PaperRun(scan.model, scan.data, weights, constraint, options.method == "cpd", options.tolerance, history)
     problem, model, priors = ready.problem, ready.problem.model, options.priors
-    start = model.zeros() if start is None else problem.resampled(start)
+    start = model.zeros() if start is None else start
     if priors.is_automatic:
-        return AutomaticRun(
-            ready.likelihood, start, problem.support, priors.smoothing, options.tolerance, history, problem.slices
-        )
+        given = priors.smoothing, options.tolerance, history, problem.slices, linearise
+        return AutomaticRun(ready.likelihood, start, problem.support, *given)
     data = [channel.data for channel in problem.channels]
     term = LikelihoodTerm(ready.likelihood) if options.is_likely else WeightedLeastSquares(model, data, weights)
     return primal_dual_run(model, start, term, priors, problem.support, options.tolerance, history)
@@ -143,7 +164,7 @@ def _papers_bound(scan: Scan, ready: Prepared, weights: list[np.ndarray] | None,
         return constraint
     priors = checked_priors(scan.model, None, None, None, None, options.priors.smoothing, has_weights=True)
     default = dataclasses.replace(options, method="preconditioned", priors=priors, tolerance=TOLERANCE)
-    pilot = _solver(scan, ready, weights, default, History(), None)
+    pilot = _solver(scan, ready, weights, default, History())
     iterate(pilot, ITERATIONS)
     return reached_bounds(scan.model.materials, [constraint], pilot.solution())[0]
 

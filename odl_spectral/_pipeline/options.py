@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._choices import METHODS, WEIGHTS
-from .._compute.memory import check_memory, free_bytes, needed_bytes
+from .._compute.memory import Solver, check_memory, free_bytes, needed_bytes
 from .._errors import InputError, non_negative, one_of, positive, whole
 from .._model.separation import check_separable
 from .._operators.model import SpectralModel, forward_of, job_model
 from .._physics.materials import PAPER_ENERGY
-from .._scanner.parts import has_slabs, slab_count
+from .._scanner.parts import has_slabs, slab_count, slabs
 from .._scanner.scan import Scan
 from .._solvers.constraints import Constraint
 from .._solvers.preconditioned import resolve_support
@@ -23,6 +23,8 @@ from .._solvers.problem import Priors, checked_priors
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import matching_views
 from .._types import Cuts, Support
+
+_ROOMY = 1.5  # times the estimate, which leaves room for corrections and for an object wider than the image
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,11 @@ class Options:
     bin: int = 1
     in_bands: bool = False  # whether those parts are `bands`
     cuts: Cuts | None = None  # of the band that one job solves
+    memory: float | None = None  # to which a job is held, if its arrays may not all fit
+
+    @property
+    def solver(self) -> Solver:
+        return "two-step" if self.method == "two-step" else "default" if self.priors.is_automatic else "given prior"
 
     @property
     def statistical(self) -> bool:
@@ -78,11 +85,23 @@ def is_likely(method: str, is_automatic: bool, weights: str | None) -> bool:
     return {"two-step": True, "preconditioned": is_automatic}.get(one_of("method", method, METHODS), False)
 
 
-def job_bytes(model: SpectralModel) -> float:
+def job_bytes(model: SpectralModel, solver: Solver = "given prior") -> float:
     shapes = [space.shape for space in model.range]
-    return needed_bytes(
-        model.space.shape, shapes, len(forward_of(model).acquisition.sets), len(model.materials), model.space.dtype
-    )
+    sets = len(forward_of(model).acquisition.sets)
+    return needed_bytes(model.space.shape, shapes, sets, len(model.materials), model.space.dtype, solver)
+
+
+def volume_plan(model: SpectralModel, solver: Solver, here: float, on_workers: float) -> tuple[int, float | None]:
+    """In how many parts a volume is solved, and the `Options.memory`.
+
+    The default keeps one problem if it can, with its arrays in files. Workers then need room only for their views.
+    """
+    if solver != "default":
+        return slab_count(model, min(here, on_workers), solver), None
+    if (count := slab_count(model, here, "streamed")) > 1:
+        here = min(here, on_workers)
+        count = slab_count(model, here, "streamed")
+    return count, here if _ROOMY * max(part.bytes for part in slabs(model, count)) > here else None
 
 
 def checked_options(
@@ -148,17 +167,13 @@ def checked_options(
         )
     if not isinstance(corrections, bool | np.bool_):
         raise InputError(f"corrections must be True or False, not {corrections!r}")
-    under_likelihood, count = is_likely(method, priors.is_automatic, weights), 0
+    under_likelihood = is_likely(method, priors.is_automatic, weights)
     # Penalties, bounds and a given support belong to the user's own grid.
     is_free = priors.is_automatic or not (priors.penalties or priors.constraints)
     may_grow = under_likelihood and is_free and (support is None or isinstance(support, str))
     if memory is not None:
         memory = positive("memory, in bytes,", memory)
-    if may_grow and has_slabs(forward_of(model).acquisition):
-        count = slab_count(model, memory or min(free_bytes(), on_workers), method == "two-step")
-    else:
-        check_memory(job_bytes(model), memory)
-    return Options(
+    options = Options(
         method,
         priors,
         ITERATIONS if iterations is None else whole("iterations", iterations),
@@ -168,7 +183,10 @@ def checked_options(
         cutoff and float(cutoff),
         under_likelihood and bool(corrections),
         may_grow,
-        count,
-        bin,
-        method == "two-step" and count > 1,
+        bin=bin,
     )
+    if not (may_grow and has_slabs(forward_of(model).acquisition)):
+        check_memory(job_bytes(model), memory)
+        return options
+    count, limit = volume_plan(model, options.solver, memory or free_bytes(), math.inf if memory else on_workers)
+    return dataclasses.replace(options, slabs=count, in_bands=method == "two-step" and count > 1, memory=limit)

@@ -56,7 +56,7 @@ def reconstruct(
     tolerance
         Of the stopping rule (see `preconditioned`), by default 5e-4. 0 turns the rule off.
     client
-        A `dask.distributed.Client`, over which slices and parts of a volume are spread.
+        A `dask.distributed.Client`, over which a stack's slices or a volume's views are spread.
     smoothing
         Scales the automatic choice: 2 gives less noise, and 0.5 more detail.
     constraints
@@ -80,8 +80,8 @@ def reconstruct(
     bin
         For a quick look: sums the counts of so many bins and rows, and makes the pixels as many times wider.
     memory
-        In bytes, by default most of what is free here and of what the `client`'s workers have. A volume that needs
-        more is solved in parts.
+        In bytes, by default most of what is free. A volume that needs more keeps its arrays in temporary files, beside
+        `output` if that is given, and comes out the same. Two-step and a denoiser work through it in parts.
     output
         An HDF5 file to save the result in. The run then keeps checkpoints beside it, from which the same
         call resumes after an interruption, and a stack is never held in memory.
@@ -133,6 +133,7 @@ def sweep(
 ) -> list[Result]:
     """`reconstruct` for each of `gammas`, or of `smoothing`, in that order. `save_contact_sheet` draws the results.
 
+    Each value starts from the images of the one before, unless they run side by side on a `client`.
     `output` is a folder, which receives ``gamma-<value>.h5`` or ``smoothing-<value>.h5`` for each.
     """
     if (gammas is None) == (smoothing is None):

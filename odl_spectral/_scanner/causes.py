@@ -85,8 +85,9 @@ def _thicker_than_slabs(scan: Scan) -> str | None:
 def _floor(channels: Sequence[ChannelData]) -> str | None:
     """No object whose shadow the detector holds is as thick along a third of its rays as along the darkest."""
     for n, channel in enumerate(channels):
-        step = max(1, len(channel.data) // 90)
-        g = ndimage.uniform_filter1d(channel.data[::step], 3, axis=-1)[channel.good[::step]]
+        shape = channel.data.shape
+        some = slice(None, None, max(1, shape[0] // 90)), *(slice(None, None, 1 + rows // 32) for rows in shape[1:-1])
+        g = ndimage.uniform_filter1d(channel.data[some], 3, axis=-1)[channel.good[some]]
         top = float(np.quantile(g, 0.95)) if g.size else 0.0
         is_starved = channel.photons is not None and np.median(channel.photons) * np.exp(-top) < _STARVED
         if top > 1 and not is_starved and np.mean(g[g > 0.1 * top] > (1 - _LEVEL) * top) > _ON_THE_FLOOR:

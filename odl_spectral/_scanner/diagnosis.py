@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from .._compute.arrays import rms
+from .._compute import threads
+from .._compute.arrays import blocks, rms
 from .._model.likelihood import Likelihood
 from .problem import Problem
 
@@ -31,21 +33,33 @@ def measure_fit(
     problem: Problem, likelihood: Likelihood, fitted: Sequence[np.ndarray]
 ) -> tuple[list[Fit], list[np.ndarray]]:
     """Each channel's fit at these paths, and its residual model - data as ``[view, bin]`` (of the middle row)."""
-    model, fits, maps = problem.model, [], []
-    for n, (paths, channel) in enumerate(zip(fitted, problem.channels, strict=True)):
-        g, good = likelihood.predicted(n, paths)[0], channel.good
-        residual = (g - channel.data) * good
-        # The logarithm of a few counts is biased, which says nothing against the model.
-        fair = residual if channel.photons is None else residual * (g < np.log(channel.photons / _ENOUGH))
-        residual, fair, good, data = (
-            np.atleast_2d(np.moveaxis(a[problem.measured[n]], model.acquisition.bin_axes[n], -1))
-            for a in (residual, fair, good, channel.data)
-        )
-        rough = np.diff(residual, 2)[good[..., 2:] & good[..., 1:-1] & good[..., :-2]]
-        smooth = ndimage.uniform_filter1d(fair, max(residual.shape[-1] // 16, 5))
-        fits.append(Fit(rms(residual[good]), rms(rough) / 6**0.5, rms(smooth[good]), rms(data[good])))
-        maps.append(middle_row(residual).astype(np.float32))
+    fits, maps = [], []
+    for n, paths in enumerate(fitted):
+        runs = blocks(paths.shape[1:]) if paths.ndim > 2 else [slice(None)]
+        sums, rows = zip(*threads.each(partial(_squares, problem, likelihood, n, paths), runs, paths.size), strict=True)
+        squares, counts = np.sum(sums, axis=0)
+        fits.append(Fit(*np.sqrt(squares / np.maximum(counts, 1)).tolist()))
+        maps.append(np.concatenate(rows))
     return fits, maps
+
+
+def _squares(
+    problem: Problem, likelihood: Likelihood, n: int, paths: np.ndarray, views: slice
+) -> tuple[list[list[float]], np.ndarray]:
+    """For some views: the sums of squares behind a `Fit`, over how many readings, and the residual's map."""
+    channel = problem.channels[n].part((views,))
+    g, good = likelihood.predicted(n, np.ascontiguousarray(paths[:, views]))[0], channel.good
+    residual = (g - channel.data) * good
+    # The logarithm of a few counts is biased, which says nothing against the model.
+    fair = residual if channel.photons is None else residual * (g < np.log(channel.photons / _ENOUGH))
+    residual, fair, good, data = (
+        np.atleast_2d(np.moveaxis(a[problem.measured[n]], problem.model.acquisition.bin_axes[n], -1))
+        for a in (residual, fair, good, channel.data)
+    )
+    rough = np.diff(residual, 2)[good[..., 2:] & good[..., 1:-1] & good[..., :-2]] / 6**0.5
+    parts = residual[good], rough, ndimage.uniform_filter1d(fair, max(residual.shape[-1] // 16, 5))[good], data[good]
+    sums = [[rms(part) ** 2 * part.size for part in parts], [part.size for part in parts]]
+    return sums, middle_row(residual).astype(np.float32)
 
 
 def middle_row(data: np.ndarray) -> np.ndarray:

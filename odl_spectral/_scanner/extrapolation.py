@@ -1,12 +1,14 @@
 """Readings beyond the ends of a detector that is too narrow for the object."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
 from .._compute.arrays import fill_gaps
+from .._compute.blockwise import elementwise, gathered
 from .._model.acquisition import Acquisition, RaySet
 from .._model.equivalent import equivalent_paths, waterlike
 from .._tomo.rays import Rays
@@ -17,6 +19,7 @@ _RIM = 0.12  # of the detector on each side, to which the object's outline is fi
 _GUESS = 0.04  # of a measured ray's weight: little enough not to fight those, and enough to settle the rest soon
 _FADE = 0.08  # of the object's radius, over which what the outline misses at the last bin fades away
 _LARGEST = 2.5  # times the scanned circle, beyond which nothing can be said about the object
+_LAST = np.array([2, 1]) / 3  # the shares of the last bins
 MARGIN = 1.06  # on the object's radius
 
 
@@ -67,11 +70,14 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
     )
 
     def lengths(n: int) -> tuple[np.ndarray, np.ndarray]:
-        channel = problem.channels[n]
-        paths = equivalent_paths(model.transmissions[n], channel.data, water, len(model.materials), steps=4)
-        good = channel.good
-        fill_gaps(paths.reshape(len(paths), -1, good.shape[-1]), good.reshape(-1, good.shape[-1]))
-        return paths[water], good
+        channel, good = problem.channels[n], problem.channels[n].good
+        paths = elementwise(
+            lambda g: equivalent_paths(model.transmissions[n], g, water, len(model.materials), steps=4)[water],
+            channel.data,
+        )
+        if channel.mask is not None:
+            fill_gaps(paths.reshape(1, -1, good.shape[-1]), good.reshape(-1, good.shape[-1]))
+        return paths, good
 
     rays, (known, good) = acquisition.rays[widest], lengths(widest)
     assert rays is not None
@@ -83,11 +89,10 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
     def padded(values: np.ndarray | None, n: int, axis: int = -1) -> Any:
         if values is None or np.ndim(values) < -axis or values.shape[axis] == 1:
             return values
-        return np.pad(
-            values,
-            [ends[acquisition.set_of[n]] if a == values.ndim + axis else (0, 0) for a in range(values.ndim)],
-            mode="edge",
-        )
+        widths = [ends[acquisition.set_of[n]] if a == values.ndim + axis else (0, 0) for a in range(values.ndim)]
+        if values.ndim == -axis:
+            return np.pad(values, widths, mode="edge")
+        return gathered(lambda run: np.pad(values[run], widths, mode="edge"), values.shape)
 
     spectra = [
         dataclasses.replace(s, weights=padded(s.weights, n, -2), efficiency=padded(s.efficiency, n))
@@ -100,30 +105,35 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
     wide = model.changed(
         acquisition=Acquisition(model.grid, sets, acquisition.set_of, False), spectra=spectra, calibrations=calibrations
     )
-    channels, measured = [], []
-    for n, channel in enumerate(problem.channels):
-        (before, after), own = ends[acquisition.set_of[n]], wide.acquisition.rays[n]
+
+    def continued(n: int, channel: ChannelData) -> ChannelData:
+        own, inner, known = wide.acquisition.rays[n], inners[n], lengths(n)[0]
         assert own is not None
-        inner = slice(before, own.shape[-1] - after)
         chords = _chords(own, ellipse)[:, None] if own.heights else _chords(own, ellipse)
         # The outline's chords go on from the mean of each side's last few bins.
-        last, edge = (
-            padded(ndimage.uniform_filter1d(part, 3, mode="nearest"), n) for part in (lengths(n)[0], chords[..., inner])
+        last, edge = (np.stack([a[..., :2] @ _LAST, a[..., :-3:-1] @ _LAST], -1) for a in (known, chords[..., inner]))
+        is_cut = np.broadcast_to(edge > max(0.2 * chords[..., inner].max(), 0.02 * radius), last.shape)
+        density = np.median((last / np.maximum(edge, 1e-9))[is_cut]) if is_cut.any() else ellipse[5]
+        beyond, bins = np.abs(own.distances() - padded(own.distances()[inner], n)), np.arange(own.shape[-1])
+        fade, is_added = np.exp(-((beyond / (_FADE * radius)) ** 2)), (bins < inner.start) | (bins >= inner.stop)
+
+        def readings(views: slice) -> np.ndarray:
+            missed = (last[views] - density * edge[views])[..., (bins >= inner.stop).astype(int)]
+            paths = np.zeros((len(model.materials), *missed.shape), known.dtype)
+            paths[water] = np.maximum(density * chords[views] + missed * fade, 0)
+            data = wide.transmissions[n](paths)
+            data[..., inner] = channel.data[views]
+            return data
+
+        mask = None if channel.mask is None else elementwise(np.logical_or, padded(channel.good, n), is_added)
+        deficit = None if channel.deficit is None else elementwise(np.multiply, padded(channel.deficit, n), ~is_added)
+        return ChannelData(
+            gathered(readings, own.shape), padded(channel.photons, n), mask, deficit, channel.dark_variance
         )
-        paths = np.zeros((len(model.materials), *last.shape), last.dtype)
-        ends_of_rows = np.broadcast_arrays(last[..., [0, -1]], edge[..., [0, -1]])
-        is_cut = ends_of_rows[1] > max(0.2 * edge.max(), 0.02 * radius)
-        density = np.median(ends_of_rows[0][is_cut] / ends_of_rows[1][is_cut]) if is_cut.any() else ellipse[5]
-        beyond = np.abs(own.distances() - padded(own.distances()[inner], n))
-        paths[water] = np.maximum(
-            density * chords + (last - density * edge) * np.exp(-((beyond / (_FADE * radius)) ** 2)), 0
-        )
-        data, is_added = wide.transmissions[n](paths), np.ones(own.shape[-1], bool)
-        data[..., inner], is_added[inner] = channel.data, False
-        mask = None if channel.mask is None else padded(np.broadcast_to(channel.mask, channel.data.shape), n) | is_added
-        deficit = None if channel.deficit is None else padded(channel.deficit, n) * ~is_added
-        channels.append(ChannelData(data, padded(channel.photons, n), mask, deficit, channel.dark_variance))
-        measured.append((slice(None),) * (data.ndim - 1) + (inner,))
+
+    inners = [slice(ends[n][0], sets[n].shape[-1] - ends[n][1]) for n in acquisition.set_of]
+    channels = list(itertools.starmap(continued, enumerate(problem.channels)))
+    measured = [(slice(None),) * (model.grid.ndim - 1) + (inner,) for inner in inners]
     return dataclasses.replace(problem, model=wide, channels=channels, measured=measured), radius
 
 

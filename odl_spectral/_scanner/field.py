@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._compute.arrays import combine, sampled
+from .._compute.arrays import blocks, combine, sampled
 from .._findings import Finding
 from .._model.forward import ForwardModel
 from .._tomo.grid import Grid
@@ -46,13 +46,9 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | 
         if (rays := part.rays) is None:
             continue
         n = brightest(channels, model.acquisition.channels_of(ray_set))
-        shadow, faint = (
-            np.moveaxis(a, part.bin_axis, -1) for a in _shadows(channels[n], model.transmissions[n].air_level)
-        )
-        if rays.heights:
-            rows = shadow.mean(axis=2) > 0.02
-            more = more if cuts else np.maximum(more, _more_slices(rays, grid, rows))
-        shadow, faint = (a.reshape(len(a), -1, a.shape[-1]).mean(axis=1) > 0.02 for a in (shadow, faint))
+        rows, shadow, faint = _shadows(channels[n], model.transmissions[n].air_level, part.bin_axis)
+        if rays.heights and not cuts:
+            more = np.maximum(more, _more_slices(rays, grid, rows))
         distances = np.abs(rays.distances())
         radius = max(radius, float(distances[shadow.mean(axis=0) > 0.02].max(initial=0)))
         if rays.heights:
@@ -73,12 +69,27 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | 
     return Reach(radius, bool(is_truncated), bool(is_beyond), bool(is_grazed), (int(more[0]), int(more[1])), seen)
 
 
-def _shadows(channel: ChannelData, air_level: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """The rays that cross the object, and those that cross anything at all. Both are judged over a few views."""
-    g = ndimage.uniform_filter1d((channel.data - air_level) * channel.good, _VIEWS, 0)
-    noise = 0 if channel.photons is None else 4 / np.sqrt(_VIEWS * channel.photons)
-    depth = float(np.quantile(g[sampled(g.shape)], 0.99))
-    return g > max(_SHADOW * depth, _FAINT / 2) + noise, g > max(_FAINT, _FAINT * depth / 2) + noise
+def _shadows(channel: ChannelData, air_level: np.ndarray | float, bin_axis: int) -> list[np.ndarray]:
+    """Where the object's shadow falls ``[view, row]`` and ``[view, bin]``, and where any does ``[view, bin]``.
+
+    All are judged over a few views.
+    """
+    shape = channel.data.shape
+    data, level, good, photons = (
+        np.moveaxis(np.broadcast_to(part, shape), bin_axis, -1).reshape(shape[0], -1, shape[bin_axis]).swapaxes(0, 1)
+        for part in (channel.data, air_level, channel.good, np.inf if channel.photons is None else channel.photons)
+    )
+
+    def attenuation(rows: slice) -> np.ndarray:
+        return ndimage.uniform_filter1d((data[rows] - level[rows]) * good[rows], _VIEWS, 1)
+
+    depth = float(np.quantile(attenuation(sampled(data.shape))[:, sampled(shape)], 0.99))
+    by_row, by_bin = np.empty(data.shape[:2]), np.zeros((2, *data.shape[1:]))
+    for rows in blocks(data.shape):
+        g = attenuation(rows) - 4 / np.sqrt(_VIEWS * photons[rows])
+        by_row[rows] = (shadow := g > max(_SHADOW * depth, _FAINT / 2)).mean(axis=2)
+        by_bin += [shadow.sum(axis=0), (g > max(_FAINT, _FAINT * depth / 2)).sum(axis=0)]
+    return [share > 0.02 for share in (by_row.T, *(by_bin / len(data)))]
 
 
 def _more_slices(rays: Rays, grid: Grid, shadow: np.ndarray) -> np.ndarray:

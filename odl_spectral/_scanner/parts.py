@@ -1,4 +1,4 @@
-"""The parts of a volume that is too large for one piece."""
+"""Parts of a volume: the rays that see some slices, and the pieces of one that is too large to solve as one."""
 
 import dataclasses
 import itertools
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import odl
 
-from .._compute.memory import gigabytes, needed_bytes
+from .._compute.memory import Solver, gigabytes, needed_bytes
 from .._errors import InputError
 from .._model.acquisition import Acquisition
 from .._operators.channel import Channel
@@ -45,13 +45,13 @@ def has_slabs(acquisition: Acquisition) -> bool:
     return acquisition.grid.ndim == 3 and not acquisition.is_stack and acquisition.can_change_grid
 
 
-def slabs(model: SpectralModel, count: int, is_quick: bool = False) -> list[Part]:
-    """The volume in so many parts. `is_quick` counts the memory of two-step."""
+def slabs(model: SpectralModel, count: int, solver: Solver = "default") -> list[Part]:
+    """The volume in so many parts. Their memory is that of this `solver`."""
     ends = (model.space.shape[2] * n // count for n in range(count + 1))
-    return [slab(model, slice(first, stop), is_quick) for first, stop in itertools.pairwise(ends)]
+    return [slab(model, slice(first, stop), solver) for first, stop in itertools.pairwise(ends)]
 
 
-def slab(model: SpectralModel, slices: slice, is_quick: bool = False) -> Part:
+def slab(model: SpectralModel, slices: slice, solver: Solver = "default") -> Part:
     """Some slices, with all rays that see them."""
     acquisition = forward_of(model).acquisition
     grid, all_rays = acquisition.grid, [part.rays for part in acquisition.sets if part.rays is not None]
@@ -63,13 +63,13 @@ def slab(model: SpectralModel, slices: slice, is_quick: bool = False) -> Part:
     ranges = [[ends[w] for ends in height_ranges(rays, radius)] for rays, w in zip(all_rays, windows, strict=True)]
     depth = max(len(z), *(int((top.max() - bottom.min()) / side) for bottom, top in ranges))
     shapes = [(*ranges[n][0].shape, all_rays[n].shape[-1]) for n in acquisition.set_of]
-    needed = needed_bytes((*grid.shape[:2], depth), shapes, len(all_rays), len(model.materials), grid.dtype, is_quick)
+    needed = needed_bytes((*grid.shape[:2], depth), shapes, len(all_rays), len(model.materials), grid.dtype, solver)
     return Part(slices, tuple(windows[n] for n in acquisition.set_of), needed)
 
 
 def _needed_rows(model: SpectralModel) -> range:
     """Those of the first channel that see the volume."""
-    return range(model.range[0].shape[1])[slab(model, slice(None), True).windows[0][1]]
+    return range(model.range[0].shape[1])[slab(model, slice(None)).windows[0][1]]
 
 
 def bands(model: SpectralModel, count: int) -> list[Part]:
@@ -89,21 +89,21 @@ def bands(model: SpectralModel, count: int) -> list[Part]:
         low = min(int(np.searchsorted(z, bottom[reach].min())), len(z) - 1) if below else 0
         high = max(int(np.searchsorted(z, top[reach].max())), low + 1) if above else len(z)
         shapes = [(rays.shape[0], stop - first, rays.shape[2])] * channels
-        needed = needed_bytes((*grid.shape[:2], high - low), shapes, 1, len(model.materials), grid.dtype, True)
+        needed = needed_bytes((*grid.shape[:2], high - low), shapes, 1, len(model.materials), grid.dtype, "two-step")
         found.append(Part(slice(low, high), ((slice(None), slice(first, stop)),) * channels, needed, cuts))
     level = int(np.abs(z - rays.heights[0][0]).argmin())
-    probe = dataclasses.replace(slab(model, slice(level, level + 1), True), is_probe=True)
+    probe = dataclasses.replace(slab(model, slice(level, level + 1), "two-step"), is_probe=True)
     return [*found[: (count + 1) // 2], probe, *found[(count + 1) // 2 :]]
 
 
-def parts_of(model: SpectralModel, count: int, is_quick: bool) -> list[Part]:
-    return bands(model, count) if is_quick and count > 1 else slabs(model, count, is_quick)
+def parts_of(model: SpectralModel, count: int, solver: Solver) -> list[Part]:
+    return bands(model, count) if solver == "two-step" and count > 1 else slabs(model, count, solver)
 
 
-def slab_count(model: SpectralModel, memory: float, is_quick: bool) -> int:
+def slab_count(model: SpectralModel, memory: float, solver: Solver) -> int:
     """The least number of parts of which each fits into `memory`."""
-    count, most = 1, max(1, (len(_needed_rows(model)) if is_quick else model.space.shape[2]) // _THINNEST)
-    while (needed := max(part.bytes for part in parts_of(model, count, is_quick))) > memory:
+    count, most = 1, max(1, (len(_needed_rows(model)) if solver == "two-step" else model.space.shape[2]) // _THINNEST)
+    while (needed := max(part.bytes for part in parts_of(model, count, solver))) > memory:
         if count == most:
             raise InputError(
                 f"even the thinnest parts of this volume need {gigabytes(needed)} of memory, but {memory / 1e9:.2g} "
@@ -111,6 +111,11 @@ def slab_count(model: SpectralModel, memory: float, is_quick: bool) -> int:
             )
         count = min(most, max(count + 1, round(1.1 * count)))
     return count
+
+
+def rows_scan(scan: Scan, rows: slice) -> Scan:
+    """A cone beam with only these of its detector's rows."""
+    return part_scan(scan, Part(slice(None), ((slice(None), rows),) * len(scan.model.channels), 0))
 
 
 def part_scan(scan: Scan, part: Part) -> Scan:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import odl
@@ -12,8 +13,18 @@ from .._findings import Finding, condensed
 from .._operators.model import SpectralModel, forward_of
 from .._types import ImageSpace
 from .faults.correct import corrected
-from .parts import Part, channel_with_cells, part_scan
-from .scan import ChannelData, Scan, channels_of, likelihood_of, part_of_data, scan_from, source_of, with_source
+from .parts import channel_with_cells, rows_scan
+from .scan import (
+    ChannelData,
+    Scan,
+    channels_of,
+    joined_rows,
+    likelihood_of,
+    part_of_data,
+    scan_from,
+    source_of,
+    with_source,
+)
 
 _BINNED_TOGETHER = 2**24  # readings
 
@@ -58,23 +69,16 @@ def _corrected_rows(scan: Scan, rows: slice) -> tuple[list[ChannelData], list[Fi
     if scan.slices:
         slices = {row: _corrected_rows(scan.slice(row), rows) for row in range(scan.slices)[rows]}
         findings = [finding.at(f"slice {row}") for row, (_, found) in slices.items() for finding in found]
-        return [
-            _stacked_rows(own) for own in zip(*(channels for channels, _ in slices.values()), strict=True)
-        ], findings
+        by_channel = zip(*(channels for channels, _ in slices.values()), strict=True)
+        return [joined_rows(list(map(_as_row, own))) for own in by_channel], findings
     if scan.model.space.ndim == 3:
-        scan = part_scan(scan, Part(slice(None), ((slice(None), rows),) * len(scan.model.channels), 0))
-    channels, findings = corrected(likelihood_of(forward_of(scan.model), channels_of(scan)), channels_of(scan))
-    return channels, [finding.at(f"from row {rows.start}") if rows.start else finding for finding in findings]
+        scan = rows_scan(scan, rows)
+    return corrected(likelihood_of(forward_of(scan.model), channels_of(scan)), channels_of(scan))
 
 
-def _stacked_rows(slices: Sequence[ChannelData]) -> ChannelData:
-    def stack(name: str, missing: float) -> np.ndarray | None:
-        parts = [getattr(one, name) for one in slices]
-        shaped = [np.broadcast_to(missing if part is None else part, slices[0].data.shape) for part in parts]
-        return None if all(part is None for part in parts) else np.stack(shaped, axis=1)
-
-    data = np.stack([one.data for one in slices], axis=1)
-    return ChannelData(data, stack("photons", 1), stack("mask", True), stack("deficit", 0), slices[0].dark_variance)
+def _as_row(channel: ChannelData) -> ChannelData:
+    arrays: dict[str, Any] = {name: value[:, None] for name, value in vars(channel).items() if np.ndim(value) == 2}
+    return dataclasses.replace(channel, **arrays)
 
 
 def _binned_data(scan: Scan, size: int, corrections: bool) -> tuple[list[ChannelData], list[Finding]]:

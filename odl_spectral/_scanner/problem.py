@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from .._compute import scratch
 from .._model.forward import ForwardModel
 from .scan import ChannelData
 
@@ -27,7 +28,7 @@ class Problem:
 
     def embedded(self, images: np.ndarray) -> np.ndarray:
         """The user's images, or a mask, among zeros."""
-        whole = np.zeros((*images.shape[: -self.support.ndim], *self.support.shape), images.dtype)
+        whole = scratch.zeros((*images.shape[: -self.support.ndim], *self.support.shape), images.dtype)
         whole[(slice(None),) * (images.ndim - len(self.window)) + self.window] = images
         return whole
 
@@ -39,7 +40,7 @@ class Problem:
         return ndimage.zoom(images, factors, order=1, mode="nearest", grid_mode=True)
 
     def cut(self, images: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(images[(slice(None), *self.window)])
+        return scratch.copy(images[(slice(None), *self.window)])
 
 
 def plain_problem(model: ForwardModel, channels: Sequence[ChannelData], support: np.ndarray) -> Problem:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._compute.arrays import fill_gaps
+from .._compute.blockwise import elementwise
 from .._model.forward import ForwardModel
 from .._physics.readout import blurred
 from .scan import ChannelData
@@ -24,8 +25,9 @@ def _filled(channel: ChannelData) -> np.ndarray:
 
 def _with_transmission(channel: ChannelData, values: np.ndarray) -> ChannelData:
     floor = float(np.exp(-channel.data.max())) / 2
-    data = -np.log(np.maximum(values, floor)) * channel.good
-    return dataclasses.replace(channel, data=data, deficit=np.maximum(floor - values, 0) * channel.good)
+    data = elementwise(lambda t, good: -np.log(np.maximum(t, floor)) * good, values, channel.good)
+    deficit = elementwise(lambda t, good: np.maximum(floor - t, 0) * good, values, channel.good)
+    return dataclasses.replace(channel, data=data, deficit=deficit)
 
 
 def without_pile_up_and_lag(

@@ -3,13 +3,17 @@
 import copy
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._compute.arrays import broadcasts
+from .._compute import scratch
+from .._compute.arrays import blocks, broadcasts, sampled
+from .._compute.blockwise import elementwise, of_views
 from .._errors import InputError, size_text, whole
 from .._findings import Finding, noting_findings, report
 from .._model.forward import ForwardModel
@@ -36,6 +40,8 @@ class ChannelData:
         What was subtracted from the detector's readings.
     flat_error
         The flat field over what it would be without its bad frames, if it has any.
+    first_row
+        Of a cone beam's detector, that these hold.
     """
 
     data: np.ndarray
@@ -45,6 +51,7 @@ class ChannelData:
     dark_variance: float | None = None
     dark: np.ndarray | None = None
     flat_error: np.ndarray | None = None
+    first_row: int = 0
 
     @property
     def good(self) -> np.ndarray:
@@ -62,19 +69,60 @@ class ChannelData:
                 parts[name] = value[
                     tuple(i if n > 1 else slice(None) for i, n in zip(index, value.shape, strict=False))
                 ]
-        return dataclasses.replace(self, **parts)
+        skipped = index[1].start if self.data.ndim == 3 and len(index) > 1 and isinstance(index[1], slice) else 0
+        return dataclasses.replace(self, **parts, first_row=self.first_row + int(skipped or 0))
 
     def readings(self) -> Readings:
-        transmission = np.exp(-self.data)
         if self.deficit is not None:
-            transmission -= self.deficit
-        elif self.photons is not None:
-            # Scripts, and `simulate`, raise zero counts to a half before they take the logarithm.
-            counts = transmission * self.photons
-            few = counts[counts < _FEW]
-            if (np.abs(few - np.round(np.maximum(few, 0.6))) < 1e-3)[np.abs(few - 0.5) > 1e-3].all():
-                transmission[np.abs(counts - 0.5) < 1e-3] = 0
+            transmission = elementwise(lambda g, deficit: np.exp(-g) - deficit.astype(g.dtype), self.data, self.deficit)
+        elif self.photons is not None and self._has_halves(self.photons):
+            transmission = elementwise(
+                lambda g, air: (t := np.exp(-g)) * (np.abs(t * air - 0.5) >= 1e-3), self.data, self.photons
+            )
+        else:
+            transmission = elementwise(lambda g: np.exp(-g), self.data)
         return Readings(transmission, self.mask, self.photons, self.dark_variance)
+
+    def _has_halves(self, photons: np.ndarray) -> bool:
+        """Scripts, and `simulate`, raise zero counts to a half before they take the logarithm."""
+        found, rank = False, self.data.ndim
+        for views in blocks(self.data.shape):
+            counts = np.exp(-self.data[views]) * of_views(photons, views, rank)
+            is_half = np.abs((few := counts[counts < _FEW]) - 0.5) <= 1e-3
+            if not (np.abs(few - np.round(np.maximum(few, 0.6))) < 1e-3)[~is_half].all():
+                return False
+            found |= bool(is_half.any())
+        return found
+
+    def in_scratch(self, dtype: DTypeLike) -> "ChannelData":
+        """With its readings in this precision."""
+        arrays: dict[str, Any] = {
+            name: scratch.copy(value.astype(dtype, copy=False) if name in ("data", "deficit") else value)
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)
+        }
+        return dataclasses.replace(self, **arrays)
+
+
+def joined_rows(bands: Sequence[ChannelData]) -> ChannelData:
+    """Of a cone beam. What is the same in all views, or in all rows, stays that small."""
+    arrays: dict[str, Any] = {}
+    ends = np.cumsum([0, *(band.data.shape[1] for band in bands)]).tolist()
+    for name, neutral in {"data": 0, "photons": 1, "mask": True, "deficit": 0, "dark": 0, "flat_error": 1}.items():
+        parts = [getattr(band, name) for band in bands]
+        if not (given := [part for part in parts if part is not None]):
+            continue
+        views, rows, bins = np.max([(1, 1, 1, *part.shape)[-3:] for part in given], axis=0).tolist()
+        if rows == 1 and name != "data" and all(np.array_equal(part, given[0]) for part in parts):
+            arrays[name] = given[0]
+            continue
+        arrays[name] = scratch.empty((views, ends[-1], bins), given[0].dtype)
+        for part, (first, stop) in zip(parts, itertools.pairwise(ends), strict=True):
+            arrays[name][:, first:stop] = neutral if part is None else part
+    variances = [band.dark_variance for band in bands if band.dark_variance is not None]
+    return ChannelData(
+        **arrays, dark_variance=float(np.mean(variances)) if variances else None, first_row=bands[0].first_row
+    )
 
 
 Window: TypeAlias = tuple[slice, slice]  # of views and of rows
@@ -239,7 +287,7 @@ def brightest(channels: Sequence[ChannelData], among: Sequence[int]) -> int:
         among,
         key=lambda n: (
             np.mean(np.asarray(1 if channels[n].photons is None else channels[n].photons))
-            * np.exp(-np.quantile(channels[n].data.ravel()[::11], 0.9))
+            * np.exp(-np.quantile(channels[n].data[sampled(channels[n].data.shape)].ravel()[::11], 0.9))
         ),
     )
 
@@ -295,18 +343,17 @@ def _checked(
 ) -> _Content:
     element: Element = checked_element("data", model.range, data, "channels")
     counts, good = _per_channel("photons", model, photons, float), _per_channel("mask", model, mask, bool)
-    if data in model.range and not all(np.isfinite(part).all() for part in leaves(element)):
+    if data in model.range and not all(map(_is_finite, leaves(element))):
         element = element.copy()
     extras: list[dict[str, Any]] = [{} for _ in good]
     for n, values in enumerate(leaves(element)):
-        if counts[n] is not None and not (np.isfinite(counts[n]) & (counts[n] > 0)).all():
+        if counts[n] is not None and not (_is_finite(counts[n]) and counts[n].min() > 0):
             raise InputError(f"photons of channel {n + 1} must be positive and finite")
-        if counts[n] is not None and np.isposinf(values).any():
+        if counts[n] is not None and not _is_finite(values) and np.isposinf(values).any():
             extras[n]["deficit"] = (np.isposinf(values) / (2 * counts[n])).astype(values.dtype)
             np.copyto(values, np.log(2 * counts[n]), where=np.isposinf(values))
-        bad = ~np.isfinite(values)
-        if bad.any():
-            known = True if good[n] is None else good[n]
+        if not _is_finite(values):
+            bad, known = ~np.isfinite(values), True if good[n] is None else good[n]
             if news := np.count_nonzero(bad & known):
                 text = f"channel {n + 1}: {news} of {bad.size} readings are not finite and are left out"
                 report(Finding("not finite", text, True))
@@ -316,12 +363,21 @@ def _checked(
     return _Content(element, counts, good, extras)
 
 
+def _own(values: np.ndarray, dtype: type) -> np.ndarray:
+    np.copyto(out := scratch.empty(values.shape, dtype), values, "unsafe")
+    return out
+
+
+def _is_finite(values: np.ndarray) -> bool:
+    return bool(np.isfinite([values.min(), values.max()]).all())
+
+
 def _per_channel(name: str, model: SpectralModel, values: Sequence[ImageLike | None] | None, dtype: type) -> list[Any]:
     if values is None:
         return [None] * len(model.range)
     if not hasattr(values, "__len__") or len(values) != len(model.range):
         raise InputError(f"{name} must be a list with one entry for each of the {len(model.range)} channels")
-    arrays: list[Any] = [None if value is None else as_array(value).astype(dtype) for value in values]
+    arrays: list[Any] = [None if value is None else _own(as_array(value), dtype) for value in values]
     bin_axes = forward_of(model).acquisition.bin_axes
     for n, (array, space) in enumerate(zip(arrays, model.range, strict=True)):
         if array is not None and space.ndim == 3 and bin_axes[n] == 1 and array.shape == space.shape[1:2]:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._compute.arrays import mix
+from .._compute.arrays import blocks, mix
+from .._compute.differences import gradient, magnitude
 from .._errors import InputError, positive
 from .._model.forward import ForwardModel
-from .._operators.images import total_variation
 from .._physics.materials import PAPER_ENERGY, Material, attenuations, is_contrast_agent, material_index
 
 
@@ -103,7 +103,14 @@ def reached_bounds(
 ) -> tuple[Constraint, ...]:
     """The constraints, each open bound being the total variation at which its image arrived."""
     tiny = float(np.finfo(np.float32).tiny)
-    return tuple(
-        dataclasses.replace(c, gamma=c.gamma or max(total_variation(mix(coefficients(materials, c), images)), tiny))
-        for c in constraints
-    )
+
+    def variation(constraint: Constraint) -> float:
+        parts = (
+            gradient(mix(coefficients(materials, constraint), images[:, run.start : run.stop + 1]))[
+                :, : run.stop - run.start
+            ]
+            for run in blocks(images.shape[1:])
+        )
+        return max(sum(float(magnitude(part).sum(dtype=float)) for part in parts), tiny)
+
+    return tuple(dataclasses.replace(bound, gamma=bound.gamma or variation(bound)) for bound in constraints)

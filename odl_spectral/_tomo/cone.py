@@ -5,12 +5,12 @@ interpolates one whole column of voxels, in full vectors, and every ray of the d
 interpolates in z within it. There is a table per detector column, and none per ray.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._compute import simd, threads
+from .._compute import scratch, simd, threads
 from .._compute.simd import Lanes, inlined, kernel
 from .._errors import InputError
 from .grid import Grid
@@ -27,6 +27,7 @@ _TALLEST = 2**20  # slices; the kernels hold heights in fixed point, which must 
 _VIEWS = 16  # traced together
 _PLANES = 32  # that all those views cross before the next ones, so that they stay in the cache
 _WIDE = simd.lanes_of(16)
+Visit = Callable[[int, slice, np.ndarray, np.ndarray], None]
 
 
 class ConeTracer:
@@ -37,43 +38,40 @@ class ConeTracer:
         self._sets = [_tables(rays, grid) for rays in ray_sets]
         self._data_shapes = [rays.shape for rays in ray_sets]
 
-    def traced(self, images: Sequence[np.ndarray]) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """A few views at a time: the number of their set, the views, and their paths ``[image, view, row, bin]``."""
-        packed, voxels, lanes = self._buffer(len(images))
+    def through(self, images: Sequence[np.ndarray], count: int, visit: Visit) -> np.ndarray:
+        """Trace `images`, and spread `count` others back, a few views at a time. Either may be none.
+
+        `visit` gets the number of a set, some of its views, their paths, and room for the values that it wants spread,
+        both ``[image, view, row, bin]``. The result is a view ``[image, x, y, z]``.
+        """
+        (source, voxels, lanes), (target, result, back_lanes) = self._buffer(len(images)), self._buffer(count)
 
         def pack(x: int) -> None:  # one plane at a time stays in the cache
             np.stack([image[x] for image in images], axis=-1, out=voxels[x])
 
-        threads.each(pack, range(len(voxels)), voxels.size)
-        for n, views, tables, sums in self._batches(len(images)):
-            threads.run(_trace, sums.shape[1], sums.size * len(voxels), *tables, packed, sums, *lanes)
-            threads.run(_scale, len(sums), sums.size, *tables, sums)
-            yield n, views, sums.transpose(3, 0, 2, 1)
-
-    def spread(self, count: int, fill: Callable[[int, slice, np.ndarray], None]) -> np.ndarray:
-        """The transpose, as a view ``[image, x, y, z]``. `fill` writes paths, given what `traced` yields."""
-        packed, voxels, lanes = self._buffer(count)
-        for n, views, tables, sums in self._batches(count):
-            fill(n, views, sums.transpose(3, 0, 2, 1))
-            threads.run(_scale, len(sums), sums.size, *tables, sums)
-            for lead, steps in enumerate(self._shape[:2]):
-                threads.run(_spread, steps, sums.size * steps, lead, *tables, sums, packed, *lanes)
-        return np.moveaxis(voxels, -1, 0)
-
-    def _batches(self, count: int) -> Iterator[tuple[int, slice, tuple[Any, ...], np.ndarray]]:
-        """Sets' numbers, runs of their views, the tables of those, and room for sums ``[view, bin, row, image]``."""
+        threads.each(pack, range(len(voxels) if images else 0), voxels.size)
         for n, ((columns, heights, scales), (total, rows, bins)) in enumerate(
             zip(self._sets, self._data_shapes, strict=True)
         ):
-            room = np.empty((min(_VIEWS, total), bins, rows, count), self._dtype)
+            rooms = [scratch.empty((min(_VIEWS, total), bins, rows, k), self._dtype) for k in (len(images), count)]
             for views in (slice(first, first + _VIEWS) for first in range(0, total, _VIEWS)):
-                yield n, views, (columns[views], heights[views], scales), room[: len(heights[views])]
+                tables, (sums, values) = (columns[views], heights[views], scales), rooms
+                sums, values = sums[: len(tables[1])], values[: len(tables[1])]
+                if images:
+                    threads.run(_trace, bins, sums.size * len(voxels), *tables, source, sums, *lanes)
+                    threads.run(_scale, len(sums), sums.size, *tables, sums)
+                visit(n, views, sums.transpose(3, 0, 2, 1), values.transpose(3, 0, 2, 1))
+                if count:
+                    threads.run(_scale, len(values), values.size, *tables, values)
+                    for lead, steps in enumerate(self._shape[:2]):
+                        threads.run(_spread, steps, values.size * steps, lead, *tables, values, target, *back_lanes)
+        return np.moveaxis(result, -1, 0)
 
     def _buffer(self, count: int) -> tuple[np.ndarray, np.ndarray, tuple[Lanes, Lanes]]:
         """Zeros ``[padded x, padded y, padded z · material]``, the view of their voxels, and vector widths."""
         nx, ny, nz = self._shape
         depth = -(-(nz + 2) * count // len(_WIDE)) * len(_WIDE)
-        packed = threads.aligned_zeros((nx + 2, ny + 2, depth), self._dtype)
+        packed = scratch.zeros((nx + 2, ny + 2, depth), self._dtype)
         voxels = packed[1:-1, 1:-1, count : (nz + 1) * count].reshape(nx, ny, nz, count)
         return packed, voxels, (simd.lanes_of(count), simd.lanes_of(2 * count))
 

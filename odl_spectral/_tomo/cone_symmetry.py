@@ -5,11 +5,15 @@ turned and mirrored copies of the volume that lie side by side in the vector lan
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import spatial
 
+from .._compute import scratch, threads
+from .._compute.arrays import blocks
+from .._types import OfPaths, Views
 from .cone import ConeTracer
 from .grid import Grid
 from .rays import Rays
@@ -71,23 +75,48 @@ class ConeProjector:
         return np.rot90(images, -quarters, (1, 2))[..., ::sign][..., self._first_slice :]
 
     def forward(self, images: np.ndarray) -> list[np.ndarray]:
-        paths = [np.empty((len(images), *shape), self._dtype) for shape in self._shapes]
-        for n, views, traced in self._tracer.traced(
-            [one for _, *how in self._copies for one in self._seen(images, *how)]
-        ):
-            for values, (turn, _, sign) in zip(np.split(traced, len(self._copies)), self._copies, strict=True):
-                paths[n][:, :, ::sign][:, self._families[n][turn, views], self._first_rows[n] :] = values
+        paths = [scratch.empty((len(images), *shape), self._dtype) for shape in self._shapes]
+
+        def keep(n: int, views: Views, found: np.ndarray) -> None:
+            paths[n][:, views] = found
+
+        self.through(images, 0, keep)
         return paths
 
     def transpose(self, paths: Sequence[np.ndarray]) -> np.ndarray:
-        def fill(n: int, views: slice, traced: np.ndarray) -> None:
-            for values, (turn, _, sign) in zip(np.split(traced, len(self._copies)), self._copies, strict=True):
-                values[...] = paths[n][:, :, ::sign][:, self._families[n][turn, views], self._first_rows[n] :]
-                if len(self._signs) == 2 and sign == 1 and self._shapes[n][1] % 2:
-                    values[:, :, 0] = 0  # the middle row is its own mirror image, and `forward` keeps the second
+        return self.through(np.empty((0, *self._shape)), len(paths[0]), lambda n, views, _: paths[n][:, views])
 
-        images = np.zeros((len(paths[0]), *self._shape), self._dtype)
-        copies = self._tracer.spread(len(images) * len(self._copies), fill)
-        for (_, *how), copy in zip(self._copies, np.split(copies, len(self._copies)), strict=True):
-            self._seen(images, *how)[...] += copy
-        return images
+    def through(self, images: np.ndarray, count: int, function: OfPaths) -> np.ndarray:
+        """See `Acquisition.through`. No more than a few views are ever held."""
+
+        def visit(n: int, batch: slice, traced: np.ndarray, room: np.ndarray) -> None:
+            families, first, shape = self._families[n][:, batch], self._first_rows[n], self._shapes[n][1:]
+            traced, room = (
+                part.reshape(len(families), len(self._signs), k, *part.shape[1:])
+                for part, k in ((traced, len(images)), (room, count))
+            )
+
+            def some(place: tuple[int, slice]) -> None:
+                turn, run = place
+                paths = np.empty((len(images), run.stop - run.start, *shape), self._dtype)
+                for sign, part in zip(self._signs, traced[turn], strict=True):
+                    paths[:, :, ::sign][:, :, first:] = part[:, run]
+                if (values := function(n, families[turn, run], paths)) is not None:
+                    for sign, part in zip(self._signs, room[turn], strict=True):
+                        part[:, run] = values[:, :, ::sign][:, :, first:]
+                    if len(self._signs) == 2 and shape[0] % 2:
+                        room[turn, 0, :, run, 0] = 0  # the middle row is its own mirror image, and the second is kept
+
+            runs = blocks((families.shape[1], *shape))
+            threads.each(some, list(itertools.product(range(len(families)), runs)), traced.size + room.size)
+
+        seen = [one for _, *how in self._copies for one in self._seen(images, *how)]
+        copies = self._tracer.through(seen, count * len(self._copies), visit)
+        result = scratch.zeros((count, *self._shape), self._dtype)
+
+        def add(k: int) -> None:
+            for (_, *how), copy in zip(self._copies, copies[k::count], strict=True):
+                self._seen(result[k : k + 1], *how)[...] += copy
+
+        threads.each(add, range(count), copies.size)
+        return result

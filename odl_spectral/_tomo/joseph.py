@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compute import simd, threads
+from .._compute import scratch, simd, threads
 from .._compute.simd import Lanes, inlined, kernel
 from .grid import Grid
 from .ray_table import ONE, ray_table
@@ -80,7 +80,7 @@ class PlaneProjector:
         shape = (planes, self._table.size, self._table.size + 2, copies * count)
         packed = self._spare.pop(count, None)
         if packed is None:
-            packed = threads.aligned_zeros(shape, self._dtype)
+            packed = scratch.zeros(shape, self._dtype)
         return packed, simd.lanes_of(shape[-1]), simd.lanes_of(2 * shape[-1])
 
 

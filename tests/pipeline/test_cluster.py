@@ -8,6 +8,7 @@ import threading
 from unittest import mock
 
 import distributed
+import numpy as np
 import pytest
 from helpers import huber_penalties, small_scan, small_stack, write_scan
 
@@ -28,10 +29,13 @@ def client():
 
 def test_a_sweep_on_a_cluster_equals_one_process(client):
     scan = small_scan()
-    for theirs, ours in zip(
-        osp.sweep(scan, [8, 9, 12], client=client, **BRIEF), osp.sweep(scan, [8, 9, 12], **BRIEF), strict=True
-    ):
-        assert theirs.basis == ours.basis
+    for gamma, theirs in zip([8, 9, 12], osp.sweep(scan, [8, 9, 12], client=client, **BRIEF), strict=True):
+        assert theirs.basis == osp.reconstruct(scan, gamma=gamma, **BRIEF).basis
+
+
+def test_a_tasks_own_error_is_not_blamed_on_the_connection(client, tmp_path):
+    with pytest.raises(FileNotFoundError, match="weights.npy"):
+        osp.reconstruct(small_stack(), client=client, denoiser=lambda b: np.load(tmp_path / "weights.npy"))
 
 
 def test_the_command_takes_a_schedulers_address(client, tmp_path):

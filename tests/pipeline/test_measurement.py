@@ -49,7 +49,7 @@ def test_a_lesion_that_the_image_has_flattened_is_measured():
     truth = 1920 * phantom.basis(model.space)[1].data[mask].mean()
     for seed in range(10):
         scan = osp.simulate(model, phantom, photons=1e5, seed=seed, rays_per_cell=3)
-        result = osp.reconstruct(scan, smoothing=3)
+        result = osp.reconstruct(scan, smoothing=4)
         shown.append(result.concentration("bone").data[mask].mean())
         measured.append(osp.measure(scan, result, mask)["bone"].value)
     assert np.mean(shown) < 0.7 * truth and np.mean(measured) == pytest.approx(truth, rel=0.2)

@@ -94,12 +94,11 @@ def test_a_stopped_stack_continues_with_the_missing_slices(tmp_path, monkeypatch
 
 def test_a_sweep_gives_each_gammas_result(tmp_path):
     scan = small_scan()
-    results = osp.sweep(scan, [20, 15.5], output=tmp_path, **BRIEF)
-    assert (
-        osp.load_result(tmp_path / "gamma-15.5.h5").basis
-        == results[1].basis
-        == osp.reconstruct(scan, gamma=15.5, **BRIEF).basis
-    )
+    results = osp.sweep(scan, [20, 15.5], output=tmp_path)
+    assert osp.load_result(tmp_path / "gamma-15.5.h5").basis == results[1].basis
+    assert results[0].basis == osp.reconstruct(scan, gamma=20).basis
+    apart = results[1].monochromatic(100, "HU") - osp.reconstruct(scan, gamma=15.5).monochromatic(100, "HU")
+    assert apart.data.std() < 1  # it started from the first one's images
     assert results[0].constraints[0].gamma == 20
 
 

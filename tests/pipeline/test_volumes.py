@@ -6,7 +6,6 @@ import signal
 import tracemalloc
 from unittest import mock
 
-import dask
 import distributed
 import numpy as np
 import odl
@@ -15,11 +14,14 @@ from helpers import FAN, ball_chords, design_rays, small_model, small_scan, smal
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
+from odl_spectral._compute import scratch
 from odl_spectral._compute.memory import library_bytes
 from odl_spectral._io.scan_file.fields import Field
-from odl_spectral._pipeline import batch
+from odl_spectral._pipeline import batch, job
 from odl_spectral._scanner.parts import slabs
 from odl_spectral._scanner.preview import binned
+from odl_spectral._scanner.scan import part_of_data
+from odl_spectral._solvers.automatic.run import AutomaticRun
 
 BALLS = [((14, 6, 9), 9, 0.5), ((-12, -10, -11), 8, -0.4)]
 SIZE, RADIUS = 3.2, 36
@@ -116,11 +118,35 @@ def test_two_step_of_a_cone_beam(tmp_path, curved):
     assert errors(result).max() < 10
 
 
-def enough_for(scan, parts):
-    return max(slab.bytes for slab in slabs(scan.model, parts)) + 1
+def enough_for(scan, parts, solver):
+    return max(slab.bytes for slab in slabs(scan.model, parts, solver)) + 1
 
 
-def test_parts_give_the_one_piece_result_and_resume(tmp_path):
+def worst_slice(first, second):
+    return np.sqrt(np.mean((1000 * (first.basis - second.basis)[0].data) ** 2, axis=(0, 1))).max()
+
+
+def test_under_a_limit_it_stays_one_problem_with_its_arrays_in_files_and_resumes(tmp_path, monkeypatch):
+    scan, files, step = osp.load_scan(write(tmp_path, 24)), [], AutomaticRun.step
+    whole, new = osp.reconstruct(scan), scratch._Files._new
+    monkeypatch.setattr(scratch, "_SMALL", 2**12)
+    monkeypatch.setattr(scratch._Files, "_new", lambda *a: files.append(a[1]) or new(*a))
+    monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
+
+    def stop_in_the_third_round(run):
+        if run.iteration == 12:
+            raise KeyboardInterrupt
+        step(run)
+
+    options = {"memory": enough_for(scan, 1, "streamed"), "output": tmp_path / "r.h5"}
+    with mock.patch.object(AutomaticRun, "step", stop_in_the_third_round), pytest.raises(KeyboardInterrupt):
+        osp.reconstruct(scan, **options)
+    assert files and (tmp_path / "r.h5.checkpoint" / "0.h5").exists()
+    result = osp.reconstruct(scan, output=tmp_path / "r.h5")  # with more memory now
+    assert result.provenance.options["parts"] == 1 and worst_slice(result, whole) < 0.01
+
+
+def test_with_still_less_memory_it_is_cut_into_parts_which_resume(tmp_path):
     scan = osp.load_scan(write(tmp_path, 24))
     whole, solve, done = osp.reconstruct(scan), batch.solve, []
 
@@ -131,12 +157,35 @@ def test_parts_give_the_one_piece_result_and_resume(tmp_path):
         return done[-1]
 
     with mock.patch.object(batch, "solve", stop_at_the_third), pytest.raises(KeyboardInterrupt):
-        osp.reconstruct(scan, memory=enough_for(scan, 3), output=tmp_path / "r.h5")
+        osp.reconstruct(scan, memory=enough_for(scan, 3, "streamed"), output=tmp_path / "r.h5")
     with mock.patch.object(batch, "solve", side_effect=solve) as resumed:
         result = osp.reconstruct(scan, output=tmp_path / "r.h5")  # with more memory now
     assert resumed.call_count == 1 and result.provenance.options["parts"] == 3 and result.slices is None
     difference = 1000 * (result.basis - whole.basis)[0].data
     assert np.sqrt(np.mean(difference**2)) < 3 and errors(result).max() < 7
+
+
+def test_readings_do_not_depend_on_how_many_rows_are_read_together(tmp_path, monkeypatch):
+    with pytest.warns(osp.SpectralWarning, match="zero or negative"):
+        scan, window = osp.load_scan(write(tmp_path, photons=8)), [(slice(None), slice(3, 37))]
+        (whole,) = part_of_data(scan, window)
+        monkeypatch.setattr("odl_spectral._io.scan_file.readings._READ_TOGETHER", 10_000)
+        (banded,) = part_of_data(scan, window)
+    assert banded.data == pytest.approx(whole.data, abs=1e-6) and banded.deficit == pytest.approx(
+        whole.deficit, abs=1e-6
+    )
+
+
+def test_a_bad_cell_is_found_in_whichever_band_of_rows_it_lies(tmp_path, monkeypatch):
+    path, counts = write(tmp_path, 24), np.load(tmp_path / "counts.npy")
+    clean = osp.reconstruct(osp.load_scan(path), "two-step")
+    counts[:, 9, 20] //= 2
+    counts[:, 30, 33] //= 2
+    np.save(tmp_path / "counts.npy", counts)
+    monkeypatch.setattr("odl_spectral._compute.memory._BAND", 1000)
+    with pytest.warns(osp.SpectralWarning):
+        result = osp.reconstruct(osp.load_scan(path), "two-step")
+    assert {finding.kind for finding in result.findings} == {"bad cell"} and worst_slice(result, clean) < 2
 
 
 def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, capsys):
@@ -147,28 +196,31 @@ def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, ca
         osp.reconstruct(small_scan(), memory=1e8)
 
 
-def test_parts_fit_the_dask_workers_and_outlive_one_that_is_killed(tmp_path):
-    scan = osp.load_scan(write(tmp_path, 24))
-    memory, brief, cut = enough_for(scan, 3), {"iterations": 25, "tolerance": 0}, batch.part_scan
-    expected = osp.reconstruct(scan, memory=memory, **brief)
+def test_on_a_cluster_it_stays_one_problem_and_outlives_a_worker_that_is_killed(tmp_path, monkeypatch):
+    scan, step = osp.load_scan(write(tmp_path, 24)), AutomaticRun.step
+    expected = osp.reconstruct(scan)
+    monkeypatch.setattr("odl_spectral._pipeline.shares._LEAST_WORK", 0)
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    lenient = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause", "terminate")}
-    with (
-        dask.config.set(lenient),
-        distributed.Client(set_as_default=False, memory_limit=memory / 0.8, **local) as client,
-    ):
-        processes, killed = client.run(os.getpid), []
+    with distributed.Client(set_as_default=False, **local) as client:
+        processes, holding = client.run(os.getpid), []
 
-        def kill_a_busy_worker(whole, slab):
-            while slab.slices.start == 16 and not killed:
-                killed.extend([address for address, tasks in client.processing().items() if tasks][:1])
-                for address in killed:
-                    os.kill(processes[address], signal.SIGKILL)
-            return cut(whole, slab)
+        def kill_in_the_third_round(run):
+            if run.iteration == 12:
+                holding.extend(address for address, keys in client.has_what().items() if keys)
+                os.kill(processes[holding[0]], signal.SIGKILL)
+            step(run)
 
-        with mock.patch.object(batch, "part_scan", kill_a_busy_worker):
-            result = osp.reconstruct(scan, client=client, output=tmp_path / "r.h5", **brief)
-    assert killed and result.provenance.options["parts"] == 3 and result.basis == expected.basis
+        with mock.patch.object(AutomaticRun, "step", kill_in_the_third_round):
+            result = osp.reconstruct(scan, client=client)
+    assert len(holding) == 2 and result.provenance.options["parts"] == 1 and worst_slice(result, expected) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+def test_calibrating_reads_only_the_rows_that_it_needs(tmp_path):
+    scan, read, sizes = osp.load_scan(write(tmp_path)), Field.exposures, []
+    with mock.patch.object(Field, "exposures", lambda *a: sizes.append((found := read(*a)).shape[1]) or found):
+        osp.calibrate(scan, made_of=["water"])
+    assert sizes and max(sizes) < 12
 
 
 @pytest.mark.parametrize("method", ["preconditioned", "two-step"])
@@ -186,7 +238,11 @@ def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, met
     osp.reconstruct(scan, method, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.6 < peak / (slabs(scan.model, 1, method == "two-step")[0].bytes - library_bytes()) < 1.1
+    assert (
+        0.6
+        < peak / (slabs(scan.model, 1, method.replace("preconditioned", "default"))[0].bytes - library_bytes())
+        < 1.1
+    )
 
 
 @pytest.mark.filterwarnings("ignore:the object goes on")

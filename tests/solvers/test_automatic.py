@@ -174,13 +174,22 @@ def test_the_score_and_the_information_are_those_of_poisson_counts():
     assert score == pytest.approx(np.sum(slopes * (measured / expected - 1), axis=1), rel=0.01, abs=1.0)
 
 
+@pytest.mark.parametrize("values", [(0.5, 1, 2), (2, 1, 0.5)])
+def test_a_sweep_starts_each_value_from_the_last_and_ends_where_it_would_alone(values):
+    scan = osp.simulate(small_model(48, 90), DISC, photons=1e5, rays_per_cell=3)
+    swept, alone = osp.sweep(scan, smoothing=values)[1:], [osp.reconstruct(scan, smoothing=s) for s in values[1:]]
+    assert sum(result.iterations for result in swept) < sum(result.iterations for result in alone)
+    for one, other in zip(swept, alone, strict=True):
+        assert (one.monochromatic(70, "HU") - other.monochromatic(70, "HU")).data.std() < 1
+
+
 def test_smoothing_trades_noise_for_detail(tmp_path):
     scan = osp.simulate(small_model(48, 90), DISC, photons=2e4)
     results = osp.sweep(scan, smoothing=[0.25, 1, 3], output=tmp_path)
     water = osp.Ellipse((-15, -10), 14, [1]).mask(scan.model.space)
     found = [osp.region_statistics(result.monochromatic(70, "HU"), water) for result in results]
     assert found[0].std > 2 * found[1].std > 2 * found[2].std and max(abs(part.mean) for part in found) < 4
-    assert osp.load_result(tmp_path / "smoothing-3.h5").basis == osp.reconstruct(scan, smoothing=3).basis
+    assert osp.load_result(tmp_path / "smoothing-3.h5").basis == results[2].basis
     for options in ({"gamma": 9.0}, {"method": "two-step"}, {"denoiser": np.abs}):
         with pytest.raises(osp.InputError, match="smoothing"):
             osp.reconstruct(scan, smoothing=2, **options)

@@ -41,9 +41,8 @@ def stated_penalty(found, z):
 def test_the_penaltys_gradient_is_that_of_the_stated_formula_and_its_quadratic_lies_above_it():
     run, rng = run_of(small_scan(1e4, dtype="float64"), 13), np.random.default_rng(0)
     found, move = run._penalty, rng.standard_normal(run.images.shape)
-    found.reweight(run.images, 1)
-    z = found.components(run.images).reshape(move.shape)
-    slope, curvature = (np.vdot(found.gradient(part.reshape(2, -1)), move) for part in (z, move))
+    found.reweight(z := run._components, 1)
+    slope, curvature = (np.vdot(found.gradient(part), move) for part in (z, move))
     step = 1e-6 * z.std()
     rise = stated_penalty(found, z + step * move) - stated_penalty(found, z - step * move)
     assert rise / (2 * step) == pytest.approx(slope, rel=1e-3)
@@ -62,7 +61,7 @@ def test_a_function_of_tensors_is_that_of_their_eigenvalues(count):
 def test_the_preconditioner_is_symmetric_and_positive():
     run = run_of(small_scan(pixels=8, dtype="float64"), 13)
     inside, apply = np.tile(run._support.ravel(), 2), Preconditioner(run._penalty, run._support)
-    matrix = np.array([apply(unit.reshape(2, -1)).ravel()[inside] for unit in np.eye(128)[inside]])
+    matrix = np.array([apply(unit.reshape(2, 8, 8)).ravel()[inside] for unit in np.eye(128)[inside]])
     assert matrix == pytest.approx(matrix.T, abs=1e-9 * matrix.max()) and np.linalg.eigvalsh(matrix)[0] > 0
 
 
@@ -110,7 +109,7 @@ def test_a_run_frees_its_arrays_without_the_garbage_collector():
     gc.disable()
     try:
         run = run_of(small_scan(), 22)
-        term = weakref.ref(run._term)
+        term = weakref.ref(run._hessian)
         del run
         assert term() is None
     finally:
@@ -119,7 +118,7 @@ def test_a_run_frees_its_arrays_without_the_garbage_collector():
 
 def test_a_projector_that_gives_nan_is_named(monkeypatch):
     scan = small_scan()
-    monkeypatch.setattr(PlaneProjector, "transpose", lambda *_: np.full((2, 24, 24), np.nan, np.float32))
+    monkeypatch.setattr(PlaneProjector, "transpose", lambda _, v: np.full((len(v[0]), 24, 24), np.nan, np.float32))
     with pytest.raises(osp.InputError, match="check any projector"):
         osp.reconstruct(scan)
 

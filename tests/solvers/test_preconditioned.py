@@ -248,7 +248,7 @@ def test_a_second_detector_narrower_than_the_object_still_gives_a_fit():
     )
     model = osp.SpectralModel(base.space, base.materials, [base.channels[0], osp.Channel(narrow, HIGH)])
     result = osp.reconstruct(osp.simulate(model, disc, photons=1e6))
-    assert result.converged and max(fit.residual for fit in result.fit) < 0.06
+    assert result.converged and result.iterations < 500 and max(fit.residual for fit in result.fit) < 0.06
     for at in ((0, 0), (0, 95)):
         water = osp.region_statistics(result.monochromatic(70, "HU"), osp.Ellipse(at, 8, [1]).mask(model.space))
         assert abs(water.mean) < 15

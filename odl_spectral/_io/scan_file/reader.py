@@ -94,7 +94,10 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
             with context("calibration"):
                 channels = calibrated(channels, top.path("calibration"))
         model = SpectralModel(space, materials, channels, backend=backend)
-        files = ScanFiles(tuple(dataclasses.replace(plan.files, has_rows=space.ndim == 3) for plan in plans))
+        files = ScanFiles(
+            tuple(dataclasses.replace(plan.files, has_rows=space.ndim == 3) for plan in plans),
+            forward_of(model).grid.dtype,
+        )
         if is_stack or (space.ndim == 3 and _is_worth_leaving_on_disk(model)):
             files(min(plan.files.data.shape[1] for plan in plans) // 2)  # mistakes in the data show now
             return LazyScan(model, files)

@@ -1,6 +1,8 @@
 """From a channel's files to -ln transmission, photons in air and a mask."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..._compute import scratch
+from ..._compute.arrays import blocks
+from ..._compute.memory import library_bytes
 from ..._errors import InputError, context, warn
 from ..._findings import Finding, report
-from ..._scanner.scan import ChannelData, Window
+from ..._scanner.scan import ChannelData, Window, joined_rows
 from ..._scanner.tilt import Tilt
 from .fields import Field
 from .flats import change_of, flat_error
@@ -18,6 +23,7 @@ from .flats import change_of, flat_error
 _LARGEST_LOG = 50.0  # no detector resolves a transmission of exp(-50)
 _FEW_GOOD = 0.2  # a mask that keeps less is likely the wrong way round
 _DEAD = 0.01  # of its neighbours' flat field, under which a cell's is only the dark level's noise
+_READ_TOGETHER, _BYTES_EACH = 2**24, 100  # readings at most, and the memory that one takes on its way
 _ENOUGH = 12  # photons, of which none arriving would be a one in 100 000 chance
 
 
@@ -58,7 +64,25 @@ class ChannelFiles:
         }
         fields["times"] = None if self.times is None else self.times[views]
         found = ChannelFiles._stored(dataclasses.replace(self, **fields), None)
-        return found if self.tilt is None else self.tilt.upright(found, wanted)
+        found = found if self.tilt is None else self.tilt.upright(found, wanted)
+        return dataclasses.replace(found, first_row=wanted.start)
+
+    def in_bands(self, views: slice, rows: slice, dtype: np.dtype) -> ChannelData:
+        """`part`, read as many rows at a time as memory allows."""
+        wanted, room = range(self.data.shape[1])[rows], scratch.limit() - library_bytes()
+        size = len(range(self.data.shape[0])[views]) * len(wanted) * self.data.shape[2]
+        count = min(math.ceil(size / min(_READ_TOGETHER, max(room / _BYTES_EACH, 1))), len(wanted))
+        ends = [wanted.start + len(wanted) * n // count for n in range(count + 1)]
+        if count == 1:
+            return self.part(views, rows).in_scratch(dtype)
+        found = joined_rows([self.part(views, slice(*pair)).in_scratch(dtype) for pair in itertools.pairwise(ends)])
+        if found.deficit is not None:  # each band has raised its dark readings to a floor of its own
+            pairs = [(found.data[run], found.deficit[run]) for run in blocks(found.data.shape)]
+            deepest = max(g.max(where=deficit == 0, initial=0) for g, deficit in pairs) + np.log(2)
+            for g, deficit in pairs:
+                dark = deficit > 0
+                deficit[dark], g[dark] = deficit[dark] + np.exp(-deepest) - np.exp(-g[dark]), deepest
+        return found
 
     def _stored(self, row: int | None) -> ChannelData:
         with context(self.where):
@@ -210,9 +234,10 @@ class ScanFiles:
     """The `Reader` of a scan file."""
 
     channels: tuple[ChannelFiles, ...]
+    dtype: np.dtype
 
     def __call__(self, row: int | None) -> list[ChannelData]:
         return [channel.read(row) for channel in self.channels]
 
     def part(self, windows: Sequence[Window]) -> list[ChannelData]:
-        return [channel.part(*window) for channel, window in zip(self.channels, windows, strict=True)]
+        return [channel.in_bands(*window, self.dtype) for channel, window in zip(self.channels, windows, strict=True)]

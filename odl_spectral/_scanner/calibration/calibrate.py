@@ -8,20 +8,24 @@ import numpy as np
 import threadpoolctl
 from numpy.typing import ArrayLike
 
+from ..._compute.arrays import distance
 from ..._errors import InputError, SpectralWarning
 from ..._operators.model import SpectralModel, forward_of
-from ..._operators.spaces import checked_element, leaves
+from ..._operators.spaces import leaves
 from ..._physics.calibration import Calibration
 from ..._physics.materials import Material
 from ..._types import PartsLike
 from ..faults.correct import corrected
+from ..parts import has_slabs, rows_scan
 from ..readout import without_pile_up_and_lag
 from ..scan import ChannelData, Scan, channels_of, likelihood_of, scan_from, with_model
 from .blur import estimate_blur
 from .by_name import fit_by_name
-from .known import fit_known
+from .known import Known
 from .pile_up import best_pile_up, is_open
 from .slabs import Slabs
+
+_AROUND = 4  # rows on either side, against which faults are judged
 
 
 def calibrate(
@@ -75,26 +79,37 @@ def _on_slabs(scan: Scan, slabs: Slabs) -> list[Calibration]:
     return [dataclasses.replace(one, pile_up=lost) for one in slabs.fit(undone)]
 
 
+def _middle(scan: Scan) -> Scan:
+    """Of a stack one slice, and of a cone beam the rows around the plane of its source. No others are read."""
+    acquisition = forward_of(scan.model).acquisition
+    if scan.slices:
+        return scan.slice(scan.slices // 2)
+    if not has_slabs(acquisition):
+        return scan
+    rows = [rays.central_row() for rays in acquisition.rays if rays is not None]
+    return rows_scan(scan, slice(max(min(rows) - _AROUND, 0), max(rows) + _AROUND + 1))
+
+
 def _on_object(
     scan: Scan, known_basis: PartsLike | None, made_of: Sequence[Material | str] | None
 ) -> list[Calibration]:
-    part = scan if scan.slices is None else scan.slice(scan.slices // 2)
+    part = _middle(scan)
     model = forward_of(part.model)
     if made_of is None:
-        found = fit_known(_ideal(scan, channels_of(scan)), known_basis)
+        known = Known(scan, known_basis)
+        found = known.fit()
     else:
         channels = corrected(likelihood_of(model, channels_of(part)), channels_of(part), keep_level=True)[0]
         found = fit_by_name(_ideal(part, channels), made_of)
     # Channels of the same cells have the same blur.
     blurs = [None if model.readouts[n].blur else estimate_blur(model, n, c) for n, c in enumerate(channels_of(part))]
     set_of = model.acquisition.set_of
-    known = [[b for b, m in zip(blurs, set_of, strict=True) if m == n and b is not None] for n in set_of]
-    pairs = zip(found, known, strict=True)
+    seen = [[b for b, m in zip(blurs, set_of, strict=True) if m == n and b is not None] for n in set_of]
+    pairs = zip(found, seen, strict=True)
     blurred = [dataclasses.replace(one, blur=float(np.median(own)) if own else None) for one, own in pairs]
-    if made_of is None and any(known):  # the known pixels may be all that rounds the outline off
-        basis = checked_element("known_basis", scan.model.domain, known_basis, "materials")
-        sharp, soft = (_with_calibrations(scan, some).model(basis) for some in (found, blurred))
-        if (sharp - scan.data).norm() < (sharp - soft).norm() / 2:
+    if made_of is None and any(seen):  # the known pixels may be all that rounds the outline off
+        sharp, soft = (known.readings(_with_calibrations(scan, some).model) for some in (found, blurred))
+        if distance(sharp, known.data) < distance(sharp, soft) / 2:
             return [dataclasses.replace(one, blur=0.0) for one in found]
     return blurred
 

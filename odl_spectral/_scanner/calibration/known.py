@@ -10,10 +10,11 @@ from scipy import optimize
 from ..._compute.arrays import ratio, rms
 from ..._errors import InputError, SpectralWarning, context, warn
 from ..._operators.model import SpectralModel, forward_of
-from ..._operators.spaces import checked_element, leaves, stacked
+from ..._operators.spaces import checked_element, stacked
 from ..._physics.calibration import Calibration
 from ..._types import PartsLike
-from ..scan import Scan, channels_of
+from ..readout import without_pile_up_and_lag
+from ..scan import ChannelData, Scan, channels_of, part_of_data
 from .pile_up import best_pile_up, is_open
 from .terms import Terms
 
@@ -22,29 +23,44 @@ _TRIAL_VIEWS = 8  # on which each pile-up is tried
 _LEFT = 0.1  # of the data, beyond which the object is not the one that was scanned
 
 
-def fit_known(scan: Scan, known_basis: PartsLike) -> list[Calibration]:
-    model, forward = scan.model, forward_of(scan.model)
-    basis = stacked(checked_element("known_basis", model.domain, known_basis, "materials"))
-    if not np.isfinite(basis).all() or not basis.any():
-        raise InputError("known_basis must be finite, and not zero everywhere")
-    views = [np.s_[:: max(1, space.size // _RAYS)] for space in model.range]
-    paths = [part[:, own].astype(float) for part, own in zip(forward.acquisition.paths(basis), views, strict=True)]
-    data, good = (
-        [part[own] for part, own in zip(parts, views, strict=True)]
-        for parts in (leaves(scan.data), (c.good for c in channels_of(scan)))
-    )
+class Known:
+    """An object, and its `data` in as few views as will do. The others are not read, unless a lag is stated."""
 
-    def fits(data: Sequence[np.ndarray], thinning: int = 1) -> Iterator[tuple[Calibration, float]]:
-        for n, (own, values, usable) in enumerate(zip(paths, data, good, strict=True)):
-            with context(f"channel {n + 1}"):
-                yield _fit(model, n, own[:, ::thinning], values[::thinning], usable[::thinning])
+    def __init__(self, scan: Scan, known_basis: PartsLike) -> None:
+        self._model, forward = scan.model, forward_of(scan.model)
+        basis = stacked(checked_element("known_basis", scan.model.domain, known_basis, "materials"))
+        if not np.isfinite(basis).all() or not basis.any():
+            raise InputError("known_basis must be finite, and not zero everywhere")
+        views = [np.s_[:: max(1, space.size // _RAYS)] for space in scan.model.range]
+        self._paths = [
+            part[:, own].astype(float) for part, own in zip(forward.acquisition.paths(basis), views, strict=True)
+        ]
+        if any(readout.lag for readout in forward.readouts):
+            whole = without_pile_up_and_lag(forward, channels_of(scan))[1]
+            channels: Sequence[ChannelData] = [one.part((own,)) for one, own in zip(whole, views, strict=True)]
+        else:
+            channels = without_pile_up_and_lag(forward, part_of_data(scan, [(own, slice(None)) for own in views]))[1]
+        self.data, self._good = [one.data for one in channels], [one.good for one in channels]
 
-    def misfit(data: Sequence[np.ndarray]) -> float:
-        with warnings.catch_warnings(action="ignore", category=SpectralWarning):
-            return sum(cost for _, cost in fits(data, max(1, len(data[0]) // _TRIAL_VIEWS)))
+    def readings(self, model: SpectralModel) -> list[np.ndarray]:
+        """What a calibrated model of this scan expects of the `data`, in which any stated pile-up is undone."""
+        forward, is_fitted = forward_of(model), is_open(forward_of(self._model))
+        readouts = [dataclasses.replace(one, lag=(), pile_up=one.pile_up * is_fitted) for one in forward.readouts]
+        return forward.changed(readouts=readouts).readings(self._paths)
 
-    lost, data = best_pile_up(forward, data, misfit) if is_open(forward) else (None, data)
-    return [dataclasses.replace(one, pile_up=lost) for one, _ in fits(data)]
+    def fit(self) -> list[Calibration]:
+        def fits(data: Sequence[np.ndarray], thinning: int = 1) -> Iterator[tuple[Calibration, float]]:
+            for n, (own, values, usable) in enumerate(zip(self._paths, data, self._good, strict=True)):
+                with context(f"channel {n + 1}"):
+                    yield _fit(self._model, n, own[:, ::thinning], values[::thinning], usable[::thinning])
+
+        def misfit(data: Sequence[np.ndarray]) -> float:
+            with warnings.catch_warnings(action="ignore", category=SpectralWarning):
+                return sum(cost for _, cost in fits(data, max(1, len(data[0]) // _TRIAL_VIEWS)))
+
+        forward = forward_of(self._model)
+        lost, data = best_pile_up(forward, self.data, misfit) if is_open(forward) else (None, self.data)
+        return [dataclasses.replace(one, pile_up=lost) for one, _ in fits(data)]
 
 
 def _fit(

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._findings import Finding
-from .sinogram import Sinogram, cell_names, robust_std
+from .sinogram import Sinogram, robust_std
 
 _PILE = 20  # times as many readings as noise would leave at one value
 _STILL = 0.05  # of the change from view to view in the cells on both sides
@@ -36,7 +36,9 @@ def leave_out_saturated(sinogram: Sinogram) -> bool:
     labels, _ = ndimage.label(always := at_top.all(axis=0), [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
     is_near = ndimage.maximum_filter1d(~always & (np.mean(at_top, axis=0) > 0.05), 3)
     gaps = always & ~np.isin(labels, [*labels[:, [0, -1]].ravel(), *labels[is_near]])
-    text = f"cells that always read {top:.0f}, as the gaps between modules do, are left out ({cell_names(gaps)})"
+    text = (
+        f"cells that always read {top:.0f}, as the gaps between modules do, are left out ({sinogram.cell_names(gaps)})"
+    )
     sinogram.leave_out(gaps, "bad cell", text)
     rest = at_top & ~gaps
     text = f"{rest.sum()} of {rest.size} readings are saturated at {top:.0f} and are left out"
@@ -73,4 +75,4 @@ def leave_out_stuck_cells(sinogram: Sinogram) -> None:
     # A starved cell changes little too, but no less than its noise.
     stuck = (steps < _STILL * np.minimum(np.minimum(left, right), 2 * noise)) & (pairs.mean(axis=0) > 0.5)
     stuck &= level > 4 * np.mean(sinogram.shot, axis=0)
-    sinogram.leave_out(stuck, "bad cell", f"stuck cells are left out ({cell_names(stuck)})")
+    sinogram.leave_out(stuck, "bad cell", f"stuck cells are left out ({sinogram.cell_names(stuck)})")

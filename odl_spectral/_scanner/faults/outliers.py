@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ..._compute.arrays import fill_gaps
 from ..._findings import Finding
-from .sinogram import SIGNIFICANT, Sinogram, cell_names, robust_std
+from .sinogram import SIGNIFICANT, Sinogram, robust_std
 
 _ALONE = 6.0  # times the most that a witness may show. The tail of a thin wall's shadow is over a sixth of its peak
 _IN_ONE_CHANNEL = 4.0  # the same for another channel, or twice the ratio of their photoelectric absorptions
@@ -96,10 +96,10 @@ def leave_out_bad_cells(sinograms: Sequence[Sinogram], gain_errors: Sequence[flo
             )
     for sinogram, cells, unsure in zip(sinograms, bad, opaque, strict=True):
         cells &= sinogram.good.any(axis=0)
-        sinogram.leave_out(cells, "bad cell", f"hot, weak or dead cells are left out ({cell_names(cells)})")
+        sinogram.leave_out(cells, "bad cell", f"hot, weak or dead cells are left out ({sinogram.cell_names(cells)})")
         if (unsure := unsure & sinogram.good.any(axis=0)).any():
-            text = f"{cell_names(unsure)} is dark in every view. That is a dense wire on the axis, or else a dead cell"
-            sinogram.findings.append(Finding("bad cell", f"{text}, which needs a 0 in the channel's mask"))
+            text = f"{sinogram.cell_names(unsure)} is dark in every view. That is a dense wire on the axis, or else a"
+            sinogram.findings.append(Finding("bad cell", f"{text} dead cell, which needs a 0 in the channel's mask"))
 
 
 def leave_out_lost_views(sinogram: Sinogram) -> None:

@@ -16,6 +16,7 @@ from ..._tomo.orbit import orbit_of
 from ..scan import ChannelData
 
 SIGNIFICANT = 6.0  # standard deviations, which noise reaches once in 10⁹ readings
+LEVELS = ("drift", "saturated flat")  # the kinds of finding that concern all cells alike
 BLOCKS = 12  # of neighbouring views. What shows in most of them lasts through the scan
 
 
@@ -30,6 +31,8 @@ class Sinogram:
         The variance of a transmission T is `shot` · T + `read`.
     air
         The transmission that the model expects with no object.
+    gain, level
+        By which the readings have been scaled, and the part of that which is the same for all cells.
     view_order
         By angle, or as taken for a helix.
     """
@@ -44,7 +47,7 @@ class Sinogram:
         self.energy = model.spectra[number].mean_energy
         self.air = self.arranged(np.exp(-self.model.air_level))
         self._means: tuple[tuple[int, int], tuple[np.ndarray, np.ndarray]] = (0, 0), (self.shot, self.shot)
-        self.gain = np.ones((1, 1, 1), self.transmission.dtype)
+        self.gain = self.level = np.ones((1, 1, 1), self.transmission.dtype)
         self.view_order, self.is_full_turn = np.arange(len(self.good)), False
         with contextlib.suppress(InputError):
             orbit = orbit_of(self.rays)
@@ -112,11 +115,27 @@ class Sinogram:
         self.transmission = self.transmission * factor.astype(self.transmission.dtype)
         self.gain = self.gain * factor
         self.findings.append(Finding(kind, text, True))
+        if kind in LEVELS:
+            self.level = self.level * factor
+
+    def take_level(self, level: np.ndarray, findings: list[Finding]) -> None:
+        """As other rows showed it."""
+        if any(finding.is_corrected for finding in findings):
+            self.transmission, self.gain = self.transmission * level.astype(self.transmission.dtype), self.gain * level
+        self.findings += findings
 
     def leave_out(self, which: np.ndarray, kind: str, text: str) -> None:
         if (self.good & which).any():
             self.good &= ~which
             self.findings.append(Finding(kind, text, True))
+
+    def cell_names(self, cells: np.ndarray) -> str:
+        """`cells` is ``[row, bin]``."""
+        (rows, bins), first = np.nonzero(cells), self.channel.first_row
+        names = [
+            f"bin {b}" + f" of row {first + r}" * (len(cells) > 1) for r, b in zip(rows[:4], bins[:4], strict=True)
+        ]
+        return ", ".join(names) + (f" and {len(rows) - 4} more" if len(rows) > 4 else "")
 
     def result(self) -> ChannelData:
         if not any(finding.is_corrected for finding in self.findings):
@@ -137,10 +156,3 @@ class Sinogram:
 def robust_std(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """The standard deviation about zero of the Gaussian bulk of `values`."""
     return 1.4826 * np.median(np.abs(values), axis)
-
-
-def cell_names(cells: np.ndarray) -> str:
-    """`cells` is ``[row, bin]``."""
-    rows, bins = np.nonzero(cells)
-    names = [f"bin {b}" + f" of row {r}" * (len(cells) > 1) for r, b in zip(rows[:4], bins[:4], strict=True)]
-    return ", ".join(names) + (f" and {len(rows) - 4} more" if len(rows) > 4 else "")

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..._compute.arrays import dot, merged, rms
+from ..._compute.arrays import dot, merged
+from ..._compute.blockwise import gathered, of_views
 from ..._compute.cosine import filtered, frequencies
 from ..._model.acquisition import Acquisition, RaySet
 from ..._model.forward import Tangent
@@ -14,6 +15,7 @@ from ..._model.likelihood import Likelihood
 from ..._tomo.grid import Grid
 from ..._tomo.heights import height_ranges
 from ..._tomo.rays import Rays
+from ..diagnosis import Fit
 from ..problem import Problem
 
 _VIEWS, _BINS, _ROWS = 120, (64, 32), 24  # at most; there are fewer bins in a cone beam
@@ -47,47 +49,62 @@ class Sample:
 
 
 class Coarse:
-    """Sinograms are lists with one array for each channel, in the shapes of the `samples`."""
+    """Sinograms are lists with one array for each channel, in the shapes of the `samples`.
 
-    def __init__(self, problem: Problem, likelihood: Likelihood, fitted: Sequence[np.ndarray]) -> None:
-        self.problem, self._sizes = problem, list[tuple[np.ndarray, int, int]]()
-        self.physical, self.predicted = likelihood.physical, list[np.ndarray]()
-        self.samples = [self._sample(n, likelihood, paths) for n, paths in enumerate(fitted)]
+    Attributes
+    ----------
+    predicted
+        Each sample's `g` in all views.
+    noises
+        Sinograms of the noise model's noise, or of white noise as rough as the residual.
+    """
+
+    def __init__(
+        self, problem: Problem, likelihood: Likelihood, fitted: Sequence[np.ndarray], fits: Sequence[Fit]
+    ) -> None:
+        self.problem, self.physical = problem, likelihood.physical
+        self.predicted, self.noises = list[np.ndarray](), list[np.ndarray]()
+        self.samples = [self._sample(n, likelihood, paths, fits[n]) for n, paths in enumerate(fitted)]
         self._tangent = self.tangent([sample.rays for sample in self.samples])
 
-    def small(self, n: int, values: np.ndarray) -> np.ndarray:
-        """From ``[..., view, (row,) bin]`` with all views of channel `n`."""
-        views, rows, bins = self._sizes[n]
-        values = values if self.problem.channels[n].data.ndim == 3 else values[..., None, :]
-        return merged(merged(values[..., views, :, :], rows, -2), bins, -1)
-
-    def _sample(self, n: int, likelihood: Likelihood, paths: np.ndarray) -> Sample:
-        model, channel = self.problem.model, self.problem.channels[n]
-        rays, shape = model.acquisition.rays[n], channel.data.shape
+    def _sample(self, n: int, likelihood: Likelihood, paths: np.ndarray, fit: Fit) -> Sample:
+        rays, shape = self.problem.model.acquisition.rays[n], paths.shape[1:]
         assert rays is not None
         turns = max(1, round(np.ptp(np.unwrap(np.arctan2(*rays.source.T))) / (2 * np.pi))) if rays.heights else 1
         views = np.arange(shape[0])[:: -(-shape[0] // (_VIEWS * turns))]
         bins = -(-shape[-1] // max(min(_BINS[len(shape) - 2], 2 * len(views) // 3), 8))
         rows = min(max(bins, -(-shape[1] // _ROWS)), max(shape[1] // 4, 1)) if rays.heights else 1
-        self._sizes.append((views, rows, bins))
-        g, slopes = likelihood.predicted(n, paths)
-        used = np.zeros(shape, bool)
-        used[self.problem.measured[n]] = True
-        used &= channel.good if channel.photons is None else channel.good & (g < np.log(channel.photons / _ENOUGH))
-        if rays.heights:  # no voxels fit the rays that graze a level surface
-            steps = np.maximum(*(ndimage.morphological_gradient(part, (1, 3, 1)) for part in (channel.data, g)))
-            used &= ndimage.maximum_filter1d(steps, 3, 0) < _LEVEL * rms(channel.data) + 4 * np.median(steps)
-        self.predicted.append(g)
-        share = self.small(n, used)
+
+        def small(run: slice) -> np.ndarray:
+            first = max(run.start - 1, 0)
+            found = self._readings(n, likelihood, paths, fit, slice(first, run.stop + 1))
+            found = found[:, run.start - first : run.stop - first]
+            return merged(merged(found if rays.heights else found[:, :, None], rows, -2), bins, -1)
+
+        whole = gathered(small, shape, 1)
+        (g, share, residual, variance), (own, slopes) = whole[:4, views], np.split(whole[4:, views], 2)
+        self.predicted.append(whole[0])
+        self.noises.append(np.sqrt(variance / (rows * bins)) * np.random.default_rng(n).standard_normal(g.shape, "f4"))
         heights = rays.of_views(views).heights
-        small = dataclasses.replace(
+        few = dataclasses.replace(
             rays.of_views(views).with_bins(merged(rays.along_detector(), bins, 0)),
             heights=heights and (*heights[:2], merged(heights[2], rows, 0)),
         )
-        residual = self.small(n, (channel.data - g) * used) / np.maximum(share, 1e-6)
-        return Sample(
-            small, views, share > 0.5, self.small(n, g), residual, self.small(n, paths), self.small(n, slopes)
-        )
+        return Sample(few, views, share > 0.5, g, residual / np.maximum(share, 1e-6), own, slopes)
+
+    def _readings(self, n: int, likelihood: Likelihood, paths: np.ndarray, fit: Fit, views: slice) -> np.ndarray:
+        """g, whether a reading is used, its residual if so, its variance, and then the paths and the slopes."""
+        channel, paths = self.problem.channels[n].part((views,)), np.ascontiguousarray(paths[:, views])
+        g, slopes = likelihood.predicted(n, paths)
+        used = np.zeros(g.shape, bool)
+        used[self.problem.measured[n]] = True
+        used &= channel.good if channel.photons is None else channel.good & (g < np.log(channel.photons / _ENOUGH))
+        if g.ndim == 3:  # no voxels fit the rays that graze a level surface
+            steps = np.maximum(*(ndimage.morphological_gradient(part, (1, 3, 1)) for part in (channel.data, g)))
+            used &= ndimage.maximum_filter1d(steps, 3, 0) < _LEVEL * fit.signal + 4 * np.median(steps[:, ::3, ::3])
+        darkness, noise = np.exp(np.minimum(g, 20)), likelihood.noises[n].changed(lambda a: of_views(a, views, g.ndim))
+        variance = np.minimum(np.maximum(noise.shot * darkness + noise.read * darkness**2, fit.noise**2), 1)
+        return np.array([g, used, (channel.data - g) * used, variance, *paths, *slopes], g.dtype)
 
     def tangent(self, all_rays: Sequence[Rays]) -> Tangent:
         """On these rays, and on pixels as wide as the merged bins that hold all that the rays may have crossed."""

@@ -70,10 +70,10 @@ def _lag(coarse: Coarse) -> Iterator[Sinograms]:
     passed = [np.exp(-g) for g in coarse.predicted]
     for views, from_air in [*((views, False) for views in _LAGS), (_LAGS[1], True)]:
         changes = []
-        for n, values in enumerate(passed):
+        for sample, values in zip(coarse.samples, passed, strict=True):
             start = (1 - 1 / views) * (np.ones_like(values[:1]) if from_air else values[:1])
             held = signal.lfilter([1 / views], [1, 1 / views - 1], values, axis=0, zi=start)[0]
-            changes.append(coarse.small(n, 1 - held / np.maximum(values, 1e-4)))
+            changes.append((1 - held / np.maximum(values, 1e-4))[sample.views])
         yield changes
 
 

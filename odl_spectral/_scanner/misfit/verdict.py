@@ -51,8 +51,8 @@ def misfit_findings(
         for part in acquisition.sets
     ):
         return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown")]
-    coarse = Coarse(problem, likelihood, fitted)
-    residuals, noises = [sample.residual for sample in coarse.samples], _noise(coarse, likelihood, fits)
+    coarse = Coarse(problem, likelihood, fitted, fits)
+    residuals, noises = [sample.residual for sample in coarse.samples], coarse.noises
     if not _excess(coarse, coarse.blurred(residuals), coarse.blurred(noises), fits).any():
         return []
     left, floor = coarse.inconsistent(residuals), coarse.inconsistent(noises)
@@ -84,16 +84,6 @@ def misfit_findings(
         return [Finding("misfit", f"{text}. Expect artefacts.{doubt}".rstrip(".")), *causes]
     where = f"Most of it is in channel {np.argmax(excess) + 1}, and it goes with {_pattern(coarse, left, noise)}"
     return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown. {where}")]
-
-
-def _noise(coarse: Coarse, likelihood: Likelihood, fits: Sequence[Fit]) -> Sinograms:
-    """That of the noise model, or white noise as rough as the residual."""
-    rng, parts = np.random.default_rng(0), []
-    for n, (noise, g) in enumerate(zip(likelihood.noises, coarse.predicted, strict=True)):
-        darkness = np.exp(np.minimum(g, 20))
-        size = np.maximum(np.sqrt(noise.shot * darkness + noise.read * darkness**2), fits[n].noise)
-        parts.append(coarse.small(n, np.minimum(size, 1) * rng.standard_normal(g.shape, "f4")))
-    return parts
 
 
 def _excess(coarse: Coarse, misfit: np.ndarray, noise: np.ndarray, fits: Sequence[Fit]) -> np.ndarray:

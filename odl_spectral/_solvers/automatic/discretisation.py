@@ -1,17 +1,22 @@
 """What pixels cannot represent of a real object, as the residual shows it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 
-from ..._compute.arrays import combine, sampled
-from ..terms.robust_likelihood import RobustLikelihood
+from ..._compute import scratch
+from ..._compute.arrays import combine, ratio
+from ..._compute.blockwise import gathered
+from ..._errors import InputError
+from ..._types import Views
+from ..terms.robust_likelihood import RobustLikelihood, squares
+from .penalty import NOT_FINITE
 from .tensors import smoothed
 
 _LARGEST = 1 / 8  # ε: each neighbour's share in the mean of a linear interpolation over a pixel
+_REGRESSED = 2**17  # rays
 
 
 def laplacian(images: np.ndarray) -> np.ndarray:
@@ -45,7 +50,7 @@ class Discretisation:
 
         The mean of that interpolation over each pixel does not, and is what a pixel of a result stands for.
         """
-        return smoothed(images, self.epsilon)
+        return smoothed(images, self.epsilon, scratch.empty)
 
 
 def interpolated(means: np.ndarray, epsilon: float) -> np.ndarray:
@@ -55,20 +60,48 @@ def interpolated(means: np.ndarray, epsilon: float) -> np.ndarray:
     return scipy.fft.idctn(scipy.fft.dctn(means, axes=axes) / gains, axes=axes).astype(means.dtype)
 
 
-def discretisation(term: RobustLikelihood, images: np.ndarray, residuals: Sequence[np.ndarray]) -> Discretisation:
-    """From a regression of the rays' squared residuals on their noise and on (B ∇²x)²."""
-    columns, bends = [], []
-    for n, paths in enumerate(term.changes(laplacian(images))):
-        views = sampled(paths.shape[1:])
-        sums = np.zeros((3, *paths[0, views].shape))
-        for row in term.rows(n):
-            sums[0] += residuals[row][views] ** 2
-            sums[1] += term.variance(row, views)
-            sums[2] += combine(term.slopes[row][:, views], paths[:, views]) ** 2
-        columns.append(sums.reshape(3, -1))
-        bends.append(paths[:, views].reshape(len(paths), -1).astype(float))
-    (squares, noise, bent), bend = np.hstack(columns), np.hstack(bends)
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What some of the rays show: the mean of W up to a factor, and `misfit`, the data term over the norm of d.
+
+    That is for one ray, and grows as the root of their number.
+    """
+
+    discretisation: Discretisation
+    mean_weight: np.ndarray
+    misfit: float
+
+
+def surveyed(term: RobustLikelihood, images: np.ndarray) -> Survey:
+    """ε is from a regression of the rays' squared residuals on their noise and on (B ∇²x)²."""
+    count, sets, found = len(images), term.acquisition.sets, dict[tuple[int, int], tuple[np.ndarray, ...]]()
+    step = (sum(math.prod(rays.shape) for rays in sets) // _REGRESSED) | 1
+
+    def both(run: slice) -> np.ndarray:
+        first = max(run.start - 1, 0)
+        bends = laplacian(images[:, first : run.stop + 1])[:, run.start - first : run.stop - first]
+        return np.concatenate([images[:, run], bends])
+
+    def look(n: int, views: Views, paths: np.ndarray) -> None:
+        slopes, residuals, own, bends = (
+            part.reshape(*part.shape[: part.ndim - paths.ndim + 1], -1)[..., ::step].astype(float)
+            for part in (*term.rows(n, views, paths[:count]), paths[:count], term.blurred(n, paths[count:]))
+        )
+        kept, by_material = np.array([squares(term.root, row) for row in slopes]), slopes.swapaxes(0, 1)
+        targets = combine(by_material, own) - residuals
+        columns = residuals**2, np.where(kept > 0, 1 - kept, 0), combine(by_material, bends) ** 2, targets**2
+        first = int(np.arange(sets[n].shape[0])[views][0])
+        found[n, first] = np.sum(columns, axis=1), bends, by_material.reshape(count, -1)
+
+    term.acquisition.through(gathered(both, images.shape[1:], 1), 0, look)
+    (misses, noise, bent, size), bend, slopes = map(np.hstack, zip(*map(found.get, sorted(found)), strict=True))
+    if not np.isfinite(misses).all():
+        raise InputError(NOT_FINITE)
     scale = noise.mean() + _LARGEST**2 * bent
-    slope = np.linalg.lstsq(np.c_[noise / scale, bent / scale], squares / scale)[0][1]
+    slope = np.linalg.lstsq(np.c_[noise / scale, bent / scale], misses / scale)[0][1]
     share = min(max(float(slope), 0.0), _LARGEST**2)
-    return Discretisation(share**0.5, share * bend @ bend.T / bend.shape[1])
+    return Survey(
+        Discretisation(share**0.5, share * bend @ bend.T / bend.shape[1]),
+        slopes @ slopes.T / slopes.shape[1],
+        ratio(float(misses.mean()) / 2, math.sqrt(size.mean())),
+    )

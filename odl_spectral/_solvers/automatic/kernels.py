@@ -133,7 +133,8 @@ def relax(
     first: int,
     stop: int,
     right: np.ndarray,
-    shift: np.ndarray,
+    shift: float,
+    curvature: np.ndarray,
     weights: np.ndarray,
     strides: np.ndarray,
     inverse: np.ndarray,
@@ -142,17 +143,17 @@ def relax(
     now: np.ndarray,
     before: np.ndarray,
 ) -> None:
-    """A step of Chebyshev's iteration on (shift + ∇ᵀ Ω ∇) y = right, whose diagonal blocks have this `inverse`.
+    """A step of Chebyshev's iteration on (shift · curvature + ∇ᵀ Ω ∇) y = right.
 
-    The next y takes the place of the one `before`.
+    The diagonal blocks have this `inverse`. The next y takes the place of the one `before`.
     """
     excess = np.empty((len(now), RUN), now.dtype)
     for low in range(first * RUN, stop * RUN, RUN):
         high = min(low + RUN, now.shape[1])
         for a in range(len(now)):
-            target, scale, y, given = excess[a], shift[low:high], now[a, low:high], right[a, low:high]
+            target, scale, y, given = excess[a], curvature[low:high], now[a, low:high], right[a, low:high]
             for n in range(high - low):
-                target[n] = scale[n] * y[n] - given[n]
+                target[n] = shift * scale[n] * y[n] - given[n]
         _add_forces(low, high, now, weights, strides, excess)
         for a in range(len(now)):
             target, y = before[a, low:high], now[a, low:high]

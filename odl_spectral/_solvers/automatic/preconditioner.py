@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._compute import threads
-from ..._compute.arrays import sampled
+from ..._compute import scratch, threads
+from ..._compute.arrays import blocks, sampled
 from ..._compute.cosine import filtered, frequencies
 from . import kernels
 from .penalty import Penalty
@@ -13,6 +13,7 @@ from .tensors import mapped, runs
 
 _CROSSOVER = 0.7  # ω₀, in radians per pixel
 _SYMBOL = 2.7  # the data term's Hessian at the frequency ω is about this times h / ω, where h is its diagonal
+_SHIFT = _SYMBOL / _CROSSOVER
 _DEGREE = 0.8  # of the polynomial, over the square root of the penalty's stiffness
 
 
@@ -25,33 +26,43 @@ class Preconditioner:
 
     def __init__(self, penalty: Penalty, support: np.ndarray) -> None:
         """For the weights that `penalty` has now."""
-        self._penalty, self._shape, self._inside = penalty, support.shape, support.ravel()
-        self._shift, frequency = _SYMBOL / _CROSSOVER * penalty.curvature, np.hypot(*frequencies(support.shape))
+        self._penalty, self._support = penalty, support
+        frequency = np.hypot(*frequencies(support.shape))
         self._gains = np.sqrt(frequency / (frequency + _CROSSOVER))
-        blocks = penalty.weights.sum(axis=0)
-        for weights, stride in zip(penalty.weights, penalty.strides, strict=True):
-            blocks[:, stride:] += weights[:, :-stride]
-        blocks /= self._shift
-        some = blocks[np.equal(*np.tril_indices(len(penalty.root))), sampled((support.size,))]
-        self._steps = math.ceil(_DEGREE * math.sqrt(1 + np.quantile(some.sum(axis=0), 0.9)))
-        self._inverse = mapped(blocks, lambda values: 1 / (1 + values))
-        self._inverse *= self._inside / self._shift
+        curvature, inside = penalty.curvature.ravel(), support.ravel()
+        self._inverse = scratch.empty(penalty.weights.shape[1:], curvature.dtype)
+        is_diagonal, step = np.equal(*np.tril_indices(len(penalty.root))), sampled((support.size,)).step
+
+        def invert(run: slice) -> np.ndarray:
+            shift, sums = _SHIFT * curvature[run], penalty.weights[:, :, run].sum(axis=0)
+            for weights, stride in zip(penalty.weights, penalty.strides, strict=True):
+                if (first := max(run.start, stride)) < run.stop:
+                    sums[:, first - run.start :] += weights[:, first - stride : run.stop - stride]
+            sums /= shift
+            stiffness = sums[is_diagonal, -run.start % step :: step].sum(axis=0)
+            np.multiply(mapped(sums, lambda values: 1 / (1 + values)), inside[run] / shift, out=self._inverse[:, run])
+            return stiffness
+
+        stiffness = np.concatenate(threads.each(invert, blocks((support.size,)), 10 * self._inverse.size))
+        self._steps = math.ceil(_DEGREE * math.sqrt(1 + np.quantile(stiffness, 0.9)))
 
     def _filter(self, components: np.ndarray) -> np.ndarray:
-        return filtered(components.reshape(-1, *self._shape), self._gains).reshape(components.shape) * self._inside
+        components = filtered(components, self._gains, in_place=True)
+        components *= self._support
+        return components
 
     def __call__(self, gradient: np.ndarray) -> np.ndarray:
-        """`gradient` is ``[component, pixel]``, and zero outside the support."""
-        right, penalty = self._filter(gradient), self._penalty
-        system, real = (right, self._shift, penalty.weights, penalty.strides, self._inverse), right.dtype.type
+        """`gradient` is ``[component, *image]`` and zero outside the support. It is overwritten."""
+        right, penalty, real = self._filter(gradient).reshape(len(gradient), -1), self._penalty, gradient.dtype.type
+        system = right, real(_SHIFT), penalty.curvature.ravel(), penalty.weights, penalty.strides, self._inverse
         # The blocks scale all eigenvalues to below 2. The polynomial is flat from there as far as its degree allows.
         least = 3 / (self._steps + 1) ** 2
         centre, spread = 1 + least / 2, (2 - least) / (2 + least)
-        now, before, weight = np.zeros_like(right), np.zeros_like(right), 2.0
+        now, before, weight = scratch.zeros(right.shape, real), scratch.zeros(right.shape, real), 2.0
         for n in range(self._steps + 1):
             weight = 1 / (1 - spread**2 * weight / 4) if n else 2.0
             factor = weight if n else 1.0
             steps = real(factor - 1), real(factor / centre)
             threads.run(kernels.relax, runs(right.shape[1]), penalty.weights.size, *system, *steps, now, before)
             now, before = before, now
-        return self._filter(now)
+        return self._filter(now.reshape(gradient.shape))

@@ -41,47 +41,54 @@ class Regions:
 
     def __init__(self, likelihood: Likelihood, images: np.ndarray, support: np.ndarray, found: Discretisation) -> None:
         self._images, self._support, self._found = images, support, found
-        paths = likelihood.model.acquisition.projector.forward(images)
+        acquisition = likelihood.model.acquisition
+        paths = acquisition.projector.forward(images)
         points = [likelihood.physical(part) for part in paths]
         floor = _LEVELLING * typical_covariance(likelihood, points), found.covariance
-        likelihood = likelihood.sharpened(points, paths)
-        wide = RobustLikelihood(_with_wide_cells(likelihood, points), points, *floor).residuals(paths)
-        self._term = RobustLikelihood(likelihood, points, *floor)
-        self._residuals = self._term.residuals(paths)
-        self._partial_volume = [np.subtract(a, b, out=a) for a, b in zip(wide, self._residuals, strict=True)]
+        self._term, wide = (RobustLikelihood(one, *floor) for one in (likelihood, _with_wide_cells(likelihood, points)))
+        ranks = [self._term.rank(n) for n in range(len(paths))]
+        # For each set of rays: B's slopes, the residuals, and by how much wide cells would change those.
+        self._slopes = [np.empty((rank, *part.shape), part.dtype) for rank, part in zip(ranks, paths, strict=True)]
+        self._sides = [np.empty((len(part), 2, *part.shape[2:]), part.dtype) for part in self._slopes]
+
+        def expand(n: int, views: slice) -> None:
+            own = np.ascontiguousarray(paths[n][:, views])
+            self._slopes[n][:, :, views], residuals = self._term.rows(n, views, own)
+            self._sides[n][:, :, views] = np.stack([residuals, wide.rows(n, views, own)[1] - residuals], axis=1)
+
+        over_blocks(expand, acquisition.sets)
 
     def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
         """Of each of the `mixes` ``[any, material]`` of the images."""
-        term, residuals, count = self._term, self._residuals, len(self._images)
+        term, count, sets = self._term, len(self._images), self._term.acquisition.sets
         mask = region[None].astype(self._images.dtype)
         shapes, target = _shapes(mask[0]) * self._support, self._found.pixel_means(mask)[0]
-        paths = term.changes(shapes)
+        paths = [term.blurred(n, part) for n, part in enumerate(term.acquisition.projector.forward(shapes))]
 
-        def columns(row: int, views: slice) -> np.ndarray:
-            """B times each shape of each material, ``[material · shape, ray]``."""
-            products = term.slopes[row][:, None, views] * paths[term.set_of[row]][:, views]
-            return products.reshape(count * len(shapes), -1).astype(float)
+        def columns(n: int, views: slice) -> np.ndarray:
+            """B times each shape of each material, ``[row, material · shape, ray]``."""
+            products = self._slopes[n][:, :, None, views] * paths[n][:, views]
+            return products.reshape(len(products), count * len(shapes), -1).astype(float)
 
-        def normal_equations(row: int, views: slice) -> np.ndarray:
-            some, sides = columns(row, views), (rows[row][views].ravel() for rows in (residuals, self._partial_volume))
-            return some @ np.vstack([some, *sides]).T
+        def normal_equations(n: int, views: slice) -> np.ndarray:
+            pairs = zip(columns(n, views), self._sides[n][:, :, views], strict=True)
+            return np.sum([some @ np.vstack([some, sides.reshape(2, -1)]).T for some, sides in pairs], axis=0)
 
-        system = np.sum(over_blocks(normal_equations, term.sets), axis=0)
+        system = np.sum(over_blocks(normal_equations, sets), axis=0)
         if not np.diag(system).all():
             raise InputError("no measured ray crosses the region")
         weights = np.kron(mixes, _sums(shapes, target)) @ scaled_inverse(system[:, :-2], _RIDGE)
 
-        def variances(ray_set: int, views: slice) -> np.ndarray:
+        def variances(n: int, views: slice) -> np.ndarray:
             """From the noise model, from the pixels' error, and as the residuals show them both."""
-            rows = term.rows(ray_set)
-            u = np.array([weights @ columns(row, views) for row in rows])
-            slopes = np.array([term.slopes[row][:, views].reshape(count, -1) for row in rows], float)
+            u = weights @ columns(n, views)
+            slopes = self._slopes[n][:, :, views].reshape(len(u), count, -1).astype(float)
             along = np.einsum("rkn,rln->lkn", u, slopes)
             floor, grid = (np.einsum("lkn,lkn->k", mix(m, along), along) for m in (term.floor, self._found.covariance))
-            seen = np.einsum("rkn,rn->kn", u, np.array([residuals[row][views].ravel() for row in rows]))
+            seen = np.einsum("rkn,rn->kn", u, self._sides[n][:, 0, views].reshape(len(u), -1))
             return np.array([np.einsum("rkn,rkn->k", u, u) - floor, grid, np.einsum("kn,kn->k", seen, seen)])
 
-        noise, grid, seen = np.maximum(np.sum(over_blocks(variances, term.acquisition.sets), axis=0), 0)
+        noise, grid, seen = np.maximum(np.sum(over_blocks(variances, sets), axis=0), 0)
         (missed, partial_volume), edge = (
             (weights @ system[:, -2:]).T,
             _EDGE * mixes @ _sums(self._images, laplacian(mask)[0]),

@@ -43,12 +43,12 @@ def mapped(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -
     return matrices
 
 
-def smoothed(images: np.ndarray, side: float) -> np.ndarray:
+def smoothed(images: np.ndarray, side: float, empty: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
     """`images` ``[any, *image]`` under the filter [side, 1 - 2 side, side] along each axis."""
     for axis in range(1, images.ndim):
         if images.shape[axis] > 1:
             lines = np.ascontiguousarray(images).reshape(math.prod(images.shape[:axis]), images.shape[axis], -1)
-            out = np.empty_like(lines)
+            out = empty(lines.shape, lines.dtype)
             threads.run(kernels.smooth, len(lines), lines.size, lines, lines.dtype.type(side), out)
             images = out.reshape(images.shape)
     return images
