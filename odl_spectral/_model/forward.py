@@ -88,8 +88,11 @@ class ForwardModel:
         """The exact derivative at `images`. At zero this is the paper's H."""
         if not images.any() and self.detection is None:
             return Tangent(self.acquisition, self.slopes_at_zero)
-        pairs = zip(self.transmissions, self.acquisition.remembered_paths(images), strict=True)
-        ideal, slopes, scatters = zip(*(transmission.derivative(paths) for transmission, paths in pairs), strict=True)
+        return self.tangent_at(self.acquisition.remembered_paths(images))
+
+    def tangent_at(self, paths: Sequence[np.ndarray]) -> "Tangent":
+        pairs = zip(self.transmissions, paths, strict=True)
+        ideal, slopes, scatters = zip(*(transmission.derivative(own) for transmission, own in pairs), strict=True)
         return Tangent(
             self.acquisition, slopes, scatters, self.detection(ideal)[1:] if self.detection else (list, list)
         )
@@ -114,13 +117,16 @@ class Tangent:
     readout: tuple[Linear, Linear] = list, list  # its derivative, and the transpose
 
     def __call__(self, images: np.ndarray) -> list[np.ndarray]:
-        changes = map(combine, self.slopes, self.acquisition.remembered_paths(images))
-        pairs = itertools.zip_longest(changes, self.scatters)
+        return self.of_paths(self.acquisition.remembered_paths(images))
+
+    def of_paths(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
+        pairs = itertools.zip_longest(map(combine, self.slopes, paths), self.scatters)
         return self.readout[0]([change if scatter is None else scatter(change) for change, scatter in pairs])
 
     def transpose(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        values = [
-            part if scatter is None else scatter.transpose(part)
-            for part, scatter in itertools.zip_longest(self.readout[1](values), self.scatters)
-        ]
-        return self.acquisition.backproject(self.slopes, values, self.acquisition.set_of)
+        return self.acquisition.backproject(self.slopes, self.to_primary(values), self.acquisition.set_of)
+
+    def to_primary(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The transpose of the readout and of scatter."""
+        pairs = itertools.zip_longest(self.readout[1](values), self.scatters)
+        return [part if scatter is None else scatter.transpose(part) for part, scatter in pairs]

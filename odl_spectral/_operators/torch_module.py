@@ -18,7 +18,8 @@ def torch_module(operator: odl.Operator) -> "torch.nn.Module":
     ``model.derivative(model.domain.zero())``.
 
     The module computes on the CPU, in the precision of its input, and returns its result to the input's device.
-    It needs the extra ``[torch]``.
+    Under autocast it computes in float32. It has derivatives of any order, also through `torch.func`: the first is
+    exact, and higher ones of the model are central differences of that in float64. It needs the extra ``[torch]``.
     """
     model, point, is_adjoint = origin_of(operator)
     try:

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import odl
 import pytest
-from helpers import FAN, HIGH, LOW, flat, random_element, turn
+from helpers import FAN, HIGH, LOW, DenseModel, flat, random_element, small_model, turn
 
 import odl_spectral as osp
 
@@ -52,7 +52,67 @@ def test_gradients_agree_with_finite_differences(operator):
     elements = [random_element(operator.domain, seed, low=0) for seed in range(2)]
     inputs = [tensor.requires_grad_() for tensor in batch(operator, elements, torch.float64)]
     assert torch.autograd.gradcheck(osp.torch_module(operator), inputs)
-    assert not operator.is_linear or torch.autograd.gradgradcheck(osp.torch_module(operator), inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(osp.torch_module(operator), inputs, fast_mode=True, check_fwd_over_rev=True)
+
+
+def losses(dtype):
+    """One of our module, and the same from the equations in PyTorch's own operations."""
+    model = small_model(4, 3, "float64")
+    dense, module = DenseModel(model), osp.torch_module(model)
+
+    def theirs(x):
+        parts = zip(map(torch.tensor, dense.A), map(torch.tensor, dense.q), strict=True)
+        mu = torch.tensor(dense.mu)
+        return sum((torch.log(torch.exp(-A @ x.reshape(2, -1).T.double() @ mu.T) @ q) ** 2).sum() for A, q in parts)
+
+    x, v = torch.rand((2, 1, 2, 4, 4), generator=torch.Generator().manual_seed(0), dtype=dtype)
+    return lambda x: sum((part**2).sum() for part in module(x)), theirs, x, v - 0.5
+
+
+def third(f, x, v):
+    x = x.clone().requires_grad_()
+    value = f(x)
+    for _ in range(3):
+        value = ((gradient := torch.autograd.grad(value, x, create_graph=True)[0]) * v).sum()
+    return gradient
+
+
+TRANSFORMS = {
+    "hvp": lambda f, x, v: torch.autograd.functional.hvp(f, x, v)[1],
+    "vhp": lambda f, x, v: torch.autograd.functional.vhp(f, x, v)[1],
+    "jvp": lambda f, x, v: torch.autograd.functional.jvp(f, x, v)[1],
+    "third": third,
+    "func.grad": lambda f, x, v: torch.func.grad(f)(x),
+    "func.jvp": lambda f, x, v: torch.func.jvp(f, (x,), (v,))[1],
+    "func.hessian": lambda f, x, v: torch.func.hessian(f)(x),
+    "vmap": lambda f, x, v: torch.func.vmap(torch.func.grad(f), 1)(torch.stack([x, x + v], 1)),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-6)])
+def test_derivatives_of_any_order_and_kind_are_those_of_the_equations(name, dtype, tolerance):
+    ours, theirs, x, v = losses(dtype)
+    found, expected = (TRANSFORMS[name](f, x, v).detach().double() for f in (ours, theirs))
+    assert (found - expected).norm() < tolerance * expected.norm()
+
+
+def test_second_derivatives_include_the_readout_and_scatter():
+    detector = osp.Detector("counting", blur=6.0, pile_up=0.2, lag=[(0.05, 3)])
+    scatter = osp.Calibration(energy=LOW.energies @ LOW.photons / LOW.photons.sum(), object_scatter=((0.1, 20.0),))
+    channel = osp.Channel(MODEL.channels[0].geometry, LOW, detector, calibration=scatter)
+    module = osp.torch_module(osp.SpectralModel(MODEL.space, ["water"], [channel]))
+    x = torch.rand((1, 1, 4, 3), generator=torch.Generator().manual_seed(0), dtype=torch.float64).requires_grad_()
+    assert torch.autograd.gradgradcheck(module, [x])
+
+
+def test_under_autocast_it_computes_in_single_precision():
+    layer, x = torch.nn.Conv2d(2, 2, 1), torch.ones(1, 2, 4, 3)
+    with torch.autocast("cpu"):
+        low, _ = osp.torch_module(MODEL)(layer(x))
+    low.sum().backward()
+    expected = osp.torch_module(MODEL)(layer(x))[0]
+    assert low.dtype == torch.float32 and torch.allclose(low, expected, atol=0.05) and layer.weight.grad.any()
 
 
 def test_wrong_tensors_and_operators_are_named():
