@@ -133,3 +133,13 @@ def test_a_checkpoint_of_format_4_resumes_at_its_last_round(tmp_path):
     with h5py.File(FOURTH / "interrupted" / "0.h5") as file:
         assert len(seen) == 20 - 10 and np.array_equal(seen[0], file["state/solver: images"])
     assert relative_error(result.basis, osp.load_result(FOURTH / "result.h5").basis) < 0.02
+
+
+def test_a_checkpoint_of_format_5_resumes_and_knows_its_fields(tmp_path):
+    scan, folder = osp.load_scan(STORED / "scan.toml"), STORED.parent / "format5" / "interrupted"
+    with pytest.raises(osp.InputError, match="options: priors: smoothing"):
+        resumed(tmp_path / "other", folder, iterations=20, smoothing=2)
+    with mock.patch.object(AutomaticRun, "step", autospec=True, side_effect=AutomaticRun.step) as step:
+        result = resumed(tmp_path, folder, iterations=20)
+    unbroken = osp.reconstruct(scan, iterations=20, tolerance=0)
+    assert step.call_count == 20 - 10 and relative_error(result.basis, unbroken.basis) < 0.02

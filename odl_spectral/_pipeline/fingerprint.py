@@ -10,11 +10,15 @@ from .._compute.arrays import probe, sketch
 from .._io.stored.checkpoint import Fingerprint
 from .._operators.model import SpectralModel, forward_of
 from .._operators.spaces import leaves
-from .._scanner.scan import Scan
+from .._scanner.scan import Scan, channels_of
 from .._solvers.primal_dual.priors.denoiser import denoised
 from .._solvers.primal_dual.priors.penalties import conjugate_proximal
 from .._solvers.problem import Priors
 from .options import Options
+
+# The arrays of `fingerprint` hold what these do. A limit on memory does not change the result.
+_KNOWN_OTHERWISE = frozenset({"geometry", "penalties", "denoiser", "data", "memory"})
+_FEW = 4  # numbers, as in a window or a bound, which may be infinite
 
 
 def fingerprint(scan: Scan, options: Options) -> Fingerprint:
@@ -40,7 +44,40 @@ def fingerprint(scan: Scan, options: Options) -> Fingerprint:
     if forward_of(model).detection is not None:
         later["readouts"] = [dataclasses.astuple(readout) for readout in forward_of(model).readouts]
     more = json.dumps(later)
-    return Fingerprint(json.dumps(settings), more, np.array([sketch(array) for array in arrays if array is not None]))
+    sketches = np.array([sketch(array) for array in arrays if array is not None])
+    return Fingerprint(json.dumps(settings), more, sketches, json.dumps(dict(_fields(scan, options))))
+
+
+def _fields(scan: Scan, options: Options) -> Iterator[tuple[str, object]]:
+    """Every field of the job's options, materials, channels and readings, so also any that is added later."""
+    left_out = _KNOWN_OTHERWISE | ({"dark_variance", "flat_error"} if options.memory else set())  # vary with the limit
+
+    def walk(name: str, value: object) -> Iterator[tuple[str, object]]:
+        if dataclasses.is_dataclass(value):
+            yield name, type(value).__name__
+            for field in dataclasses.fields(value):
+                if field.name not in left_out:
+                    yield from walk(f"{name}: {field.name}", getattr(value, field.name))
+        elif value is None or isinstance(value, str | bool | int):
+            yield name, value
+        elif isinstance(value, tuple | list) and not _is_numeric(value):
+            yield name, len(value)
+            for n, item in enumerate(value):
+                yield from walk(f"{name} {n + 1}", item)
+        else:
+            array = np.asarray(value)
+            yield name, [array.shape, *sketch(array if array.size > _FEW else np.nan_to_num(array, posinf=-1.0))]
+
+    yield from walk("options", options)
+    yield from walk("material", scan.model.materials)
+    yield from walk("channel", scan.model.channels)
+    yield from walk("readings", channels_of(scan))
+
+
+def _is_numeric(values: object) -> bool:
+    if isinstance(values, tuple | list):
+        return bool(values) and all(map(_is_numeric, values)) and len({np.shape(item) for item in values}) == 1
+    return isinstance(values, float | int | np.number | np.ndarray)
 
 
 def _effects(model: SpectralModel, priors: Priors) -> Iterator[np.ndarray]:

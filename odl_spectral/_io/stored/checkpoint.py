@@ -21,16 +21,27 @@ class Fingerprint:
 
     A hash would do on one machine. But computed arrays differ in their last bits between processors and
     library versions, and a checkpoint has to outlive those.
+
+    `fields` is JSON with the same by name. Only names that both sides know are compared, so a release may add more.
     """
 
     settings: str
     later_settings: str
     sketch: np.ndarray
+    fields: str
 
-    def matches(self, other: "Fingerprint") -> bool:
-        if (self.settings, self.later_settings) != (other.settings, other.later_settings):
-            return False
-        return bool((np.abs(self.sketch - other.sketch) <= 3e-7 * self.sketch[:, :1] + 1e-9).all())
+    def difference(self, other: "Fingerprint") -> str | None:
+        ours, theirs = json.loads(self.fields), json.loads(other.fields)
+        for name, one, another in ((name, ours[name], theirs[name]) for name in ours if name in theirs):
+            are_arrays = isinstance(one, list) and isinstance(another, list) and one[0] == another[0]
+            if not (_is_close(np.array([one[1:]]), np.array([another[1:]])) if are_arrays else one == another):
+                return name
+        is_set_alike = (self.settings, self.later_settings) == (other.settings, other.later_settings)
+        return None if is_set_alike and _is_close(self.sketch, other.sketch) else "the data, the rays or a prior"
+
+
+def _is_close(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool((np.abs(first - second) <= 3e-7 * first[:, :1] + 1e-9).all())
 
 
 class Checkpoint:
@@ -43,10 +54,12 @@ class Checkpoint:
             with reading(self._path, "checkpoint") as file:
                 # Format 1 had no later settings, and any that are given now hold for what is still to do.
                 later = file["later_settings"].asstr()[()] if file.attrs["format"] > 1 else fingerprint.later_settings
-                if not fingerprint.matches(Fingerprint(file["settings"].asstr()[()], later, file["sketch"][...])):
+                fields = file["fields"].asstr()[()] if file.attrs["format"] > 4 else "{}"
+                stored = Fingerprint(file["settings"].asstr()[()], later, file["sketch"][...], fields)
+                if (name := fingerprint.difference(stored)) is not None:
                     raise InputError(
-                        "this checkpoint is from another scan, or from other options; resume with those, "
-                        f"choose another output, or delete the folder {folder}"
+                        f"this checkpoint is from another scan, or from other options (see {name}); resume with "
+                        f"those, choose another output, or delete the folder {folder}"
                     )
                 self.finished = "result" in file
 

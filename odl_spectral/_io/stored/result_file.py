@@ -23,7 +23,7 @@ from ..._types import ImageSpace
 from ..._version import __version__
 from ..files import PathLike, atomic, check_exists, check_format
 
-_FORMATS = {"result": 3, "checkpoint": 4}
+_FORMATS = {"result": 3, "checkpoint": 5}
 _OPTIONAL = "signature", "spectra"
 _LARGE = 2**25  # values
 
