@@ -4,7 +4,7 @@ import subprocess
 import numpy as np
 import pydicom
 import pytest
-from helpers import FAN, HIGH, LOW, turn
+from helpers import FAN, HIGH, LOW, small_scan, turn
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
@@ -44,8 +44,34 @@ def test_values_lie_where_the_files_say(exported):
     row, column = (np.sum(weights * index) / weights.sum() for index in np.indices(values.shape))
     along_row, along_column = np.reshape(file.ImageOrientationPatient, (2, 3))
     steps = column * file.PixelSpacing[1] * along_row + row * file.PixelSpacing[0] * along_column
-    height = 5.0 * (len(files) > 1)
+    height = -5.0 * (len(files) > 1)
     assert np.array(file.ImagePositionPatient) + steps == pytest.approx([CENTRE[0], -CENTRE[1], height], abs=0.3)
+
+
+def test_a_volume_keeps_its_handedness(exported):
+    files = [pydicom.dcmread(path) for path in sorted((exported[1] / "60keV-HU").iterdir())]
+    along_row, along_column = np.reshape(files[0].ImageOrientationPatient, (2, 3))
+    ends = [np.array(file.ImagePositionPatient) for file in (files[0], files[-1])]
+    # Rows run along x, columns against y, and the files along z.
+    assert np.linalg.det([along_row, -along_column, ends[1] - ends[0]]) == pytest.approx(10.0 * (len(files) > 1))
+
+
+def test_viewers_are_told_the_energy_and_the_unit(exported):
+    image, iodine = (pydicom.dcmread(exported[1] / name / "00001.dcm") for name in ("60keV-HU", "iodine-mg-ml"))
+    assert (image.ImageType[3], iodine.ImageType[3]) == ("VMI", "MAT_SPECIFIC")
+    assert image.MultienergyCTCharacteristicsSequence[0].MonoenergeticEnergyEquivalent == 60
+    (mapping,) = iodine.RealWorldValueMappingSequence
+    assert mapping.MeasurementUnitsCodeSequence[0].CodeValue == "mg/cm3"
+    assert mapping.RealWorldValueSlope == iodine.RescaleSlope
+
+
+def test_results_share_a_patient_only_if_they_share_a_scan(tmp_path):
+    patients = []
+    for n, (photons, cutoff) in enumerate([(1e5, 1), (1e5, 0.5), (2e5, 1)]):
+        osp.reconstruct(small_scan(photons), "two-step", cutoff=cutoff, output=tmp_path / f"{n}.h5")
+        main(["export", str(tmp_path / f"{n}.h5"), "--format", "dicom", "-o", str(tmp_path / str(n))])
+        patients.append(pydicom.dcmread(tmp_path / str(n) / "70keV-HU" / "00001.dcm").PatientID)
+    assert patients[0] == patients[1] != patients[2]
 
 
 @pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dciodvfy, of dicom3tools, is not installed")
