@@ -1,8 +1,9 @@
 """How much memory a reconstruction needs, and whether the machine has it."""
 
 import math
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -17,7 +18,7 @@ _SHARE = 0.8
 _BAND, _LEAST_ROWS = 2**21, 16  # readings of all channels, and rows, in which faults are sought together
 _IN_A_BAND = 10  # arrays
 Solver = Literal["default", "streamed", "given prior", "two-step"]
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def library_bytes() -> float:
@@ -70,11 +71,33 @@ def needed_bytes(
 
 
 def machine_bytes() -> float:
-    limits = [float(psutil.virtual_memory().total)]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdecimal():
-            limits.append(float(text))
-    return min(limits)
+    """The least of the machine's memory and every limit that is set on this process."""
+    return float(min(psutil.virtual_memory().total, *_group_limits(), *_resource_limits(), math.inf))
+
+
+def _group_limits() -> Iterator[int]:
+    """Of the process's control group and all above it. A container sets one on the top, and SLURM on one between."""
+    lines = _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.is_file() else []
+    for _, controllers, group in (line.split(":", 2) for line in ("0::/", "0:memory:/", *lines)):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        for level in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+            for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+                path = _GROUPS / controllers / level / name
+                if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdecimal():
+                    yield int(text)
+
+
+def _resource_limits() -> Iterator[int]:
+    """Those of `ulimit`. One on the address space also counts what is mapped and not in memory."""
+    if sys.platform != "win32":
+        import resource
+
+        used = psutil.Process().memory_info()
+        kinds = {resource.RLIMIT_RSS: 0, resource.RLIMIT_DATA: 0, resource.RLIMIT_AS: used.vms - used.rss}
+        for kind, idle in kinds.items():
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield max(limit - idle, used.rss if idle else 1)
 
 
 def free_bytes() -> float:

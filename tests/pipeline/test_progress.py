@@ -1,5 +1,8 @@
 """What is said of a run's time, before it and while it works."""
 
+import time
+
+import numba
 import pytest
 from helpers import small_scan
 
@@ -17,6 +20,16 @@ def test_the_time_left_shows_long_before_the_first_job_ends(jobs, shown, monkeyp
             now += 2
             bar.end_iteration(iteration)
     assert shown in capsys.readouterr().err
+
+
+def test_a_log_file_gets_a_few_lines(capsys):
+    with progress.progress_of(None, usual=45, cap=2000, is_shown=True) as bar:
+        for iteration in range(1, 6):
+            numba.njit(lambda: 1)()
+            time.sleep(0.11)
+            bar.end_iteration(iteration)
+    said = capsys.readouterr().err
+    assert said.count("compiling") == 1 and said.count("reconstructing") <= 3
 
 
 @pytest.mark.parametrize(("pixels", "pattern"), [(24, "full"), (24, "switching"), (168, "full")])
