@@ -61,6 +61,8 @@ def _describe(args: Namespace, whole: osp.Scan, scan: osp.Scan) -> float:
         offsets = osp.estimate_offset(scan)
     for n in range(len(model.channels)):
         _print_channel(scan, n, offsets[n] if offsets else None)
+        if tilt := source_of(whole).tilts[n]:
+            print(f"  tilt: {tilt:.3f}°, which is undone as the data are read")
     if len(model.materials) > 1:
         print(f"condition number of the materials: {condition_number(forward_of(model))[0]:.3g}")
     began = time.perf_counter()

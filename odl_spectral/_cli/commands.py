@@ -12,23 +12,24 @@ import numpy as np
 
 import odl_spectral as osp
 
-from .._errors import InputError, context, one_of, positive
+from .._errors import InputError, context, one_of, positive, warn
 from .._io.exports.dicom import write_dicom
 from .._io.exports.pictures import PICTURES
 from .._io.exports.tiff import write_planes
 from .._io.files import atomic, check_writable, file_name
+from .._io.foreign.describe import describe_file
+from .._io.foreign.template import scan_template
 from .._io.formats.arrays import ArrayFile
 from .._io.formats.section import MISSING
 from .._io.formats.tables import read_slabs
-from .._io.scan_file.foreign import describe_file
 from .._io.scan_file.physics import material_from
-from .._io.scan_file.template import scan_template
 from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
 from .._pipeline.measurement import measure_all
 from .._results import derived
 from .._results.result import record_of
 from .._scanner.causes import UNCALIBRATED
+from .._solvers.constraints import scaled
 from .._types import Client, ImageSpace
 
 
@@ -126,7 +127,11 @@ def _material(text: str) -> osp.Material | str:
 
 def init(args: Namespace) -> None:
     check_writable(args.output, args.overwrite)
-    text = scan_template([describe_file(path) for path in args.files], args.output.parent)
+    described = [describe_file(path) for path in args.files]
+    for path, one in zip(args.files, described, strict=True):
+        if one.unused:
+            warn(f"{path}: these entries may move the geometry, and were not used: {'; '.join(one.unused)}")
+    text = scan_template(described, args.output.parent)
     with atomic(args.output, args.overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8")
     print(f'wrote {args.output}; fill in each "{MISSING}", and run odl-spectral check {args.output}')
@@ -255,7 +260,8 @@ def _reconstruct(args: Namespace, scan: osp.Scan, **options: Any) -> None:
     print(f"{result.method}: {_ending(result)}, in {time.perf_counter() - began:.1f} s")
     middle = result if result.slices is None else result.slice(result.slices // 2)
     if middle.constraints:
-        print(f"bounds{' of the middle slice' if result.slices else ''}:", *map(_as_flag, middle.constraints))
+        unbinned = (scaled(bound, options.get("bin", 1) ** (middle.space.ndim - 1)) for bound in middle.constraints)
+        print(f"bounds{' of the middle slice' if result.slices else ''}:", *map(_as_flag, unbinned))
         if result.provenance.options["automatic"]:
             print("  (these describe the images, and were not applied)")
     for n, fit in enumerate(result.fit):

@@ -9,7 +9,7 @@ from .._findings import Finding
 from .._model.information import Precision, precision
 from .._model.likelihood import Likelihood
 from .._operators.model import forward_of
-from .._scanner.causes import likely_mistakes
+from .._scanner.causes import check_views_turn, likely_mistakes
 from .._scanner.faults.correct import corrected
 from .._scanner.field import reach_of, whole_problem, width_finding
 from .._scanner.problem import Problem, plain_problem
@@ -34,6 +34,7 @@ def prepared(scan: Scan, support: np.ndarray, corrections: bool, may_grow: bool,
     `cuts` are given for a band of rows, which may only graze the object and so is no witness of mistakes.
     """
     model, findings = forward_of(scan.model), list[Finding]()
+    check_views_turn(model)
     channels: Sequence[ChannelData] = channels_of(scan)
     likelihood = likelihood_of(model, channels)
     if corrections:

@@ -29,15 +29,21 @@ _SHARED = 0.3  # correlation between two windows' noise; charge sharing gives up
 _MISSING = 15  # degrees, that the prior fills without harm
 _LEVEL, _ON_THE_FLOOR = 0.02, 0.4  # so close to its deepest lies a fifth of a cylinder's shadow, and never this much
 _BEYOND = 1.1
+_EMPTY, _FULL = 0.15, 0.5  # of the deepest mean over a view, and over a bin
 _STARVED = 30  # counts, whose noise hides any floor
 
+BIN_BY_VIEW = (
+    "the first and last views are empty and the outermost bins are not, so the data seem to be stored as [bin, view]; "
+    'write data = {file = "...", axes = ["bin", "view"]}, and correct bins and the step of the angles'
+)
 UNCALIBRATED = "the spectrum is not calibrated, and all values depend on it; see odl-spectral calibrate"
 
 
 def likely_mistakes(scan: Scan, known: Precision, reach: Reach) -> list[Finding]:
     """For one slice or volume."""
-    units = _units(scan.model.materials, known)
+    units, first = _units(scan.model.materials, known), channels_of(scan)[0]
     texts = {
+        "transposed data": BIN_BY_VIEW if seems_bin_by_view(first.data) else None,
         "units": units,
         "cumulative counts": _cumulative(scan),
         "transposed matrix": _transposed(scan),
@@ -47,6 +53,20 @@ def likely_mistakes(scan: Scan, known: Precision, reach: Reach) -> list[Finding]
         "undetermined material": None if units else undetermined_message(scan.model.materials, known),
     }
     return [*filter(None, [_geometry(scan)]), *(Finding(kind, text) for kind, text in texts.items() if text)]
+
+
+def seems_bin_by_view(g: np.ndarray) -> bool:
+    """Of -ln transmissions. Every view sees the object, while the bins at both ends may see only air."""
+    by_view, by_bin = g.mean(axis=tuple(range(1, g.ndim))), g.mean(axis=tuple(range(g.ndim - 1)))
+    are_empty = np.abs(by_view[[0, -1]]).max() < _EMPTY * by_view.max()
+    return bool(are_empty and by_bin.min() > _FULL * by_bin.max())
+
+
+def check_views_turn(model: ForwardModel) -> None:
+    """A scan of slabs need not turn, but any that is reconstructed must."""
+    rays = model.acquisition.rays
+    if all(one is not None and len(one.source) > 3 and np.ptp(one.source, axis=0).max() < 1e-6 for one in rays):
+        raise InputError("all views have the same angle, which will do for calibrating on slabs but not for an image")
 
 
 def _coverage(model: ForwardModel) -> str | None:

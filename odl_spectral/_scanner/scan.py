@@ -142,12 +142,16 @@ _FEW = 20  # counts, below which it is checked whether they are whole numbers
 
 @dataclass(frozen=True)
 class Source:
-    """The text of the file that a scan came from, and the warnings and findings that reading it gave."""
+    """The text of the file that a scan came from, and the warnings and findings that reading it gave.
+
+    `tilts` has the degrees by which each channel's readings were turned upright.
+    """
 
     text: str | None = None
     warnings: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
     before_binning: tuple[Finding, ...] = ()
+    tilts: tuple[float, ...] = ()
 
 
 @dataclass(eq=False)

@@ -41,6 +41,11 @@ class Constraint:
             object.__setattr__(self, "gamma", positive("gamma", self.gamma))
 
 
+def scaled(constraint: Constraint, factor: float) -> Constraint:
+    """Total variation sums over pixels, so pixels that are n times as wide leave 1 / n^(D - 1) of it."""
+    return dataclasses.replace(constraint, gamma=constraint.gamma and constraint.gamma * factor)
+
+
 def coefficients(materials: Sequence[Material], constraint: Constraint) -> np.ndarray:
     """The constrained image's share of each basis image."""
     if constraint.energy is not None:

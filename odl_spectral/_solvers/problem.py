@@ -54,7 +54,8 @@ def checked_priors(
     bounds = resolve_constraints(forward_of(model), gamma, [] if is_open and is_own else constraints)
     if positive("smoothing", smoothing) != 1 and all(bound.gamma is not None for bound in bounds):
         raise InputError(
-            "smoothing scales the automatic choice, so it does not go with given bounds, penalties or a denoiser"
+            "smoothing scales the automatic choice, so it does not go with gamma, "
+            "bounded constraints, penalties or a denoiser"
         )
     own = checked_penalties(penalties, model.domain), checked_denoiser(denoiser)
     return Priors(tuple(bounds), *own, float(smoothing), is_open and not is_own and not has_weights)

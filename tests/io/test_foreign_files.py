@@ -1,16 +1,19 @@
 """Files as scanners and other programs write them."""
 
 import shutil
+import warnings
 
 import h5py
+import imagecodecs
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from helpers import HIGH, public_data, small_scan, write_scan
+from helpers import HIGH, small_scan, write_scan
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
+from odl_spectral._io.formats.tables import read_slabs
 
 DATA, ANGLES = 'data = "low.npy"', "angles = {start = 0.0, step = 10.0}"
 LOG = small_scan().data[0].data
@@ -138,56 +141,6 @@ def test_a_bowtie_against_the_fan_angle(tmp_path):
     assert by_angle.channels[0].spectrum.photons == pytest.approx(by_bin.channels[0].spectrum.photons, rel=1e-3)
 
 
-def filled_in(folder, source, *changes):
-    assert main(["init", str(source), "-o", str(folder / "scan.toml")]) == 0
-    text = (folder / "scan.toml").read_text("utf-8")
-    for old, new in zip(changes[::2], changes[1::2], strict=True):
-        assert old in text
-        text = text.replace(old, new)
-    (folder / "scan.toml").write_text(text, "utf-8")
-    return folder / "scan.toml"
-
-
-def test_init_takes_flats_darks_and_units_from_an_nxtomo_file(tmp_path):
-    keys = np.r_[2, 2, 1, 1, 1, np.zeros(36, int), 1]
-    images = np.where(keys == 1, 30100, 100)[:, None] * np.ones(48)
-    images[keys == 0] = COUNTS + 100
-    with h5py.File(tmp_path / "a.nxs", "w") as file:
-        file["entry/instrument/detector/data"], file["entry/instrument/detector/image_key"] = images[:, None], keys
-        for name, value, unit in (
-            ("sample/rotation_angle", np.r_[np.zeros(5), np.radians(np.arange(36) * 10), 0], "rad"),
-            ("instrument/detector/x_pixel_size", 2500, "um"),
-            ("beam/incident_energy", 60000, "eV"),
-        ):
-            file[f"entry/{name}"] = value
-            file[f"entry/{name}"].attrs["units"] = unit
-    scan = osp.load_scan(filled_in(tmp_path, tmp_path / "a.nxs"))
-    (channel,) = scan.model.channels
-    assert scan.data[0].data == pytest.approx(LOG, abs=1e-3) and channel.spectrum.energies.tolist() == [60]
-    assert scan.model.space.cell_sides[0] == 2.5 and channel.geometry.angles[3] == pytest.approx(np.pi / 6)
-
-
-def test_check_lists_what_init_could_not_know(tmp_path, capsys):
-    np.save(tmp_path / "a.npy", LOG)
-    assert main(["check", str(filled_in(tmp_path, tmp_path / "a.npy"))]) == 2
-    error = capsys.readouterr().err
-    assert all(key in error for key in ("beam", "bin_size", "pixel_size", "angles", "spectrum"))
-
-
-def test_the_tooth_needs_only_its_energy_and_pixel_size(tmp_path):
-    changes = 'energy = "TODO"', "energy = 25", 'size = "TODO"', "size = 0.005"
-    scan = osp.load_scan(filled_in(tmp_path, public_data("beamline") / "tooth.h5", *changes))
-    offset = scan.model.channels[0].geometry.det_partition.mid_pt[0]
-    assert 319.5 - offset / 0.005 == pytest.approx(295.5, abs=1)
-
-
-def test_a_nikon_description_gives_its_cone_beam(tmp_path):
-    source = public_data("nikon") / "Pepper_CT_parameters.xtekct"
-    stated = dict(line.strip().split("=", 1) for line in source.read_text("latin-1").splitlines() if "=" in line)
-    text = filled_in(tmp_path, source).read_text("utf-8")
-    assert 'beam = "cone"' in text and f"source_to_axis = {float(stated['SrcToObject'])}" in text
-
-
 def test_text_in_a_matlab_file_is_no_array(tmp_path):
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
         for name, values, kind in (("sinogram", LOG.T, "single"), ("remark", np.full((60, 1), 97, "u2"), "char")):
@@ -207,3 +160,109 @@ def test_a_response_matrix_that_starts_too_high_is_refused():
         osp.Channel(
             osp.parallel_geometry([0], bins=2, bin_size=1), HIGH, osp.Detector(matrix=matrix)
         ).detected_spectrum()
+
+
+@pytest.mark.parametrize("offset", ["0", '"auto"'])
+def test_check_sees_data_that_are_stored_by_bin_and_view(tmp_path, capsys, offset):
+    path = write_scan(tmp_path, "bins = 48", f"bins = 36\noffset = {offset}", '"angles.txt"', "{start = 0, step = 2}")
+    for name in ("low.npy", "high.npy"):
+        np.save(tmp_path / name, np.load(tmp_path / name).T)
+    main(["check", str(path)])
+    assert "[bin, view]" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("colours", [1, 3, 4])
+@pytest.mark.parametrize(("name", "bits"), [("png", 16), ("png", 8), ("jpg", 8)])
+def test_pictures_are_read_with_a_word_on_what_eight_bits_cost(tmp_path, name, bits, colours):
+    grey = np.round(np.exp(-LOG) * (air := 0.9 * 2**bits)).astype(f"u{bits // 8}")
+    (tmp_path / "views").mkdir()
+    for n, view in enumerate(grey):
+        image = np.dstack([np.tile(view, (8, 1))] * min(colours, 4 if name == "png" else 3)).squeeze()
+        content = imagecodecs.png_encode(image) if name == "png" else imagecodecs.jpeg8_encode(image, level=100)
+        (tmp_path / "views" / f"view{n}.{name}").write_bytes(content)
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        data = first(tmp_path, f'data = {{file = "views", rows = 2}}\nkind = "counts"\nair = {air}')
+    assert air * np.exp(-data) == pytest.approx(grey, abs=1.01 if name == "jpg" else 0.05)
+    said = " ".join(str(warning.message) for warning in heard)
+    assert ("8 bits" in said, "compression" in said) == (bits == 8, name == "jpg")
+
+
+def test_a_colour_picture_is_refused(tmp_path):
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.full((36, 48, 3), (1, 2, 3), "u1")))
+    with pytest.raises(osp.InputError, match="colour"):
+        first(tmp_path, 'data = "a.png"')
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "said"),
+    [
+        ("a.mha", b"ObjectType = Image\n", "MetaImage"),
+        ("IM0001", bytes(128) + b"DICM", "DICOM"),
+        ("a.txrm", b"\xd0\xcf\x11\xe0", "Xradia"),
+        ("a.xyz", b"", "raw binary"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, name, start, said):
+    (tmp_path / name).write_bytes(start + np.random.default_rng(0).bytes(4000))
+    with pytest.raises(osp.InputError, match=said):
+        first(tmp_path, f'data = "{name}"')
+
+
+@pytest.mark.parametrize("reverse", ["false", "true"])
+@pytest.mark.parametrize("chosen", [(6, 44, 1), (1, 40, 3)])
+def test_selected_bins_keep_their_places_flat_field_and_bowtie(tmp_path, reverse, chosen):
+    np.save(tmp_path / "air.npy", air := np.linspace(1e4, 2e4, 48))
+    np.save(tmp_path / "a.npy", air * np.exp(-LOG))
+    np.save(tmp_path / "bowtie.npy", np.linspace(0, 3, 48))
+    changes = '"low.txt"', '{file = "low.txt", filters = {Al = "bowtie.npy"}}', "bins = 48", "bins = 48\noffset = 1.5"
+    keys = f'kind = "counts"\nair = "air.npy"\ndetector.reverse = {reverse}'
+    whole, part = (
+        osp.load_scan(write_scan(tmp_path, DATA, f'data = {{file = "a.npy"{more}}}\n{keys}', *changes))
+        for more in ("", f", bins = {list(chosen)}")
+    )
+    kept = np.arange(*chosen) if reverse == "false" else 47 - np.arange(*chosen)[::-1]
+    image = whole.model.domain.one()
+    assert part.data[0].data == pytest.approx(whole.data[0].data[:, kept], abs=1e-6)
+    assert part.model(image)[0].data == pytest.approx(whole.model(image)[0].data[:, kept], abs=1e-4)
+
+
+@pytest.mark.parametrize(("filters", "warns"), [("", True), (", filters = {}", True), (", filters = {Be = 1}", False)])
+def test_a_tube_with_no_filter_is_doubted(tmp_path, filters, warns):
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        osp.load_scan(write_scan(tmp_path, '"low.txt"', f"{{kvp = 80{filters}}}"))
+    assert ["no filter" in str(warning.message) for warning in heard] == [True] * warns
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_other_column_is_taken_for_one_that_is_empty(tmp_path, separator):
+    def table(heading, row):
+        (tmp_path / "a.csv").write_text("\n".join([heading, *map(row.format, range(30, 66))]).replace(",", separator))
+        return tmp_path / "a.csv"
+
+    for heading, row in (("view,angle", "{},"), ("angle,view,note", ",{},ok")):
+        with pytest.raises(osp.InputError, match="'angle' has no numbers"):
+            osp.load_scan(write_scan(tmp_path, '"angles.txt"', f'"{table(heading, row).name}"'))
+    with pytest.raises(osp.InputError, match="'photons' has no numbers"):
+        osp.load_spectrum(table("keV,error,photons", "{},3,"))
+    assert osp.load_spectrum(table("keV,photons,comment", "{},3,")).photons.sum() == 3 * 36
+
+
+@pytest.mark.parametrize(
+    "text", ["water,Al\n0,0\n40,0\n0,4\n8.5,2", "water;Al\n0;0\n40;0\n0;4\n8,5;2", 'water,Al\n0,0\n40,0\n0,4\n"8,5",2']
+)
+def test_slabs_as_spreadsheets_save_them(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    assert {name: list(mm) for name, mm in read_slabs(tmp_path / "a.csv").items()} == {
+        "water": [0, 40, 0, 8.5],
+        "Al": [0, 0, 4, 2],
+    }
+    (tmp_path / "a.csv").write_text(text.replace("Al", "Al" + text[5] + "Cu"))
+    with pytest.raises(osp.InputError, match="no thickness of 'Cu'"):
+        read_slabs(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("angles", ["{start = 0, step = 0}", str([0] * 36)])
+def test_a_stage_at_rest_loads_for_slabs_but_gives_no_image(tmp_path, angles):
+    scan = osp.load_scan(write_scan(tmp_path, ANGLES, f"angles = {angles}", '"angles.txt"', angles))
+    with pytest.raises(osp.InputError, match="same angle"):
+        osp.reconstruct(scan)

@@ -112,6 +112,11 @@ def test_a_turned_detector_gives_the_upright_ones_readings(tmp_path, key):
     assert after < 0.35 * before
 
 
+def test_check_prints_the_tilt_that_it_found(tmp_path, capsys):
+    main(["check", str(write(tmp_path, tilt=3, keys='tilt = "auto"'))])
+    assert float(re.search(r"tilt: (.*?)°", capsys.readouterr().out)[1]) == pytest.approx(3, abs=0.3)
+
+
 @pytest.mark.parametrize("curved", [False, True])
 def test_two_step_of_a_cone_beam(tmp_path, curved):
     result = osp.reconstruct(osp.load_scan(write(tmp_path, 16, views=120, curved=curved)), "two-step")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._results import derived
 from ..._results.result import Result, record_of
+from ..._solvers.constraints import scaled
 from ..files import PathLike, atomic, check_writable
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 PICTURES = ("basis.png", "monochromatic.png", "convergence.png", "residual.png")
 _THINNEST = 0.15  # of its width: the least height at which a side view is drawn
 _PANEL = 4.4  # inches
+_WATERLIKE = 300  # HU
 
 
 def save_pictures(result: Result, folder: PathLike, *, energy: float = 70.0, overwrite: bool = False) -> list[Path]:
@@ -51,8 +53,9 @@ def save_contact_sheet(
         axes.set_visible(False)
     for result, (_, _, extent), image, axes in zip(results, cuts, images, grid.flat, strict=False):
         run = record_of(result).runs[len(record_of(result).runs) // 2]
-        bounds = ", ".join(f"{constraint.gamma:.4g}" for constraint in run.constraints)
         made = result.provenance.options
+        factor = made.get("bin", 1) ** (result.space.ndim - 1 - bool(result.slices))
+        bounds = ", ".join(f"{scaled(constraint, factor).gamma:.4g}" for constraint in run.constraints)
         is_chosen = made.get("automatic") or made.get("smoothing", 1) != 1
         title = f"smoothing = {made['smoothing']:g}" if is_chosen else f"γ = {bounds}"
         shown = _show(axes, image, extent, window, title + ("" if result.converged else " (not converged)"))
@@ -115,11 +118,14 @@ def _show(axes: "Axes", image: np.ndarray, extent: list[float], window: Sequence
     return shown
 
 
-def _hu_window(image: np.ndarray) -> tuple[float, float]:
-    """Centred on the object's commonest value, and wide enough for most of the rest."""
-    inside = image[image > -500] if (image > -500).any() else image
-    low, level, high = np.quantile(inside, [0.1, 0.5, 0.95])
-    half = np.clip(max(level - low, high - level), 150, 1000)
+def _hu_window(*images: np.ndarray) -> tuple[float, float]:
+    """A soft-tissue window for an object that is mostly like water. Any other is shown from air upwards."""
+    values = np.concatenate([image.ravel() for image in images])
+    mass = np.maximum(values + 1000, 0) + 1e-9  # so that air has no say
+    low, level, high = np.quantile(values, [0.1, 0.5, 0.95], weights=mass, method="inverted_cdf")
+    if abs(level) > _WATERLIKE:
+        return -1000, -1000 + float(f"{max(1.1 * (min(high, 4 * level + 3000) + 1000), 10):.2g}")
+    half = np.clip(max(level - low, np.quantile(values[values >= low], 0.95) - level), 150, 1000)
     return round(level - half, -1), round(level + half, -1)
 
 
@@ -139,7 +145,7 @@ def _monochromatic(result: Result, energy: float) -> "Figure | None":
     figure, grid = _figure(1, len(cuts))
     images = [derived.monochromatic(result.materials, basis, energy, "HU") for _, basis, _ in cuts]
     for (name, _, extent), image, axes in zip(cuts, images, grid.flat, strict=True):
-        shown = _show(axes, image, extent, _hu_window(images[0]), f"{energy:g} keV{name}")
+        shown = _show(axes, image, extent, _hu_window(*images), f"{energy:g} keV{name}")
     figure.colorbar(shown, ax=grid, label="HU", shrink=0.8)
     return figure
 

@@ -1,4 +1,4 @@
-"""Arrays from .npy, .npz, .mat, HDF5, TIFF, raw binary and text. Large ones are read a part at a time."""
+"""Arrays from .npy, .npz, .mat, HDF5, TIFF, PNG, JPEG, raw binary and text. Large ones are read a part at a time."""
 
 import contextlib
 import functools
@@ -15,7 +15,20 @@ import tifffile
 from ..._errors import InputError, MissingKeysError, context, size_text, suggestion
 from ..files import check_exists
 from .containers import Reversed, hdf5_entries, matlab_arrays
-from .frames import RAW, TIFF, Folder, Pages, list_frames, read_tiff, tiff_scale
+from .frames import (
+    JPEG,
+    PICTURES,
+    PNG,
+    RAW,
+    TIFF,
+    Folder,
+    Pages,
+    list_frames,
+    read_frame,
+    read_picture,
+    start_of,
+    tiff_scale,
+)
 from .tables import read_numbers
 from .text import read_table
 
@@ -29,6 +42,18 @@ _OWNERS = {
     "column": "text",
     "decimal": "text",
     "pattern": "a folder",
+}
+_NOT_READ = {
+    "DICOM": ((b"DICM",), (".dcm", ".dicom", ".ima")),
+    "MetaImage": ((b"ObjectType", b"NDims"), (".mha", ".mhd")),
+    "Zeiss Xradia": ((), (".txrm", ".txm", ".xrm")),
+    "NRRD": ((b"NRRD0",), (".nrrd", ".nhdr")),
+    "NIfTI": ((), (".nii",)),
+    "ESRF Data Format": ((), (".edf",)),
+    "FITS": ((b"SIMPLE  =",), (".fits",)),
+    "Excel": ((), (".xls",)),
+    "BMP and GIF": ((b"GIF8",), (".bmp", ".gif")),
+    "gzip": ((b"\x1f\x8b",), (".gz",)),
 }
 
 
@@ -73,6 +98,17 @@ class ArrayFile:
     @property
     def _is_raw(self) -> bool:
         return self.dtype is not None or self.shape is not None
+
+    def loss(self) -> str | None:
+        """What it costs that the readings were saved as pictures."""
+        first = self.folder.files[0] if self.folder else self.path
+        if self._is_raw or not (start := start_of(first)).startswith((PNG, JPEG)) or read_picture(first).itemsize > 1:
+            return None
+        text = (
+            "the pictures have 8 bits, so where 5 % of a white beam passes, one grey level is 8 % of the reading. "
+            "Such pictures often have a display curve or clipped air too, and then no value is quantitative"
+        )
+        return text + ". JPEG's compression adds errors at edges, which error bars miss" * start.startswith(JPEG)
 
     def image_keys(self) -> np.ndarray | None:
         """Those that an NXtomo file keeps beside its frames, if any of them marks a flat or a dark."""
@@ -133,8 +169,9 @@ class ArrayFile:
             return self._frames
         if self._is_raw:
             return self._raw
-        with self.path.open("rb") as file:
-            start = file.read(8)
+        start = start_of(self.path)
+        if start.startswith((PNG, JPEG)):
+            return self._picture
         if start.startswith(b"\x93NUMPY"):
             return self._npy
         if start.startswith(b"PK"):
@@ -144,10 +181,16 @@ class ArrayFile:
         if h5py.is_hdf5(self.path):
             return self._hdf5
         suffix = self.path.suffix.lower()
-        if suffix in (".npy", ".npz", ".h5", ".hdf5", *TIFF):
+        if suffix in (".npy", ".npz", ".h5", ".hdf5", *TIFF, *PICTURES):
             raise InputError(f"it is not a {suffix} file, or it is damaged")
         if start.startswith(b"MATLAB") or suffix == ".mat":
             return self._matlab
+        for name, (marks, suffixes) in _NOT_READ.items():
+            if start.startswith(marks) or start[128:] in marks or suffix in suffixes:
+                raise InputError(
+                    f"{name} files are not read. Convert it to TIFF, HDF5 or .npy; or, if it is not compressed, give "
+                    "dtype, shape and header to read it as raw binary"
+                )
         return self._raw if suffix in RAW else self._text
 
     def _choose(self, sizes: dict[str, int]) -> str:
@@ -208,10 +251,14 @@ class ArrayFile:
                 yield first.asarray()
 
     @contextmanager
+    def _picture(self) -> Iterator[Stored]:
+        yield read_picture(self.path)
+
+    @contextmanager
     def _frames(self) -> Iterator[Stored]:
         assert self.folder is not None
         yield Pages(
-            [functools.partial(self._mapped if self._is_raw else read_tiff, file) for file in self.folder.files]
+            [functools.partial(self._mapped if self._is_raw else read_frame, file) for file in self.folder.files]
         )
 
     @contextmanager

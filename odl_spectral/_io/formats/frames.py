@@ -1,4 +1,4 @@
-"""TIFF pages, and folders with one file for each frame."""
+"""TIFF pages, PNG and JPEG pictures, and folders with one file for each frame."""
 
 import collections
 import re
@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 
 from ..._errors import InputError, context, size_text
 
 TIFF = (".tif", ".tiff")
+PICTURES = (".png", ".jpg", ".jpeg")
+PNG, JPEG = b"\x89PNG", b"\xff\xd8\xff"  # how such files start
 RAW = (".raw", ".bin", ".img", ".vol")
 _DECIMAL = r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)"  # a minus sign counts where no letter or digit stands before it
 _INTEGER = r"(\d+)"
@@ -54,7 +57,24 @@ def tiff_scale(file: tifffile.TiffFile) -> tuple[float, float]:
     return float(keys.get("c0", 0)), float(keys.get("c1", 1))
 
 
-def read_tiff(path: Path) -> np.ndarray:
+def start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(132)
+
+
+def read_picture(path: Path) -> np.ndarray:
+    """Programs often save grey pictures as three equal colours, and with an alpha channel."""
+    content = path.read_bytes()
+    image = imagecodecs.png_decode(content) if content.startswith(PNG) else imagecodecs.jpeg8_decode(content)
+    if image.ndim == 3 and image.shape[2] > 2 and np.ptp(image[..., :3], axis=2).any():
+        raise InputError("it is a colour image; save one grey value per pixel")
+    return image[..., 0] if image.ndim == 3 else image
+
+
+def read_frame(path: Path) -> np.ndarray:
+    if start_of(path).startswith((PNG, JPEG)):
+        with context(path.name):
+            return read_picture(path)
     with context(path.name), tifffile.TiffFile(path) as file:
         shift, factor = tiff_scale(file)
         return file.asarray() if (shift, factor) == (0, 1) else shift + factor * file.asarray().astype(float)
@@ -71,11 +91,12 @@ class Folder:
 def list_frames(folder: Path, pattern: str | None, is_raw: bool) -> Folder:
     files = [f for f in folder.iterdir() if f.is_file() and not f.name.startswith(".")]
     if pattern is None:
-        files = [f for f in files if f.suffix.lower() in (RAW if is_raw else TIFF)]
+        kinds = ([f for f in files if f.suffix.lower() in ends] for ends in ([RAW] if is_raw else [TIFF, PICTURES]))
+        files = next(filter(None, kinds), [])  # pictures beside TIFF files are previews
     else:
         files = [f for f in files if f.match(pattern)]
     if not files:
-        wanted = f"files like '{pattern}'" if pattern else "raw frames" if is_raw else ".tif or .tiff files"
+        wanted = f"files like '{pattern}'" if pattern else "raw frames" if is_raw else ".tif, .png or .jpg files"
         raise InputError(
             f'the folder holds no {wanted}; choose files with pattern = "...", and give raw ones dtype and shape'
         )

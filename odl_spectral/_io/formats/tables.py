@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import InputError, context, finite_array, one_of, warn, whole
+from ..._errors import InputError, context, one_of, warn, whole
 from ..._physics.materials import Material
 from ..._physics.spectra import Spectrum
 from ..files import PathLike
@@ -16,6 +16,7 @@ KEV = {"eV": 1e-3, "keV": 1.0, "MeV": 1e3}
 _ENERGY_TITLE = re.compile(r"energ|(?<![a-z/*])[km]?ev\b(?!\^)|^e$", re.IGNORECASE)
 _PHOTON_TITLE = re.compile(r"photon|count|fluence|flux|intensit|weight|spectrum", re.IGNORECASE)
 _BESIDE_PHOTONS = re.compile(r"err|uncert|sigma|std|cumul|width|±", re.IGNORECASE)
+_ANGLE_TITLE = re.compile(r"angle|theta|deg|°", re.IGNORECASE)
 _NOT_ENERGY = re.compile(r"/|per |\^|fluence|count|weight|photons", re.IGNORECASE)
 
 
@@ -82,6 +83,7 @@ def load_material(
     with context(path):
         table, first, others = _energy_table(path, decimal)
         if column is None:
+            table.check_filled(lambda title: "tot" in title.lower())
             values = table.values[:, others]
             total = [c for c in others if (table.values[:, c] >= 0.999 * np.fmax.reduce(values, axis=1)).all()]
             if len(others) > 1 and not total:
@@ -103,10 +105,11 @@ def read_numbers(path: Path, *, column: int | None = None, decimal: str | None =
     table = _table(path, 1, decimal)
     if column is not None:
         return table.column(_index(table, column))
+    table.check_filled(_ANGLE_TITLE.search)
     if len(table.values) == 1:
         return np.concatenate([table.column(c) for c in table.numeric])
     columns = table.numeric
-    named = [c for c in columns if re.search(r"angle|theta|deg|°", table.titles[c], re.IGNORECASE)]
+    named = [c for c in columns if _ANGLE_TITLE.search(table.titles[c])]
     if len(columns) > 1:
         columns = named if len(named) == 1 else [c for c in columns if not _counts_rows(table.values[:, c])]
     if len(columns) != 1:
@@ -139,6 +142,7 @@ def _is_monotonic(values: np.ndarray) -> bool:
 
 def _energy_column(table: Table) -> tuple[int, list[int]]:
     """The column of the energies, and those that may hold the values."""
+    table.check_filled(lambda title: _ENERGY_TITLE.search(title) and not _NOT_ENERGY.search(title))
     columns = table.numeric
     if len(columns) < 2:
         raise InputError("found no table with at least 2 columns of numbers")
@@ -179,6 +183,7 @@ def _is_uneven(energies: np.ndarray) -> bool:
 
 def _photon_column(table: Table, energies: np.ndarray, columns: list[int]) -> int:
     """The one column whose heading says so, or the first if all others follow from it."""
+    table.check_filled(lambda title: _PHOTON_TITLE.search(title) and not _BESIDE_PHOTONS.search(title))
     titles = {c: table.titles[c] for c in columns if not _BESIDE_PHOTONS.search(table.titles[c])}
     named = [c for c, title in titles.items() if _PHOTON_TITLE.search(title)]
     first, *others = named or list(titles) or columns
@@ -223,15 +228,26 @@ def _unit(table: Table, column: int, unit: str | None, landmark: float, span: tu
 def read_slabs(path: Path) -> dict[Material | str, ArrayLike]:
     """Thicknesses in mm, with a column for each material under a row of their names."""
     with context(path):
-        table = read_table(path)
-        lines = (line.lstrip("#% ").strip() for line in read_text(path).splitlines())
-        titles = [
-            [name.strip(' "') for name in re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else " +", line)]
-            for line in lines
+        text = read_text(path)
+        headings = [
+            line
+            for line in (line.lstrip("#% ").strip() for line in text.splitlines())
             if re.match(r'"?[A-Za-z]', line) and not re.search(r'[,;\t ]"?[-.\d]+"?($|[,;\t])', line)
         ]
-        if not titles or len(titles[-1]) <= max(table.numeric):
+        heading = headings[-1] if headings else ""
+        names = [name.strip(' "') for name in re.split(r"[,;\t]" if re.search(r"[,;\t]", heading) else " +", heading)]
+        # The heading shows whether commas separate the columns, which 40,0 alone does not.
+        is_decimal = re.search(r'"\d+,\d+"' if "," in heading or not heading else r"\d,\d", text)
+        table = read_table(path, decimal="," if is_decimal else ".")
+        if not heading or len(names) <= max(table.numeric):
             raise InputError(
                 f"above its {len(table.numeric)} columns of mm, it needs a row with the name of each one's material"
             )
-        return {titles[-1][n]: finite_array(f"the column '{titles[-1][n]}'", table.values[:, n]) for n in table.numeric}
+        slabs: dict[Material | str, ArrayLike] = {}
+        for n, name in enumerate(names):
+            if name and (n in table.numeric or n not in table.labels):
+                values = table.values[:, n] if n < table.values.shape[1] else np.array([np.nan])
+                for row in np.flatnonzero(np.isnan(values))[:1]:
+                    raise InputError(f"line {table.lines[row]} has no thickness of '{name}'; write 0 for none")
+                slabs[name] = values
+        return slabs

@@ -7,6 +7,7 @@ import itertools
 import re
 import statistics
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,12 +36,14 @@ _MISSING = re.compile(r"[+-]?(nan|inf\w*|n/?a|null|none|#.*)|", re.IGNORECASE)
 class Table:
     """The numbers of a text file, ``[row, column]``, with NaN where a cell holds none.
 
-    `titles` has each column's heading (or ""), and `lines` each row's line in the file.
+    `titles` has each column's heading (or ""), and `lines` each row's line in the file. `labels` are the columns that
+    hold words.
     """
 
     values: np.ndarray
     titles: list[str]
     lines: list[int]
+    labels: frozenset[int] = frozenset()
 
     def column(self, index: int) -> np.ndarray:
         values = self.values[:, index]
@@ -49,12 +52,18 @@ class Table:
         return values
 
     def part(self, rows: slice) -> "Table":
-        return Table(self.values[rows], self.titles, self.lines[rows])
+        return Table(self.values[rows], self.titles, self.lines[rows], self.labels)
 
     @property
     def numeric(self) -> list[int]:
         """The columns that hold numbers in most rows."""
         return np.flatnonzero(np.mean(~np.isnan(self.values), axis=0) > 0.5).tolist()
+
+    def check_filled(self, is_wanted: Callable[[str], object]) -> None:
+        """If the only headings that `is_wanted` stand above empty columns, no other column may be taken for them."""
+        wanted = [c for c, title in enumerate(self.titles) if c not in self.labels and is_wanted(title)]
+        if wanted and not set(wanted) & set(self.numeric):
+            raise InputError(f"the column '{self.titles[wanted[0]]}' has no numbers in most of its rows")
 
 
 def read_text(path: Path) -> str:
@@ -68,7 +77,7 @@ def read_text(path: Path) -> str:
         text = raw.decode("cp1252", errors="replace")  # digits are the same in every legacy code page
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError("this is not a text file")
+        raise InputError("this is not a text file; if it is an array in raw binary, give its dtype and shape")
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -92,8 +101,8 @@ def read_table(path: Path, *, columns: int = 1, decimal: str | None = None) -> T
     table = best.table(lines)
     for other in readings:
         if other.score == best.score and other.mark != best.mark:
-            rival = other.table(lines).values
-            if rival.shape != table.values.shape or not np.array_equal(rival, table.values, equal_nan=True):
+            ours, rival = (t.values[:, ~np.isnan(t.values).all(axis=0)] for t in (table, other.table(lines)))
+            if not np.array_equal(rival, ours, equal_nan=True):
                 raise InputError(
                     f"line {table.lines[0]} ({lines[table.lines[0] - 1][:40]!r}) reads differently with a decimal "
                     'point and a decimal comma; say which with decimal = "." or decimal = ","'
@@ -188,8 +197,11 @@ class _Reading:
         return not self._words(row) and bool(self._cells[row][self._pattern[0]])
 
     def _words(self, row: int) -> int:
-        pairs = zip(self._cells[row], self._values[row], strict=True)
-        return sum(value != value and not _MISSING.fullmatch(cell) for cell, value in pairs)
+        return len(self._wordy(row))
+
+    def _wordy(self, row: int) -> list[int]:
+        pairs = enumerate(zip(self._cells[row], self._values[row], strict=True))
+        return [c for c, (cell, value) in pairs if value != value and not _MISSING.fullmatch(cell)]
 
     def table(self, lines: list[str]) -> Table:
         width = self._pattern[-1] + 1
@@ -203,6 +215,11 @@ class _Reading:
             cells = self._split(_COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line)
             while len(cells) > width and not cells[-1]:
                 cells.pop()
+            cells = cells[: max(width, len(self._cells[self.rows[0]]))] if self._separator else cells
             if len(cells) >= width and (self._separator is not None or len(cells) == len(self._cells[self.rows[0]])):
-                titles = [f"{title} {cell}".strip() for title, cell in zip(titles, cells, strict=False)]
-        return Table(values, titles, [self._numbers[row] for row in self.rows])
+                pairs = itertools.zip_longest(titles, cells if self._separator else cells[:width], fillvalue="")
+                titles = [f"{title} {cell}".strip() for title, cell in pairs]
+        # Headings past the last number stand above columns that are empty, or hold words.
+        values = np.pad(values, ((0, 0), (0, len(titles) - width)), constant_values=np.nan)
+        labels = frozenset(c for row in self.rows for c in self._wordy(row))
+        return Table(values, titles, [self._numbers[row] for row in self.rows], labels)

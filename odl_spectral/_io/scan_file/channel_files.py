@@ -14,7 +14,7 @@ from .fields import Field, companion_field, data_field, span
 from .physics import is_number, is_progression, numbers_from
 from .readings import ChannelFiles
 
-_SELECTORS = ("axes", "energy", "frames", "rows", "image_key")
+_SELECTORS = ("axes", "energy", "frames", "rows", "bins", "image_key")
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image keys
 
 
@@ -67,6 +67,7 @@ def selected_data(
         energy = whole("energy", options["energy"], least=0) if "energy" in options else None
         keys = _image_keys(options["image_key"], file, folder) if "image_key" in options else file.image_keys()
         stored = [keys.size] if keys is not None else None if listed is None or "frames" in options else [listed.size]
+        some_bins = span("bins, of all that [detector] counts,", options["bins"], bins) if "bins" in options else None
         field = data_field(file, (stored, None if rows is None else [rows], [bins]), options.get("axes"), energy)
         count = field.stored_shape[0]
         views = np.arange(count) if keys is None else np.flatnonzero(keys == _PROJECTION)
@@ -85,7 +86,8 @@ def selected_data(
     if listed.size not in by_length:
         raise InputError(f"there are {listed.size} angles for {count} frames, of which {len(chosen)} are selected")
     picked = None if len(chosen) == count else views[chosen]
-    return dataclasses.replace(field, views=picked, rows=some, reverse=reverse), listed[by_length[listed.size]], keys
+    field = dataclasses.replace(field, views=picked, rows=some, bins=some_bins, reverse=reverse)
+    return field, listed[by_length[listed.size]], keys
 
 
 def _image_keys(value: Toml, data: ArrayFile, folder: Path) -> np.ndarray:

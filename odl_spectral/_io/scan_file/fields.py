@@ -26,7 +26,7 @@ class Field:
         Whether its views are repeated exposures, to be averaged.
     energy
         The file's energy axis and the index taken along it, if it has one.
-    views, rows
+    views, rows, bins
         Those that are selected, in increasing order; None is all.
     reverse
         Whether the bins are stored in the other order.
@@ -38,6 +38,7 @@ class Field:
     energy: tuple[int, int] | None = None
     views: np.ndarray | None = None
     rows: range | None = None
+    bins: range | None = None
     reverse: bool = False
 
     @property
@@ -46,7 +47,7 @@ class Field:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        picks = self.views, self.rows, None
+        picks = self.views, self.rows, self.bins
         return tuple(n if pick is None else len(pick) for n, pick in zip(self.stored_shape, picks, strict=True))
 
     def part(self, views: slice, rows: slice) -> "Field":
@@ -64,7 +65,7 @@ class Field:
 
     def exposures(self, row: int | None) -> np.ndarray:
         index: list[slice | np.ndarray] = [slice(None)] * len(self.file.stored_shape)
-        view_axis, row_axis, _ = self.axes
+        view_axis, row_axis, bin_axis = self.axes
         if view_axis is not None and self.views is not None:
             is_run = self.views[-1] - self.views[0] == len(self.views) - 1
             index[view_axis] = slice(self.views[0], self.views[-1] + 1) if is_run else self.views
@@ -72,6 +73,8 @@ class Field:
             rows = self.rows or range(self.stored_shape[1])
             rows = rows[row : row + 1] if row is not None and len(rows) > 1 else rows
             index[row_axis] = slice(rows.start, rows.stop, rows.step)
+        if bin_axis is not None and self.bins is not None:
+            index[bin_axis] = slice(self.bins.start, self.bins.stop, self.bins.step)
         if self.energy is not None:
             index[self.energy[0]] = slice(self.energy[1], self.energy[1] + 1)
         values = self.file.read(tuple(index))
@@ -165,7 +168,11 @@ def companion_field(file: ArrayFile, data: Field, frames: bool) -> Field:
             if rows > 1 and roles in ("vb", "bv", "fb", "bf") and frames:
                 continue
             where = dict(zip(roles.replace("f", "v"), long, strict=True))
-            picks = data.views if "v" in roles else None, data.rows if "r" in roles else None
+            picks = (
+                data.views if "v" in roles else None,
+                data.rows if "r" in roles else None,
+                data.bins if "b" in roles else None,
+            )
             return Field(file, tuple(where.get(role) for role in "vrb"), "f" in roles, energy, *picks, data.reverse)
     expected = (views, bins) if rows == 1 else data.stored_shape
     raise InputError(f"{file.path} is {size_text(shape)}, which does not fit data of {size_text(expected)}")

@@ -50,7 +50,7 @@ def numbers_from(name: str, value: Toml, folder: Path, count: int | None = None)
         if is_progression(value):
             section = Section(value, ("start", "step", "unit") if name == "angles" else ("start", "step"), folder)
             step = finite("step", section["step"])
-            if step == 0:
+            if step == 0 and name != "angles":  # slabs are scanned with the stage at rest
                 raise InputError("step must not be 0")
             return finite("start", section["start"]) + step * np.arange(count or 0)
         file = array_file(value, folder, ("unit",) if name == "angles" else ())
@@ -90,6 +90,13 @@ def spectrum_from(value: Toml, folder: Path, fan_angles: Callable[[], np.ndarray
                 material, _thickness(mm, folder, fan_angles) if isinstance(mm, str | dict) else mm
             )
     return spectrum
+
+
+def is_bare_tube(spectrum: Toml) -> bool:
+    if not isinstance(spectrum, dict) or "kvp" not in spectrum:
+        return False
+    filters = spectrum.get("filters") or {}
+    return isinstance(filters, dict) and all(mm == 0 for mm in filters.values())
 
 
 def _array_spectrum(section: Section) -> Spectrum:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,13 @@ from numpy.typing import DTypeLike
 
 from ..._compute.memory import check_memory, needed_bytes
 from ..._errors import InputError, context, finite, noting_warnings, one_of, positive, size_text, whole
-from ..._findings import noting_findings
+from ..._findings import Finding, condensed, noting_findings, report
 from ..._operators.channel import Channel
 from ..._operators.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
 from ..._operators.model import SpectralModel, forward_of
 from ..._operators.spaces import float_type, image_space
 from ..._physics.materials import checked_materials
+from ..._scanner.causes import BIN_BY_VIEW, seems_bin_by_view
 from ..._scanner.parts import has_slabs, slabs
 from ..._scanner.scan import LazyScan, Scan, Source, scan_from, with_source
 from ..._scanner.tilt import Tilt, estimate_tilt
@@ -27,7 +29,7 @@ from ..formats.section import Section, complete, read_toml
 from ..formats.text import read_text
 from ..stored.calibration_file import calibrated
 from .channel_files import channel_files, channel_tables, selected_data
-from .physics import detector_from, material_from, spectrum_from
+from .physics import detector_from, is_bare_tube, material_from, spectrum_from
 from .readings import ChannelFiles, ScanFiles
 
 FORMAT = 1
@@ -58,11 +60,12 @@ _CHANNEL = (
 def load_scan(path: PathLike, dtype: DTypeLike = "float32", *, backend: str = "numba") -> Scan:
     """Read a scan file and the data that it names. A stack's data stay on disk until a slice is needed."""
     with noting_warnings() as heard, noting_findings() as found:
-        scan = _load(Path(path), float_type(dtype), backend)
-    return with_source(scan, Source(read_text(Path(path)), tuple(heard), tuple(found)))
+        scan, files = _load(Path(path), float_type(dtype), backend)
+    tilts = tuple(math.degrees(one.tilt.angle) if one.tilt else 0.0 for one in files.channels)
+    return with_source(scan, Source(read_text(Path(path)), tuple(heard), tuple(found), tilts=tilts))
 
 
-def _load(path: Path, dtype: str, backend: str) -> Scan:
+def _load(path: Path, dtype: str, backend: str) -> tuple[Scan, ScanFiles]:
     with context(path):
         top = Section(complete(read_toml(path)), _TOP, path.parent.absolute())
         check_format(top["format"], FORMAT, "scan file")
@@ -93,6 +96,8 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
         if "calibration" in top:
             with context("calibration"):
                 channels = calibrated(channels, top.path("calibration"))
+        for finding in condensed(doubt for plan in plans for doubt in plan.doubts("calibration" in top)):
+            report(finding)
         model = SpectralModel(space, materials, channels, backend=backend)
         files = ScanFiles(
             tuple(dataclasses.replace(plan.files, has_rows=space.ndim == 3) for plan in plans),
@@ -100,8 +105,8 @@ def _load(path: Path, dtype: str, backend: str) -> Scan:
         )
         if is_stack or (space.ndim == 3 and _is_worth_leaving_on_disk(model)):
             files(min(plan.files.data.shape[1] for plan in plans) // 2)  # mistakes in the data show now
-            return LazyScan(model, files)
-        return scan_from(model, files(None))
+            return LazyScan(model, files), files
+        return scan_from(model, files(None)), files
 
 
 def _is_worth_leaving_on_disk(model: SpectralModel) -> bool:
@@ -202,11 +207,23 @@ class _ChannelPlan:
         else:
             self.files = turned(np.radians(degrees))
 
+    def doubts(self, is_calibrated: bool) -> Iterator[Finding]:
+        if (loss := self.files.data.file.loss()) is not None:
+            yield Finding("coarse file", f"{self._where}: {loss}")
+        if is_bare_tube(self._section["spectrum"]) and not is_calibrated:
+            text = (
+                "the tube has no filter, but every real beam passes a window and air. Without them the model holds "
+                "soft photons that never arrive, and all values are off; give at least filters = {Be = 0.5, air = 300}"
+            )
+            yield Finding("no filter", f"{self._where}: {text}, with your own mm")
+
     def estimated_offset(self) -> float:
         with context(f'{self._where}: offset = "auto"'):
             row = self.files.read(self.files.data.shape[1] // 2)
             if self._geometry.get("pitch"):
                 raise InputError("estimating the offset needs a circular orbit")
+            if seems_bin_by_view(row.data):
+                raise InputError(BIN_BY_VIEW)
             return Pairs(row.data, row.mask, rays_of(self._build(0.0, 0.0))).best_shift()[0]
 
     def channel(self, shared_offset: float, middle: float) -> Channel:
@@ -219,16 +236,19 @@ class _ChannelPlan:
             else self._cells.get("offset", 0.0)
         )
         with context(self._where):
-            geometry, field = self._build(finite('offset (mm, or "auto")', offset), middle), self.files.data
+            offset, field = finite('offset (mm, or "auto")', offset), self.files.data
+            stored = build_geometry(self.angles, self._geometry, self._cells | {"offset": offset}, middle)
             with context("spectrum"):
                 spectrum = spectrum_from(
-                    self._section["spectrum"], self._section.folder, functools.partial(self._fan_angles, geometry)
+                    self._section["spectrum"], self._section.folder, functools.partial(self._fan_angles, stored)
                 )
-                photons = (
-                    spectrum.photons[..., ::-1, :] if field.reverse and spectrum.photons.ndim > 1 else spectrum.photons
-                )
+                photons = spectrum.photons
+                if field.bins is not None and photons.shape[-2:-1] == field.stored_shape[2:]:
+                    photons = photons[..., field.bins, :]
+                photons = photons[..., ::-1, :] if field.reverse and photons.ndim > 1 else photons
                 if field.rows is not None and photons.ndim == 3 and len(photons) == field.stored_shape[1]:
                     photons = photons[field.rows]
+            geometry = stored if field.bins is None else self._build(offset, middle)
             return Channel(geometry, dataclasses.replace(spectrum, photons=photons), self._detector)
 
     def _fan_angles(self, geometry: Geometry) -> np.ndarray:
@@ -239,7 +259,13 @@ class _ChannelPlan:
         return angles[::-1] if self.files.data.reverse else angles
 
     def _build(self, offset: float, middle: float) -> Geometry:
-        return build_geometry(self.angles, self._geometry, self._cells | {"offset": offset}, middle)
+        """Of the selected bins. `offset` is that of the whole detector."""
+        cells, field = self._cells | {"offset": offset}, self.files.data
+        if field.bins is not None:
+            shift = (float(np.mean(field.bins)) - (field.stored_shape[2] - 1) / 2) * (-1 if field.reverse else 1)
+            cells |= {"bins": len(field.bins), "bin_size": self.bin_size * field.bins.step}
+            cells["offset"] = offset + shift * self.bin_size
+        return build_geometry(self.angles, self._geometry, cells, middle)
 
 
 def build_geometry(angles: np.ndarray, geometry: TomlTable, detector: TomlTable, middle: float) -> Geometry:
@@ -264,7 +290,7 @@ def _radians(angles: np.ndarray, source: Toml) -> np.ndarray:
     unit = source.get("unit") if isinstance(source, dict) else None
     if unit is not None:
         return angles if one_of("angles: unit", unit, ("degrees", "radians")) == "radians" else np.radians(angles)
-    if angles.size > 3 and np.ptp(angles) < 4 * np.pi + 0.1:
+    if angles.size > 3 and 0 < np.ptp(angles) < 4 * np.pi + 0.1:
         raise InputError(
             f"angles span only {np.ptp(angles):.3g} degrees, which looks like radians; give degrees, or say "
             'unit = "radians" (or "degrees") as in angles = {file = "angles.txt", unit = "radians"}'

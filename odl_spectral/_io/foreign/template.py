@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..._types import Toml
 from ..formats.section import MISSING
-from .foreign import Description
+from .description import Description
 
 _TABLES = {
     "geometry": {
@@ -26,7 +26,7 @@ _CHANNEL = {
     "data": "",
     "kind": '"counts", "transmission", or "log" for -ln transmission',
     "angles": "degrees: {start = 0.0, step = 0.5}, a list or a file",
-    "spectrum": "{kvp = 80, filters = {Al = 1.0}} with mm of each filter ({} for none), or a file",
+    "spectrum": "{kvp = 80, filters = {Al = 1.0}} with mm of each filter and of the window, or a file",
 }
 _MORE = {"air": "the counts with no object: a number or a file", "row_size": "mm"}
 
@@ -42,7 +42,8 @@ def scan_template(described: Sequence[Description], folder: Path) -> str:
             note = notes.get(key) or wanted.get(key) or _MORE.get(key)
             yield f"{prefix}{key} = {_toml(values.get(key, MISSING), folder)}" + (f"  # {note}" if note else "")
 
-    text = [f'# Replace each "{MISSING}". odl-spectral check lists those that are left.', "format = 1"]
+    text = [f'# Replace each "{MISSING}". odl-spectral check lists those that are left.']
+    text += [*dict.fromkeys(f"# Not used: {entry}" for one in described for entry in one.unused), "format = 1"]
     text.append(
         f"materials = {_toml(['water', 'bone'][: len(described)], folder)}  # at most one for each channel; values "
         "are shares of these"
