@@ -1,13 +1,13 @@
-"""Two one-thread Dask workers against one: on the four parts of a 64³ volume, and on a stack of four slices."""
+"""Two one-thread Dask workers against one: on a 96³ volume that fits into one, and on a stack of four slices."""
 
 import functools
 import os
 
 import distributed
+import numpy as np
 from timing import timed
 
 import odl_spectral as osp
-from odl_spectral._scanner.parts import slabs
 
 if __name__ == "__main__":
     os.environ["NUMBA_NUM_THREADS"] = "1"  # for the workers; a lone one would otherwise use every core
@@ -15,21 +15,24 @@ if __name__ == "__main__":
     model = osp.SpectralModel(osp.image_space((256, 256, 4), 0.98), plane.materials, plane.channels)
     stack = osp.simulate(model, osp.paper_phantom("disc"), photons=1e6)
 
-    angles, cells = osp.scan_angles("full", 92)[0], {"bins": 96, "bin_size": 4.2, "rows": 96}
+    angles, cells = osp.scan_angles("full", 136)[0], {"bins": 144, "bin_size": 2.8, "rows": 144}
     rays = osp.cone_geometry(angles, source_to_axis=1000, source_to_detector=1500, **cells)
     channels = [osp.Channel(rays, channel.spectrum) for channel in plane.channels]
-    model = osp.SpectralModel(osp.image_space((64, 64, 64), 3.92), plane.materials, channels)
+    model = osp.SpectralModel(osp.image_space((96, 96, 96), 2.61), plane.materials, channels)
     balls = [osp.Ellipse((0, 0, 0), 105, (1, 0)), osp.Ellipse((40, 0, 30), 25, (-0.5, 0.5))]
     volume = osp.simulate(model, osp.Phantom(plane.materials, balls), photons=1e6)
-    jobs = {"parts": (volume, max(slab.bytes for slab in slabs(model, 4))), "slices": (stack, None)}
+    jobs = {"volume": volume, "stack": stack}
 
     options, seconds = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}, {}
+    results = {}
     for workers in (1, 2):
         with distributed.LocalCluster(n_workers=workers, **options) as cluster, distributed.Client(cluster) as client:
-            for name, (scan, memory) in jobs.items():
-                run = functools.partial(osp.reconstruct, scan, client=client, memory=memory)
-                run(iterations=12, tolerance=0)  # loads the libraries and the kernels
-                seconds[name, workers] = timed(run)[1]
+            for name, scan in jobs.items():
+                run = functools.partial(osp.reconstruct, scan, client=client)
+                run(iterations=1, tolerance=0)  # loads the libraries and the kernels
+                results[name], seconds[name, workers] = timed(run)
     for name in jobs:
         one, two = seconds[name, 1], seconds[name, 2]
         print(f"{name}: one worker {one:.1f} s, two {two:.1f} s, {one / two:.2f}x")
+    apart = results["volume"].monochromatic(70, "HU") - osp.reconstruct(volume).monochromatic(70, "HU")
+    print(f"the worst slice is {np.sqrt(np.mean(apart.data**2, axis=(0, 1))).max():.3f} HU RMS from one process's")

@@ -48,6 +48,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["shared", "switching", "short", "windows", "volume"])
     parser.add_argument("--size", type=int, default=512)
+    parser.add_argument("--no-longer", action="store_true", help="leave the longer run out")
     args = parser.parse_args()
     warnings.simplefilter("ignore", osp.SpectralWarning)
     reference = osp.paper_model("large")
@@ -60,7 +61,9 @@ if __name__ == "__main__":
         print(
             f"{case}: {result.iterations} iterations, {seconds:.1f} s, {seconds / astra:.2f} ASTRA, {peak_gb():.1f} GB"
         )
-        longer = osp.reconstruct(scan, iterations=max(4 * result.iterations, 100), tolerance=0)
+        if args.no_longer:
+            continue
+        longer = osp.reconstruct(scan, iterations=max(3 * result.iterations, 60), tolerance=0)
         apart = [(result.monochromatic(keV, "HU") - longer.monochromatic(keV, "HU")).data.std() for keV in (50, 100)]
         print(
             f"  {apart[0]:.2f} and {apart[1]:.2f} HU RMS from {longer.iterations} iterations, at 50 and 100 keV",

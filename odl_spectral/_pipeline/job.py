@@ -151,7 +151,7 @@ def _solver(
     problem, model, priors = ready.problem, ready.problem.model, options.priors
     start = model.zeros() if start is None else start
     if priors.is_automatic:
-        given = priors.smoothing, options.tolerance, history, problem.slices, linearise
+        given = priors.smoothing, options.tolerance, history, problem.window, linearise
         return AutomaticRun(ready.likelihood, start, problem.support, *given)
     data = [channel.data for channel in problem.channels]
     term = LikelihoodTerm(ready.likelihood) if options.is_likely else WeightedLeastSquares(model, data, weights)

@@ -162,7 +162,7 @@ class _Fit:
             start[:, *problem.window[:2]] = record.images[..., held[0] : held[-1] + 1][..., held - held[0]]
             is_whole &= np.array_equal(wanted, held)
         start = interpolated(start, float(history["epsilon"][-1]) if "epsilon" in history else 0.0)
-        run = AutomaticRun(ready.likelihood, start, problem.support, 1.0, _LOOSE, None, problem.slices)
+        run = AutomaticRun(ready.likelihood, start, problem.support, 1.0, _LOOSE, None, problem.window)
         if "epsilon" in history:
             run.skip_first_round()
         if not (is_whole and "epsilon" in history and record.runs[0].converged):

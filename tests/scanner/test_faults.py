@@ -181,7 +181,7 @@ def test_the_wire_of_a_real_fuse_is_whole():
     scan = osp.load_scan(public_data("fuse") / "scan.toml")
     (channel,), _ = corrected(likelihood_for(scan), channels_of(scan))
     on_the_axis = channel.good[:, 160:190, 54:60].any(axis=0)  # where the wire crosses it
-    assert on_the_axis.mean() > 0.98
+    assert on_the_axis.mean() > 0.98 and channel.good.mean() > 0.99  # half of the readings are saturated air
     contrast = [
         (g := c.data[:, 160:190].mean(axis=0))[:, 54:60].max(axis=1) - np.median(g[:, 45:70], 1)
         for c in (channel, *channels_of(scan))

@@ -40,7 +40,7 @@ def leave_out_saturated(sinogram: Sinogram) -> bool:
         f"cells that always read {top:.0f}, as the gaps between modules do, are left out ({sinogram.cell_names(gaps)})"
     )
     sinogram.leave_out(gaps, "bad cell", text)
-    rest = at_top & ~gaps
+    rest = sinogram.saturated = at_top & ~gaps
     text = f"{rest.sum()} of {rest.size} readings are saturated at {top:.0f} and are left out"
     sinogram.leave_out(rest, "saturation", text)
     return bool(rest.mean() > 0.01 and is_air.mean() > 0.5)
@@ -61,6 +61,17 @@ def restore_saturated_flat(sinogram: Sinogram, other: Sinogram | None) -> None:
             return sinogram.scale(np.exp(terms[2:])[None, None], "saturated flat", f"{text}, and that is undone")
     text = "the flat field is saturated too, so all values are too low by an unknown amount"
     sinogram.findings.append(Finding("saturated flat", f"{text}; take it again with less exposure"))
+
+
+def keep_saturated_air(sinogram: Sinogram) -> None:
+    """Beside a flat field that stays saturated, such readings are all that shows where there is only air."""
+    if not any(finding.kind == "saturated flat" and finding.is_corrected for finding in sinogram.findings):
+        sinogram.good |= sinogram.saturated
+        for n in (n for n, finding in enumerate(sinogram.findings) if finding.kind == "saturation"):
+            text = (
+                f"{sinogram.saturated.mean():.0%} of the readings are saturated like the flat field, and count as air"
+            )
+            sinogram.findings[n] = Finding("saturation", text)
 
 
 def leave_out_stuck_cells(sinogram: Sinogram) -> None:

@@ -12,7 +12,7 @@ from ..._findings import Finding, condensed
 from ..._model.likelihood import Likelihood
 from ..._model.thinning import of_some_rows
 from ..scan import ChannelData, joined_rows
-from .constants import leave_out_saturated, leave_out_stuck_cells, restore_saturated_flat
+from .constants import keep_saturated_air, leave_out_saturated, leave_out_stuck_cells, restore_saturated_flat
 from .flux import undo_drift
 from .gains import even_gains, gain_errors
 from .outliers import leave_out_bad_cells, leave_out_lost_views, leave_out_zingers
@@ -94,8 +94,10 @@ def _sinograms(
             undo_drift(sinogram, size, keep_level)
         if size and sinogram.good.any():
             even_gains(sinogram, size)
-    for n in (n for n in numbers if is_clipped[n] and not levels):
-        restore_saturated_flat(sinograms[n], next((sinograms[m] for m in same_rays(n) if not is_clipped[m]), None))
+    for n in (n for n in numbers if is_clipped[n]):
+        if not levels:
+            restore_saturated_flat(sinograms[n], next((sinograms[m] for m in same_rays(n) if not is_clipped[m]), None))
+        keep_saturated_air(sinograms[n])
     return sinograms
 
 

@@ -33,6 +33,8 @@ class Sinogram:
         The transmission that the model expects with no object.
     gain, level
         By which the readings have been scaled, and the part of that which is the same for all cells.
+    saturated
+        The readings that were left out as such.
     view_order
         By angle, or as taken for a helix.
     """
@@ -48,6 +50,7 @@ class Sinogram:
         self.air = self.arranged(np.exp(-self.model.air_level))
         self._means: tuple[tuple[int, int], tuple[np.ndarray, np.ndarray]] = (0, 0), (self.shot, self.shot)
         self.gain = self.level = np.ones((1, 1, 1), self.transmission.dtype)
+        self.saturated = np.zeros((1, 1, 1), bool)
         self.view_order, self.is_full_turn = np.arange(len(self.good)), False
         with contextlib.suppress(InputError):
             orbit = orbit_of(self.rays)

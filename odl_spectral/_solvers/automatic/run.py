@@ -35,7 +35,7 @@ _COARSE_TOLERANCE, _COARSE_STEPS = 2e-3, 150
 _FINER = 4.0  # by which halving the pixels lowers the variance of their error
 _BASIS_SLACK = 10  # times the tolerance, for a single material, whose image is far noisier than the attenuation
 _ENERGIES = (0.75, 1.5)  # times the mean detected one, at which the images must settle
-_RATES = (0.45, 0.7)  # by which the change is taken to fall from round to round, at the least and the most
+_RATES = (0.3, 0.7)  # by which the change is taken to fall from round to round, at the least and the most
 _SURVEYED, _LEAST_VIEWS = 2**16, 16  # rays and views, from which Γ and the mean weight are estimated
 _EMPTY = 0.01  # of water's attenuation: the least object against which a change is measured
 
@@ -62,10 +62,10 @@ class AutomaticRun:
         smoothing: float,
         tolerance: float,
         history: History | None,
-        wanted: slice = slice(None),
+        wanted: tuple[slice, ...] = (),
         linearise: Linearise = linearised,
     ) -> None:
-        """It takes over `start`. Of a volume, only the `wanted` slices have to settle."""
+        """It takes over `start`. Only the `wanted` part of the images has to settle."""
         self._likelihood, self._support, self._smoothing = likelihood, support, smoothing
         self._history, self._tolerance, self._wanted, self._linearise = history, tolerance, wanted, linearise
         self._noise = typical_covariance(likelihood)
@@ -103,9 +103,9 @@ class AutomaticRun:
             return
         coarse = halved(self._likelihood)
         support = halved_support(self._support, coarse.model.grid.shape)
-        wanted, step = range(shape[-1])[self._wanted], 1 + (support.shape[-1] < shape[-1])
-        slices = slice(wanted.start // step, -(-wanted.stop // step))
-        given = self._smoothing, _COARSE_TOLERANCE, None, slices, self._linearise
+        ends = ((range(n)[run], 1 + (m < n)) for run, n, m in zip(self._wanted, shape, support.shape, strict=False))
+        wanted = tuple(slice(run.start // step, -(-run.stop // step)) for run, step in ends)
+        given = self._smoothing, _COARSE_TOLERANCE, None, wanted, self._linearise
         iterate(run := AutomaticRun(coarse, coarse.model.zeros(), support, *given), _COARSE_STEPS)
         self._round_start = doubled(run.images, shape)
         self._round_start *= self._support
@@ -174,7 +174,10 @@ class AutomaticRun:
         self.discretisation = survey.discretisation
         if not self._is_first_round:
             before, self._changes = self._changes, self._relative_changes(images)
-            rates = np.clip(self._changes / np.maximum(before, 1e-30), *_RATES) if before.any() else _RATES[1]
+            # Where no single ray tells the materials apart, a slow change hides behind the first fast ones.
+            acquisition, rates = self._likelihood.model.acquisition, np.array(_RATES[1])
+            if before.any() and all(len(acquisition.channels_of(n)) >= len(images) for n in acquisition.set_of):
+                rates = np.clip(self._changes / np.maximum(before, 1e-30), *_RATES)
             to_go = float(np.max(self._changes * rates / (1 - rates)))
             self.converged = self._tolerance > 0 and to_go <= self._tolerance
         if self._history is not None and not self._is_first_round:
@@ -202,10 +205,12 @@ class AutomaticRun:
 
     def _relative_changes(self, images: np.ndarray) -> np.ndarray:
         """In this round: of a soft and a hard monochromatic image, and of each material's share in the attenuation."""
-        model, inside = self._likelihood.model, self._support[..., self._wanted]
+        model, inside = self._likelihood.model, self._support[self._wanted]
+        if inside.ndim == 3:  # a volume may reach beyond the cone
+            inside = inside & self._penalty.is_seen()[self._wanted]
         moved = np.subtract(images, self._round_start, out=scratch.empty(images.shape, images.dtype))
         now, moved = (
-            _moments(part[..., self._wanted], inside) for part in (images, self.discretisation.pixel_means(moved))
+            _moments(part[:, *self._wanted], inside) for part in (images, self.discretisation.pixel_means(moved))
         )
         energy = np.mean([spectrum.mean_energy for spectrum in model.spectra])
         shares = self._likelihood.water_lengths(np.eye(len(now)))
