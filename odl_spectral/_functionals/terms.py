@@ -131,7 +131,7 @@ class LeastSquares(_Term):
 
 
 class TVBall(_Term):
-    """The indicator of Σ_i |v_i| <= `radius` on a space of vector fields, such as `Gradient`'s range.
+    """The indicator of ``Σ_i |v_i|`` <= `radius` on a space of vector fields, such as `Gradient`'s range.
 
     Composed with `Gradient` it bounds the total variation. The sum is plain, whatever the space's weighting.
     """

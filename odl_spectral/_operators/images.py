@@ -15,7 +15,7 @@ from .spaces import as_array, assign, inner_weights, leaves, stacked
 
 
 def total_variation(image: ImageLike) -> float:
-    """Σ |∇ image| with the paper's `Gradient`: what γ bounds. `image` is an array or an ODL element."""
+    """``Σ |∇ image|`` with the paper's `Gradient`: what γ bounds. `image` is an array or an ODL element."""
     array = as_array(image)
     return float(magnitude(gradient(array if array.dtype.kind == "f" else array.astype(float))).sum(dtype=float))
 

@@ -11,6 +11,7 @@ from scipy import ndimage
 import odl_spectral as osp
 from odl_spectral._operators.model import forward_of
 from odl_spectral._scanner.calibration.blur import estimate_blur
+from odl_spectral._scanner.calibration.slabs import Slabs
 from odl_spectral._scanner.scan import channels_of
 
 E = osp.Ellipse
@@ -82,6 +83,13 @@ def test_a_dozen_slabs_tell_each_cells_thresholds_and_the_pile_up(lost, tmp_path
         osp.reconstruct(
             with_calibration(counted(model, 1.7 * paths, ["water", "bone"], shifts, lost, 1e8), fitted), "two-step"
         )
+
+
+def test_slabs_with_no_edge_are_doubted_for_a_contrast_agent():
+    model = osp.SpectralModel((plain := scanner(12)).space, ["water", "iodine"], plain.channels)
+    data = counted(plain, MM.T[..., None] * np.ones(160), ["acrylic", "Al"], np.zeros(160), 0, 1e8).data
+    with pytest.warns(osp.SpectralWarning, match="no K-edge.*iodine"):
+        Slabs(osp.Scan(model, data), {"acrylic": MM[:, 0], "Al": MM[:, 1]})
 
 
 @pytest.mark.parametrize(("lost", "how", "within"), [(0, "names", 5), (0.2, "names", 5), (0.2, "known", 10)])

@@ -11,12 +11,13 @@ from ..._errors import InputError, context, finite_array, warn
 from ..._operators.model import forward_of
 from ..._physics.calibration import Calibration, spectrum_shapes
 from ..._physics.detectors import jumps, sensitivity
-from ..._physics.materials import Material, checked_materials
+from ..._physics.materials import Material, checked_materials, is_contrast_agent
 from ..._physics.transmission import effective_spectrum, energy_nodes
 from ..._tomo.rays import Rays
 from ..scan import Scan, channels_of
 
-_STEPS = 12
+_STEPS, _SETTLED = 25, 0.05  # at most, and the change of χ² at which to stop
+_DAMPING = 1.0  # at first, times χ²; a K-edge in the slabs sends undamped steps astray
 # The terms are hardening, tilt, air level, and the shifts of the two thresholds.
 _USUAL = np.array([0.1, 1.0, np.inf, 4.0, 4.0])  # sizes, to which they are held where the slabs cannot tell them apart
 _AMONG_CELLS = np.array([0.005, 0.05, np.inf, 2.0, 2.0])  # the same for how the cells of a counting window differ
@@ -46,6 +47,13 @@ class Slabs:
                 if len(np.unique(np.transpose(columns), axis=0)) < 4:
                     raise InputError("the terms of each cell need at least four different slabs")
                 self._channels.append(_Cells(scan, n, materials, np.transpose(columns)))
+        agents = [material.name for material in scan.model.materials if is_contrast_agent(material)]
+        has_windows = any(channel.detector.window for channel in scan.model.channels)
+        if agents and has_windows and not any(map(is_contrast_agent, materials)):
+            warn(
+                "slabs with no K-edge hardly tell a shifted threshold from a harder spectrum, which can leave "
+                f"{' and '.join(agents)} 15 % off, beyond any error bar; add a foil or a solution with such an edge"
+            )
 
     def misfit(self, data: Sequence[np.ndarray]) -> float:
         """χ² of some of the cells."""
@@ -122,21 +130,30 @@ class _Cells:
     def _fit(
         self, cells: np.ndarray, data: np.ndarray, centre: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Gauss-Newton for the terms ``[cell, 5]``. Also each cell's RMS residual, and its χ²."""
+        """Levenberg-Marquardt for the terms ``[cell, 5]``. Also each cell's RMS residual, and its χ²."""
         passed, good = np.exp(-np.minimum(self._obliquity[cells, None, None] * self._depths, 200)), self._good[cells]
         trust = good * np.exp(-np.maximum(data, 0) / 3) / self._noise  # between equal weights and those of counts
         terms, free = np.tile(centre, (len(cells), 1)), 5 if self._detector.window else 3
+
+        def cost(terms: np.ndarray, g: np.ndarray) -> np.ndarray:
+            return np.sum(((g - data) * trust) ** 2, axis=1) + np.sum(((terms - centre) / spread) ** 2, axis=1)
+
+        squares, damping = cost(terms, g := self._readings(cells, passed, terms)), np.full(len(cells), _DAMPING)
         for _ in range(_STEPS):
-            g = self._readings(cells, passed, terms)
             steps = np.diag(0.01 * _LONGEST)[:free]
             slopes = np.stack([(self._readings(cells, passed, terms + h) - g) / h.sum() * trust for h in steps], axis=2)
             pull = np.einsum("csk,cs->ck", slopes, (g - data) * trust) + ((terms - centre) / spread**2)[:, :free]
-            normal = slopes.swapaxes(1, 2) @ slopes + np.diag(1 / spread[:free] ** 2 + 1e-6)
+            stiffness = (1 + damping * squares)[:, None] / spread[:free] ** 2 + 1e-6
+            normal = slopes.swapaxes(1, 2) @ slopes + stiffness[:, None] * np.eye(free)
             step = np.linalg.solve(normal, pull[..., None])[..., 0]
-            terms[:, :free] -= step / np.maximum(np.abs(step / _LONGEST[:free]).max(axis=1, keepdims=True), 1)
-        residual = self._readings(cells, passed, terms) - data
-        squares = np.sum((residual * trust) ** 2, axis=1) + np.sum(((terms - centre) / spread) ** 2, axis=1)
-        return terms, np.sqrt(np.sum(good * residual**2, axis=1) / np.maximum(good.sum(axis=1), 1)), squares
+            trial = terms.copy()
+            trial[:, :free] -= step / np.maximum(np.abs(step / _LONGEST[:free]).max(axis=1, keepdims=True), 1)
+            gain = squares - cost(trial, moved := self._readings(cells, passed, trial))
+            terms[gain > 0], g[gain > 0], squares = trial[gain > 0], moved[gain > 0], squares - np.maximum(gain, 0)
+            damping *= np.where(gain > 0, 0.1, 30)
+            if (np.abs(gain) < _SETTLED).all():
+                break
+        return terms, np.sqrt(np.sum(good * (g - data) ** 2, axis=1) / np.maximum(good.sum(axis=1), 1)), squares
 
 
 def _obliquity(rays: Rays | None) -> np.ndarray:
