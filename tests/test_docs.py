@@ -18,3 +18,9 @@ def test_every_public_name_is_documented_and_nothing_else_is_public():
     text = (ROOT / "docs" / "python.md").read_text("utf-8")
     assert [name for name in osp.__all__ if f"`{name}`" not in text or not getattr(osp, name).__doc__] == []
     assert sorted(name for name in dir(osp) if not name.startswith("_")) == sorted(osp.__all__)
+
+
+def test_every_example_is_in_the_gallery_with_its_picture():
+    text = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    names = [path.stem for path in (ROOT / "examples").glob("*.py")]
+    assert names and [n for n in names if f"examples/{n}.py" not in text or f"pictures/{n}.png" not in text] == []

@@ -31,9 +31,12 @@ def test_the_error_falls_in_every_odl_solver(run):
         assert errors[-1] < (0.45 if name in ("ncpd", "pdhg", "admm_linearized") else 0.92 * errors[0]), name
 
 
-def test_the_error_falls_with_an_odl_penalty(run):
-    errors = run("odl_penalty")["errors"]
-    assert errors[-1] < 0.2 < errors[0]
+@pytest.mark.parametrize(
+    ("name", "largest"), [("clinical", 0.3), ("photon_counting", 0.3), ("micro_ct", 30), ("odl_penalty", 60)]
+)
+def test_a_worked_example_ends_in_numbers_whose_errors_are_small_and_cover_the_truth(run, name, largest):
+    for value, true in run(name)["found"].values():
+        assert abs(value.value - true) < 3 * value.error and value.error < largest
 
 
 def test_an_odl_solver_does_better_under_the_likelihood(run):
