@@ -108,7 +108,8 @@ def test_the_quail_calibrates_itself(run):
     before, after = variables["nominal"], variables["result"]
     assert after.converged and all(a.smooth < 0.4 * b.smooth for a, b in zip(after.fit, before.fit, strict=True))
     assert np.ptp(variables["means"]["calibrated"]) < 40 < np.ptp(variables["means"]["published spectra"])
-    with_all_views = osp.load_scan(variables["args"].output / "scan.toml")
+    with pytest.warns(osp.SpectralWarning, match="channel 1: the tube has no filter"):
+        with_all_views = osp.load_scan(variables["args"].output / "scan.toml")
     assert all(0.25 <= offset / 0.2 <= 0.55 for offset in osp.estimate_offset(with_all_views))
 
 

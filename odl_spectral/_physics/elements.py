@@ -15,6 +15,7 @@ with warnings.catch_warnings():  # importing xraydb would override the program's
     import xraydb
 
 LAST_ELEMENT = 98
+_REMEMBERED = 20_000  # energies, for each element
 _DATABASE = threading.RLock()  # xraydb shares one SQLite connection
 _ISOTOPES = {"D": 2.014102, "T": 3.016049}  # of hydrogen, which xraydb reads as plain H
 _STAND_INS = {"D": "Es", "T": "Fm"}  # elements beyond its tables, which carry them through its parser
@@ -39,11 +40,19 @@ def atom(symbol: str) -> Atom:
 @functools.lru_cache(maxsize=512)
 def element_attenuation(symbol: str, energies: bytes) -> np.ndarray:
     """In cm²/g, at energies in keV given as the bytes of an array."""
-    element = atom(symbol).element
+    element, wanted, known = atom(symbol).element, np.frombuffer(energies).tolist(), _looked_up(symbol)
     with _DATABASE:
-        return np.asarray(xraydb.mu_elam(element, 1e3 * np.frombuffer(energies))) * (
-            atom(element).mass / atom(symbol).mass
-        )
+        if len(known) > _REMEMBERED:
+            known.clear()
+        if new := sorted(set(wanted) - known.keys()):
+            known.update(zip(new, np.atleast_1d(xraydb.mu_elam(element, 1e3 * np.array(new))).tolist(), strict=True))
+        return np.array([known[energy] for energy in wanted]) * (atom(element).mass / atom(symbol).mass)
+
+
+@functools.cache
+def _looked_up(symbol: str) -> dict[float, float]:
+    """By energy. xraydb takes long for each, and a threshold that moves changes only a few of a grid."""
+    return {}
 
 
 @functools.cache
