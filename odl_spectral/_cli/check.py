@@ -30,19 +30,18 @@ def check(args: Namespace) -> None:
     whole = osp.load_scan(args.scan, args.dtype)
     scan, jobs, limit = whole, whole.slices or 1, None
     needed = job_bytes(job_model(whole.model))
-    if not whole.slices and has_slabs(forward_of(whole.model).acquisition):
+    if is_volume := not whole.slices and has_slabs(forward_of(whole.model).acquisition):
         jobs, limit = volume_plan(whole.model, "default", args.memory or free_bytes(), math.inf)
         part = slabs(whole.model, jobs)[jobs // 2]
         needed = min(part.bytes, limit or math.inf)
     with scratch.within(limit):
         if whole.slices:
             scan = whole.slice(whole.slices // 2)
-        elif has_slabs(forward_of(whole.model).acquisition):
+        elif is_volume:
             scan = part_scan(whole, part)
         seconds = jobs * _describe(args, whole, scan)
-    more = ", and temporary files for the rest" * (needed == limit) + f", in each of {jobs} parts" * (
-        jobs > 1 and not whole.slices
-    )
+    more = ", and temporary files for the rest" * (needed == limit)
+    more += f", in each of {jobs} parts" * (is_volume and jobs > 1)
     print(f"memory: about {gigabytes(needed)} of this machine's {machine_bytes() / 1e9:.1f} GB{more}")
     check_memory(needed, args.memory)
     print(f"time: about {_duration(seconds)}, if it takes the usual number of iterations")

@@ -22,6 +22,12 @@ def gathered(function: Callable[[slice], np.ndarray], shape: Sequence[int], axis
     return out
 
 
+def with_neighbours(function: Callable[[slice], np.ndarray], run: slice) -> np.ndarray:
+    """Values ``[any, run, ...]`` of a `function` that also needs the neighbour beyond each end of the run."""
+    first = max(run.start - 1, 0)
+    return function(slice(first, run.stop + 1))[:, run.start - first : run.stop - first]
+
+
 def elementwise(function: Callable[..., np.ndarray], *arrays: ArrayLike) -> np.ndarray:
     """`function` of arrays that broadcast against each other."""
     shape = np.broadcast_shapes(*map(np.shape, arrays))

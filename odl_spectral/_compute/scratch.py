@@ -116,6 +116,6 @@ def zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     return values
 
 
-def copy(values: np.ndarray) -> np.ndarray:
-    np.copyto(out := empty(values.shape, values.dtype), values)
+def copy(values: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+    np.copyto(out := empty(values.shape, dtype or values.dtype), values, "unsafe")
     return out

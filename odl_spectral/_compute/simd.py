@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 Lanes = tuple[int, ...]
@@ -77,6 +78,19 @@ def load(_: Native, array: Native, index: Native, lanes: Native) -> Native:
         return builder.load(_address(context, builder, signature, args, vector), align=4)
 
     return (vector(array, types.intp, lanes), build) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_: Native, array: Native, index: Native) -> Native:
+    """Ask for a cache line that will soon be read. It may lie outside the array."""
+
+    def build(context: Native, builder: Native, signature: Native, args: Native) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args, array.dtype), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])  # to read data, into the second cache
+
+    return types.void(array, types.intp), build
 
 
 @intrinsic

@@ -56,14 +56,14 @@ class Batch:
     ) -> list[Result]:
         """`heard` and `found` have the warnings and findings so far, and gain those that reading the slices gives."""
         total, first = len(self._options) * len(self._rows), self._options[0]
-        is_here = client is None or (first.solver == "default" and first.slabs == 1)
-        counted = total if total > 1 or not is_here or first.method == "two-step" else None
+        workers = None if first.solver == "default" and first.slabs == 1 else client  # that take whole jobs
+        counted = total if total > 1 or workers is not None or first.method == "two-step" else None
         with (
             progress_of(counted, self._usual_iterations(), first.iterations, progress) as bar,
             scratch.within(first.memory, self._outputs[0].parent if self._outputs else None),
         ):
             jobs = self._missing(bar)
-            ended = self._solved(jobs, client, bar) if is_here or client is None else cluster.solve_on(client, jobs)
+            ended = self._solved(jobs, client, bar) if workers is None else cluster.solve_on(workers, jobs)
             for label, result in ended:
                 if label[1] != len(self._rows) // 2:
                     result.residuals = []  # a stack keeps those of its middle slice

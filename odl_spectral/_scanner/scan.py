@@ -367,11 +367,6 @@ def _checked(
     return _Content(element, counts, good, extras)
 
 
-def _own(values: np.ndarray, dtype: type) -> np.ndarray:
-    np.copyto(out := scratch.empty(values.shape, dtype), values, "unsafe")
-    return out
-
-
 def _is_finite(values: np.ndarray) -> bool:
     return bool(np.isfinite([values.min(), values.max()]).all())
 
@@ -381,7 +376,7 @@ def _per_channel(name: str, model: SpectralModel, values: Sequence[ImageLike | N
         return [None] * len(model.range)
     if not hasattr(values, "__len__") or len(values) != len(model.range):
         raise InputError(f"{name} must be a list with one entry for each of the {len(model.range)} channels")
-    arrays: list[Any] = [None if value is None else _own(as_array(value), dtype) for value in values]
+    arrays: list[Any] = [None if value is None else scratch.copy(as_array(value), dtype) for value in values]
     bin_axes = forward_of(model).acquisition.bin_axes
     for n, (array, space) in enumerate(zip(arrays, model.range, strict=True)):
         if array is not None and space.ndim == 3 and bin_axes[n] == 1 and array.shape == space.shape[1:2]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._compute.arrays import blocks, mix
+from .._compute.blockwise import with_neighbours
 from .._compute.differences import gradient, magnitude
 from .._errors import InputError, positive
 from .._model.forward import ForwardModel
@@ -110,11 +111,9 @@ def reached_bounds(
     tiny = float(np.finfo(np.float32).tiny)
 
     def variation(constraint: Constraint) -> float:
+        row = coefficients(materials, constraint)
         parts = (
-            gradient(mix(coefficients(materials, constraint), images[:, run.start : run.stop + 1]))[
-                :, : run.stop - run.start
-            ]
-            for run in blocks(images.shape[1:])
+            with_neighbours(lambda wider: gradient(mix(row, images[:, wider])), run) for run in blocks(images.shape[1:])
         )
         return max(sum(float(magnitude(part).sum(dtype=float)) for part in parts), tiny)
 

@@ -14,7 +14,6 @@ from .._compute import scratch, simd, threads
 from .._compute.simd import Lanes, inlined, kernel
 from .._errors import InputError
 from .grid import Grid
-from .joseph import interpolation
 from .ray_table import ONE, steps_inside
 from .rays import Rays, index_lines
 
@@ -25,7 +24,8 @@ _COLUMN = np.dtype(
 )
 _TALLEST = 2**20  # slices; the kernels hold heights in fixed point, which must not overflow
 _VIEWS = 16  # traced together
-_PLANES = 32  # that all those views cross before the next ones, so that they stay in the cache
+_PLANES, _BINS = 32, 8  # a tile, whose voxels stay in the cache while all those views cross it
+_APART = 3  # rows that are spread in turn, since one that shares a voxel with the last must wait for it
 _WIDE = simd.lanes_of(16)
 Visit = Callable[[int, slice, np.ndarray, np.ndarray], None]
 
@@ -58,22 +58,22 @@ class ConeTracer:
                 tables, (sums, values) = (columns[views], heights[views], scales), rooms
                 sums, values = sums[: len(tables[1])], values[: len(tables[1])]
                 if images:
-                    threads.run(_trace, bins, sums.size * len(voxels), *tables, source, sums, *lanes)
+                    threads.run(_trace, bins, sums.size * len(voxels), *tables, source, sums, lanes)
                     threads.run(_scale, len(sums), sums.size, *tables, sums)
                 visit(n, views, sums.transpose(3, 0, 2, 1), values.transpose(3, 0, 2, 1))
                 if count:
                     threads.run(_scale, len(values), values.size, *tables, values)
                     for lead, steps in enumerate(self._shape[:2]):
-                        threads.run(_spread, steps, values.size * steps, lead, *tables, values, target, *back_lanes)
+                        threads.run(_spread, steps, values.size * steps, lead, *tables, values, target, back_lanes)
         return np.moveaxis(result, -1, 0)
 
-    def _buffer(self, count: int) -> tuple[np.ndarray, np.ndarray, tuple[Lanes, Lanes]]:
-        """Zeros ``[padded x, padded y, padded z · material]``, the view of their voxels, and vector widths."""
+    def _buffer(self, count: int) -> tuple[np.ndarray, np.ndarray, Lanes]:
+        """Zeros ``[padded x, padded y, padded z · material]``, the view of their voxels, and a lane for each image."""
         nx, ny, nz = self._shape
         depth = -(-(nz + 2) * count // len(_WIDE)) * len(_WIDE)
         packed = scratch.zeros((nx + 2, ny + 2, depth), self._dtype)
         voxels = packed[1:-1, 1:-1, count : (nz + 1) * count].reshape(nx, ny, nz, count)
-        return packed, voxels, (simd.lanes_of(count), simd.lanes_of(2 * count))
+        return packed, voxels, simd.lanes_of(count)
 
 
 def _tables(rays: Rays, grid: Grid) -> tuple[Any, ...]:
@@ -104,16 +104,42 @@ def _tables(rays: Rays, grid: Grid) -> tuple[Any, ...]:
 
 
 @inlined
-def _rows_inside(source: float, rise: float, pitch: float, t: float, top: float, rows: int) -> simd.Native:
-    """Fixed-point height of row 0 and its increment at fraction `t`, and the rows between 0 and `top`."""
-    z, dz, limit = np.int64((source + t * rise) * ONE), np.int64(t * pitch * ONE), np.int64(top) * ONE
-    first, last = 0, rows
-    if not (0 <= z < limit and 0 <= z + (rows - 1) * dz < limit):
+def _in_tiles(low: int, high: int, views: int, start: int, stop: int) -> list[tuple[int, int, int]]:
+    """Runs of the planes `low` to `high` by their first, views, and bins, in an order that reuses the cache."""
+    return [
+        (plane, view, n)
+        for plane in range(low, high, _PLANES)
+        for first in range(start, stop, _BINS)
+        for view in range(views)
+        for n in range(first, min(first + _BINS, stop))
+    ]
+
+
+@inlined
+def _locate(
+    source: float,
+    rise: float,
+    scales: tuple[float, float, float],
+    t: float,
+    count: int,
+    below: np.ndarray,
+    above: np.ndarray,
+) -> tuple[int, int]:
+    """The first of the rows that lie in the volume at the fraction `t` of their way, and their number.
+
+    For each it fills in where the voxel `below` it starts, and the share of the one `above`.
+    """
+    z, dz, limit = np.int64((source + t * rise) * ONE), np.int64(t * scales[0] * ONE), np.int64(scales[2]) * ONE
+    first, last, real = 0, len(below), above.dtype.type
+    if not (0 <= z < limit and 0 <= z + (last - 1) * dz < limit):
         if dz == 0:
-            return z, dz, 0, 0
+            return 0, 0
         base, rate = (z, dz) if dz > 0 else (limit - 1 - z, -dz)
-        first, last = max(0, -int(base // rate)), min(rows, int((limit - 1 - base) // rate) + 1)
-    return z + first * dz, dz, first, last
+        first, last = max(0, -int(base // rate)), min(last, int((limit - 1 - base) // rate) + 1)
+    for row in range(last - first):
+        height = z + (first + row) * dz
+        below[row], above[row] = (height >> 32) * count, real(height & (ONE - 1)) * real(1 / ONE)
+    return first, last - first
 
 
 @inlined
@@ -152,37 +178,30 @@ def _trace(
     packed: np.ndarray,
     sums: np.ndarray,
     lanes: Lanes,
-    pair: Lanes,
 ) -> None:
     """The sums of the samples along the rays of bins `start` to `stop`."""
     count, rows = len(lanes), sums.shape[2]
-    pitch, _, top = scales
-    voxels, own = np.empty(packed.shape[2], packed.dtype), np.zeros((rows, 2, count), packed.dtype)
-    nothing = simd.splat(packed, 0.0, pair)
+    voxels, below, above = (
+        np.empty(packed.shape[2], packed.dtype),
+        np.empty(rows, np.uint32),
+        np.empty(rows, sums.dtype),
+    )
     sums[:, start:stop] = 0
-    for plane in range(0, max(packed.shape[0], packed.shape[1]), _PLANES):
-        for view in range(len(columns)):
-            source, rise = heights[view, 0], heights[view, 1]
-            for n in range(start, stop):
-                column = columns[view, n]
-                along, across = _strides(packed, column.lead)
-                for step in range(max(column.first, plane), min(column.last, plane + _PLANES)):
-                    position = column.start + step * column.slope
-                    index = (step + 1) * along + (position >> 32) * across
-                    upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
-                    for m in range(0, voxels.size, len(_WIDE)):
-                        near, far = simd.load(packed, index + m, _WIDE), simd.load(packed, index + across + m, _WIDE)
-                        simd.store(voxels, m, near + upper * (far - near))
-                    z, dz, first, last = _rows_inside(source, rise, pitch, column.t + step * column.dt, top, rows)
-                    for row in range(first, last):
-                        share = simd.load(voxels, (z >> 32) * count, pair) * interpolation(packed, z, lanes)
-                        simd.store(own, 2 * row * count, simd.load(own, 2 * row * count, pair) + share)
-                        z += dz
-                for row in range(rows):
-                    index = ((view * sums.shape[1] + n) * rows + row) * count
-                    total = simd.fold(simd.load(own, 2 * row * count, pair))
-                    simd.store(sums, index, simd.load(sums, index, lanes) + total)
-                    simd.store(own, 2 * row * count, nothing)
+    for plane, view, n in _in_tiles(0, max(packed.shape[0], packed.shape[1]), len(columns), start, stop):
+        column, source, rise = columns[view, n], heights[view, 0], heights[view, 1]
+        along, across = _strides(packed, column.lead)
+        for step in range(max(column.first, plane), min(column.last, plane + _PLANES)):
+            first, inside = _locate(source, rise, scales, column.t + step * column.dt, count, below, above)
+            position = column.start + step * column.slope
+            index = (step + 1) * along + (position >> 32) * across
+            upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
+            for m in range(0, voxels.size, len(_WIDE)):
+                near, far = simd.load(packed, index + m, _WIDE), simd.load(packed, index + across + m, _WIDE)
+                simd.store(voxels, m, near + upper * (far - near))
+            for row in range(inside):
+                low, high = simd.load(voxels, below[row], lanes), simd.load(voxels, below[row] + count, lanes)
+                index = ((view * sums.shape[1] + n) * rows + first + row) * count
+                simd.store(sums, index, simd.load(sums, index, lanes) + low + above[row] * (high - low))
 
 
 @kernel
@@ -196,38 +215,32 @@ def _spread(
     sums: np.ndarray,
     packed: np.ndarray,
     lanes: Lanes,
-    pair: Lanes,
 ) -> None:
     """Backproject the columns that lead along axis `lead`, into that axis's planes `start` to `stop`."""
-    count, rows = len(lanes), sums.shape[2]
-    pitch, _, top = scales
-    along, across = _strides(packed, lead)
-    # Each height keeps its shares for the voxel below and above apart: overlapping stores would stall.
-    shares = np.zeros((packed.shape[2] // count + 2, 2, count), packed.dtype)
-    voxels, nothing = np.zeros(packed.shape[2], packed.dtype), simd.splat(packed, 0.0, pair)
-    for plane in range(start, stop, _PLANES):
-        for view in range(len(columns)):
-            source, rise = heights[view, 0], heights[view, 1]
-            for n in range(columns.shape[1]):
-                column, values = columns[view, n], (view * sums.shape[1] + n) * rows * count
-                if column.lead != lead:
-                    continue
-                for step in range(max(column.first, plane), min(column.last, plane + _PLANES, stop)):
-                    z, dz, first, last = _rows_inside(source, rise, pitch, column.t + step * column.dt, top, rows)
-                    for row in range(first, last):
-                        index, value = 2 * (z >> 32) * count, simd.load(sums, values + row * count, lanes)
-                        share = simd.join(value, value) * interpolation(packed, z, lanes)
-                        simd.store(shares, index, simd.load(shares, index, pair) + share)
-                        z += dz
-                    for level in range(1, int(top)):
-                        simd.store(voxels, level * count, simd.fold(simd.load(shares, (2 * level - 1) * count, pair)))
-                    for level in range(int(top)):
-                        simd.store(shares, 2 * level * count, nothing)
-                    position = column.start + step * column.slope
-                    index = (step + 1) * along + (position >> 32) * across
-                    upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
-                    for m in range(0, voxels.size, len(_WIDE)):
-                        both = simd.load(voxels, m, _WIDE)
-                        far = upper * both
-                        simd.store(packed, index + m, simd.load(packed, index + m, _WIDE) + (both - far))
-                        simd.store(packed, index + across + m, simd.load(packed, index + across + m, _WIDE) + far)
+    count, rows, (along, across) = len(lanes), sums.shape[2], _strides(packed, lead)
+    voxels, below, above = (
+        np.zeros(packed.shape[2], packed.dtype),
+        np.empty(rows, np.uint32),
+        np.empty(rows, sums.dtype),
+    )
+    for plane, view, n in _in_tiles(start, stop, len(columns), 0, columns.shape[1]):
+        column, source, rise = columns[view, n], heights[view, 0], heights[view, 1]
+        if column.lead != lead:
+            continue
+        for step in range(max(column.first, plane), min(column.last, plane + _PLANES, stop)):
+            first, inside = _locate(source, rise, scales, column.t + step * column.dt, count, below, above)
+            for phase in range(_APART):
+                for row in range(phase, inside, _APART):
+                    value = simd.load(sums, ((view * sums.shape[1] + n) * rows + first + row) * count, lanes)
+                    high, m = above[np.uint32(row)] * value, below[np.uint32(row)]  # unsigned needs no wrapping
+                    simd.store(voxels, m, simd.load(voxels, m, lanes) + (value - high))
+                    simd.store(voxels, m + count, simd.load(voxels, m + count, lanes) + high)
+            position = column.start + step * column.slope
+            index = (step + 1) * along + (position >> 32) * across
+            upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
+            for m in range(0, voxels.size, len(_WIDE)):
+                both = simd.load(voxels, m, _WIDE)
+                far = upper * both
+                simd.store(voxels, m, simd.splat(packed, 0.0, _WIDE))
+                simd.store(packed, index + m, simd.load(packed, index + m, _WIDE) + (both - far))
+                simd.store(packed, index + across + m, simd.load(packed, index + across + m, _WIDE) + far)

@@ -90,7 +90,7 @@ def _padded(materials: int) -> int:
 
 
 @inlined
-def interpolation(like: np.ndarray, position: int, lanes: Lanes) -> simd.Native:
+def _interpolation(like: np.ndarray, position: int, lanes: Lanes) -> simd.Native:
     """The weights of the two pixels on either side of a fixed-point position."""
     upper = simd.splat(like, position & (ONE - 1), lanes) * (1 / ONE)
     return simd.join(1 - upper, upper)
@@ -103,7 +103,7 @@ def _slab_rows(packed: np.ndarray) -> int:
 
 @inlined
 def _sample(packed: np.ndarray, row: int, position: int, lanes: Lanes, pair: Lanes) -> simd.Native:
-    return simd.load(packed, row + (position >> 32) * len(lanes), pair) * interpolation(packed, position, lanes)
+    return simd.load(packed, row + (position >> 32) * len(lanes), pair) * _interpolation(packed, position, lanes)
 
 
 @kernel
@@ -159,7 +159,7 @@ def _spread(
             values = simd.join(value, value)
             for _ in range(first, last):
                 index = row + (position >> 32) * width
-                share = values * interpolation(packed, position, lanes)
+                share = values * _interpolation(packed, position, lanes)
                 simd.store(packed, index, simd.load(packed, index, pair) + share)
                 position += slope
                 row += stride

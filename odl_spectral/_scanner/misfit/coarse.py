@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._compute.arrays import dot, merged
-from ..._compute.blockwise import gathered, of_views
+from ..._compute.blockwise import gathered, of_views, with_neighbours
 from ..._compute.cosine import filtered, frequencies
 from ..._model.acquisition import Acquisition, RaySet
 from ..._model.forward import Tangent
@@ -76,9 +76,7 @@ class Coarse:
         rows = min(max(bins, -(-shape[1] // _ROWS)), max(shape[1] // 4, 1)) if rays.heights else 1
 
         def small(run: slice) -> np.ndarray:
-            first = max(run.start - 1, 0)
-            found = self._readings(n, likelihood, paths, fit, slice(first, run.stop + 1))
-            found = found[:, run.start - first : run.stop - first]
+            found = with_neighbours(lambda wider: self._readings(n, likelihood, paths, fit, wider), run)
             return merged(merged(found if rays.heights else found[:, :, None], rows, -2), bins, -1)
 
         whole = gathered(small, shape, 1)

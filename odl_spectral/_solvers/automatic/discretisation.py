@@ -1,6 +1,8 @@
 """What pixels cannot represent of a real object, as the residual shows it."""
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +10,9 @@ import scipy.fft
 
 from ..._compute import scratch
 from ..._compute.arrays import combine, ratio
-from ..._compute.blockwise import gathered
+from ..._compute.blockwise import gathered, with_neighbours
 from ..._errors import InputError
-from ..._types import Views
+from ..._model.acquisition import Acquisition, over_blocks
 from ..terms.robust_likelihood import RobustLikelihood, squares
 from .penalty import NOT_FINITE
 from .tensors import smoothed
@@ -60,48 +62,54 @@ def interpolated(means: np.ndarray, epsilon: float) -> np.ndarray:
     return scipy.fft.idctn(scipy.fft.dctn(means, axes=axes) / gains, axes=axes).astype(means.dtype)
 
 
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """What some of the rays show: the mean of W up to a factor, and `misfit`, the data term over the norm of d.
+def surveyed(term: RobustLikelihood, images: np.ndarray, paths: Sequence[np.ndarray]) -> tuple[Discretisation, float]:
+    """ε is from a regression of the rays' squared residuals on their noise and on (B ∇²x)².
 
-    That is for one ray, and grows as the root of their number.
+    The second value is the data term over the norm of d. That is for one ray, and grows as the root of their number.
     """
+    acquisition = term.acquisition
+    bends = acquisition.projector.forward(
+        gathered(functools.partial(with_neighbours, lambda run: laplacian(images[:, run])), images.shape[1:], 1)
+    )
 
-    discretisation: Discretisation
-    mean_weight: np.ndarray
-    misfit: float
+    def look(n: int, views: slice, own: np.ndarray) -> list[np.ndarray]:
+        return [*term.rows(n, views, own), own, term.blurred(n, bends[n][:, views])]
 
-
-def surveyed(term: RobustLikelihood, images: np.ndarray) -> Survey:
-    """ε is from a regression of the rays' squared residuals on their noise and on (B ∇²x)²."""
-    count, sets, found = len(images), term.acquisition.sets, dict[tuple[int, int], tuple[np.ndarray, ...]]()
-    step = (sum(math.prod(rays.shape) for rays in sets) // _REGRESSED) | 1
-
-    def both(run: slice) -> np.ndarray:
-        first = max(run.start - 1, 0)
-        bends = laplacian(images[:, first : run.stop + 1])[:, run.start - first : run.stop - first]
-        return np.concatenate([images[:, run], bends])
-
-    def look(n: int, views: Views, paths: np.ndarray) -> None:
-        slopes, residuals, own, bends = (
-            part.reshape(*part.shape[: part.ndim - paths.ndim + 1], -1)[..., ::step].astype(float)
-            for part in (*term.rows(n, views, paths[:count]), paths[:count], term.blurred(n, paths[count:]))
-        )
+    sums, misses_of_paths = [], []
+    for slopes, residuals, own, bend in _of_some_rays(acquisition, paths, look):
         kept, by_material = np.array([squares(term.root, row) for row in slopes]), slopes.swapaxes(0, 1)
         targets = combine(by_material, own) - residuals
-        columns = residuals**2, np.where(kept > 0, 1 - kept, 0), combine(by_material, bends) ** 2, targets**2
-        first = int(np.arange(sets[n].shape[0])[views][0])
-        found[n, first] = np.sum(columns, axis=1), bends, by_material.reshape(count, -1)
-
-    term.acquisition.through(gathered(both, images.shape[1:], 1), 0, look)
-    (misses, noise, bent, size), bend, slopes = map(np.hstack, zip(*map(found.get, sorted(found)), strict=True))
-    if not np.isfinite(misses).all():
-        raise InputError(NOT_FINITE)
+        columns = residuals**2, np.where(kept > 0, 1 - kept, 0), combine(by_material, bend) ** 2, targets**2
+        sums.append(np.sum(columns, axis=1))
+        misses_of_paths.append(bend)
+    (misses, noise, bent, size), bend = np.hstack(sums), np.hstack(misses_of_paths)
     scale = noise.mean() + _LARGEST**2 * bent
     slope = np.linalg.lstsq(np.c_[noise / scale, bent / scale], misses / scale)[0][1]
     share = min(max(float(slope), 0.0), _LARGEST**2)
-    return Survey(
-        Discretisation(share**0.5, share * bend @ bend.T / bend.shape[1]),
-        slopes @ slopes.T / slopes.shape[1],
-        ratio(float(misses.mean()) / 2, math.sqrt(size.mean())),
-    )
+    found = Discretisation(share**0.5, share * bend @ bend.T / bend.shape[1])
+    return found, ratio(float(misses.mean()) / 2, math.sqrt(size.mean()))
+
+
+def mean_weight(term: RobustLikelihood, paths: Sequence[np.ndarray]) -> np.ndarray:
+    """The mean of the rays' W, up to a factor."""
+    parts = _of_some_rays(term.acquisition, paths, lambda *place: term.rows(*place)[:1])
+    slopes = np.hstack([row for (part,) in parts for row in part])
+    return slopes @ slopes.T / slopes.shape[1]
+
+
+def _of_some_rays(
+    acquisition: Acquisition,
+    paths: Sequence[np.ndarray],
+    function: Callable[[int, slice, np.ndarray], Sequence[np.ndarray]],
+) -> list[list[np.ndarray]]:
+    """For each block of views, the arrays ``[..., ray]`` that `function` makes of their paths."""
+    step = (sum(math.prod(rays.shape) for rays in acquisition.sets) // _REGRESSED) | 1
+
+    def some(n: int, views: slice) -> list[np.ndarray]:
+        own = np.ascontiguousarray(paths[n][:, views])
+        parts = [part.reshape(*part.shape[: 1 - own.ndim], -1)[..., ::step] for part in function(n, views, own)]
+        if not all(np.isfinite(part).all() for part in parts):
+            raise InputError(NOT_FINITE)
+        return [part.astype(float) for part in parts]
+
+    return over_blocks(some, acquisition.sets)

@@ -4,12 +4,17 @@ Images are ``[component, pixel]``, with a pixel's neighbour along an axis `strid
 each pixel is ``[entry, pixel]``, in the order of `entry`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._compute.simd import inlined, kernel
+from ..._compute import simd
+from ..._compute.simd import Lanes, inlined, kernel
 
 RUN = 512  # pixels handled together, so that they stay in the cache
 _NEGLIGIBLE = 1e-30
+_WIDE, _ONE = simd.lanes_of(16), simd.lanes_of(1)
+_AHEAD = 128  # pixels, whose values are asked for early: there are more arrays than a processor follows by itself
 
 
 @inlined
@@ -95,71 +100,98 @@ def eigenpairs(first: int, stop: int, matrices: np.ndarray, values: np.ndarray, 
                     target[n] = source[n]
 
 
+class Springs(NamedTuple):
+    """∇ᵀ Ω ∇, with Ω the `weights` ``[axis, entry, pixel]``. It is zero for pairs that would leave the image."""
+
+    weights: np.ndarray
+    strides: tuple[int, ...]
+    components: Lanes
+
+
+class System(NamedTuple):
+    """(shift · curvature + springs) y = right. Its diagonal blocks have this `inverse`."""
+
+    shift: np.floating
+    curvature: np.ndarray
+    springs: Springs
+    right: np.ndarray
+    inverse: np.ndarray
+
+
 @inlined
-def _add_forces(
-    low: int, high: int, images: np.ndarray, weights: np.ndarray, strides: np.ndarray, out: np.ndarray
-) -> None:
-    """out += ∇ᵀ Ω ∇ images, on the pixels from `low` to `high`. Ω is zero for pairs that would leave the image."""
-    for axis in range(len(strides)):
-        for step in (strides[axis], -strides[axis]):
-            begin, end = max(low, -step), min(high, images.shape[1] - step)
-            for b in range(len(images) if begin < end else 0):
-                here, there = images[b, begin:end], images[b, begin + step : end + step]
-                for a in range(len(images)):
-                    weight = weights[axis, entry(a, b), begin + min(step, 0) : end + min(step, 0)]
-                    target = out[a, begin - low : end - low]
-                    for n in range(end - begin):
-                        target[n] += weight[n] * (here[n] - there[n])
+def _force(a: int, n: int, images: np.ndarray, springs: Springs, lanes: Lanes) -> simd.Native:
+    """On component `a`, from pixel `n` on. Only a single pixel may lack neighbours in the array."""
+    count, size, total = len(springs.components), images.shape[1], simd.splat(images, 0.0, lanes)
+    for axis in range(len(springs.strides)):
+        for step in (springs.strides[axis], -springs.strides[axis]):
+            for b in range(count):
+                if len(lanes) > 1 or 0 <= n + step < size:
+                    pair = (axis * entry(count, 0) + entry(a, b)) * size + n + min(step, 0)
+                    jump = simd.load(images, b * size + n, lanes) - simd.load(images, b * size + n + step, lanes)
+                    total = total + simd.load(springs.weights, pair, lanes) * jump
+    return total
+
+
+@inlined
+def _is_inner(n: int, size: int, springs: Springs) -> bool:
+    """Whether a whole vector of pixels from `n` on has all its neighbours in the array."""
+    return springs.strides[0] <= n <= size - springs.strides[0] - len(_WIDE)
+
+
+@inlined
+def _foresee(n: int, planes: np.ndarray) -> None:
+    for plane in range(0, planes.size, planes.shape[-1]):
+        simd.prefetch(planes, plane + n + _AHEAD)
 
 
 @kernel
-def forces(
-    first: int, stop: int, images: np.ndarray, weights: np.ndarray, strides: np.ndarray, out: np.ndarray
+def forces(first: int, stop: int, images: np.ndarray, springs: Springs, out: np.ndarray) -> None:
+    size = images.shape[1]
+    for low in range(first * RUN, min(stop * RUN, size), len(_WIDE)):
+        _foresee(low, springs.weights)
+        for a in range(len(springs.components)):
+            if _is_inner(low, size, springs):
+                simd.store(out, a * size + low, _force(a, low, images, springs, _WIDE))
+            else:
+                for n in range(low, min(low + len(_WIDE), size)):
+                    simd.store(out, a * size + n, _force(a, n, images, springs, _ONE))
+
+
+@inlined
+def _relax(
+    n: int, system: System, momentum: float, step: float, now: np.ndarray, y: np.ndarray, room: np.ndarray, lanes: Lanes
 ) -> None:
-    """out = ∇ᵀ Ω ∇ images, with Ω the `weights` ``[axis, entry, pixel]``."""
-    total = np.empty((len(images), RUN), images.dtype)
-    for low in range(first * RUN, stop * RUN, RUN):
-        high = min(low + RUN, images.shape[1])
-        total.fill(0)
-        _add_forces(low, high, images, weights, strides, total)
-        for a in range(len(images)):
-            source, target = total[a], out[a, low:high]
-            for n in range(high - low):
-                target[n] = source[n]
+    count, size, shift = (
+        len(system.springs.components),
+        now.shape[1],
+        system.shift * simd.load(system.curvature, n, lanes),
+    )
+    for a in range(count):
+        left = shift * simd.load(now, a * size + n, lanes) + _force(a, n, now, system.springs, lanes)
+        simd.store(room, a * len(lanes), step * (left - simd.load(system.right, a * size + n, lanes)))
+    for a in range(count):
+        value = simd.load(now, a * size + n, lanes)
+        value = value + momentum * (value - simd.load(y, a * size + n, lanes))
+        for b in range(count):
+            value = value - simd.load(system.inverse, entry(a, b) * size + n, lanes) * simd.load(
+                room, b * len(lanes), lanes
+            )
+        simd.store(y, a * size + n, value)
 
 
 @kernel
-def relax(
-    first: int,
-    stop: int,
-    right: np.ndarray,
-    shift: float,
-    curvature: np.ndarray,
-    weights: np.ndarray,
-    strides: np.ndarray,
-    inverse: np.ndarray,
-    momentum: float,
-    step: float,
-    now: np.ndarray,
-    before: np.ndarray,
-) -> None:
-    """A step of Chebyshev's iteration on (shift · curvature + ∇ᵀ Ω ∇) y = right.
-
-    The diagonal blocks have this `inverse`. The next y takes the place of the one `before`.
-    """
-    excess = np.empty((len(now), RUN), now.dtype)
-    for low in range(first * RUN, stop * RUN, RUN):
-        high = min(low + RUN, now.shape[1])
-        for a in range(len(now)):
-            target, scale, y, given = excess[a], curvature[low:high], now[a, low:high], right[a, low:high]
-            for n in range(high - low):
-                target[n] = shift * scale[n] * y[n] - given[n]
-        _add_forces(low, high, now, weights, strides, excess)
-        for a in range(len(now)):
-            target, y = before[a, low:high], now[a, low:high]
-            for n in range(high - low):
-                target[n] = y[n] + momentum * (y[n] - target[n])
-            for b in range(len(now)):
-                factor, source = inverse[entry(a, b), low:high], excess[b]
-                for n in range(high - low):
-                    target[n] -= step * factor[n] * source[n]
+def relax(first: int, stop: int, system: System, momentum: float, step: float, now: np.ndarray, y: np.ndarray) -> None:
+    """A step of Chebyshev's iteration. `y` holds the one before `now`, and gets the next."""
+    size, room = now.shape[1], np.empty((len(now), len(_WIDE)), now.dtype)
+    for low in range(first * RUN, min(stop * RUN, size), len(_WIDE)):
+        _foresee(low, system.springs.weights)
+        _foresee(low + system.springs.strides[0], now)
+        _foresee(low, system.curvature)
+        _foresee(low, system.right)
+        _foresee(low, system.inverse)
+        _foresee(low, y)
+        if _is_inner(low, size, system.springs):
+            _relax(low, system, momentum, step, now, y, room, _WIDE)
+        else:
+            for n in range(low, min(low + len(_WIDE), size)):
+                _relax(n, system, momentum, step, now, y, room, _ONE)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._compute import scratch, threads
+from ..._compute import scratch, simd, threads
 from ..._compute.arrays import blocks, mix, sampled, scaled_inverse
 from ..._errors import InputError
 from ..._physics.materials import Material, is_contrast_agent
@@ -50,9 +50,9 @@ class Penalty:
         Images are `root` times their components.
     curvature
         h: for each pixel, the data term's second derivative, but at least a floor.
-    weights
-        Ω ``[axis, entry, pixel]``, such that ½ Σ Δzᵀ Ω Δz lies above R and touches it at the components last given to
-        `reweight`, up to a constant.
+    springs
+        With Ω such that ½ Σ Δzᵀ Ω Δz lies above R and touches it at the components last given to `reweight`, up to a
+        constant.
     """
 
     def __init__(
@@ -68,8 +68,7 @@ class Penalty:
 
         `levels` are the basis values that attenuate as the object does.
         """
-        self.root, self.strides = root, np.array([math.prod(support.shape[n + 1 :]) for n in range(support.ndim)])
-        (self.curvature, self._variance), some = sums, sampled(support.shape)
+        self.root, (self.curvature, self._variance), some = root, sums, sampled(support.shape)
         if not np.isfinite(largest := float(self.curvature.max())):
             raise InputError(NOT_FINITE)
         some = some if support[some].any() else slice(None)
@@ -81,7 +80,9 @@ class Penalty:
             # With less smoothing the quadratic part widens as it softens, so that noise grows evenly, not into edges.
             variance[...], seen[...] = (variance + typical * (floored - seen)) / floored**2 / smoothing**3, floored
         self._weight, count = _WEIGHT / support.ndim * smoothing**2, len(root)
-        self.weights = scratch.empty((support.ndim, count * (count + 1) // 2, support.size), sums.dtype)
+        weights = scratch.empty((support.ndim, count * (count + 1) // 2, support.size), sums.dtype)
+        strides = tuple(math.prod(support.shape[n + 1 :]) for n in range(support.ndim))
+        self.springs = kernels.Springs(weights, strides, simd.lanes_of(count))
 
         sizes = np.linalg.norm(self.root, axis=1)
         variance = np.median(self._variance[some][support[some]]) * smoothing**3
@@ -100,14 +101,14 @@ class Penalty:
         side = max(math.isqrt(_TILE // math.prod(shape[2:])), _LEAST_SIDE)
         cuts = (np.linspace(0, n, -(-n // side) + 1).astype(int).tolist() for n in shape[:2])
         tiles = list(itertools.product(*(itertools.starmap(slice, itertools.pairwise(ends)) for ends in cuts)))
-        threads.each(lambda tile: self._reweight_tile(components, factor, tile), tiles, 10 * self.weights.size)
+        threads.each(lambda tile: self._reweight_tile(components, factor, tile), tiles, 10 * self.springs.weights.size)
 
     def _reweight_tile(self, components: np.ndarray, factor: float, tile: tuple[slice, ...]) -> None:
         wider = tuple(slice(max(run.start - _HALO, 0), run.stop + _HALO) for run in tile)
         inner = tuple(slice(run.start - far.start, run.stop - far.start) for run, far in zip(tile, wider, strict=True))
         z, variance = np.ascontiguousarray(components[:, *wider]), self._variance[wider].ravel()
         scale = factor * self._weight * self.curvature[wider].ravel()
-        for axis, weights in enumerate(self.weights, 1):
+        for axis, weights in enumerate(self.springs.weights, 1):
             last = (slice(None),) * axis + (slice(-1, None),)
             tensors = smoothed(outer(np.diff(z, axis=axis, append=z[last])), _BOX).reshape(len(weights), -1)
             tensors /= variance
@@ -130,5 +131,5 @@ class Penalty:
         """∇ᵀ Ω ∇ `components`."""
         flat = components.reshape(len(components), -1)
         out = scratch.empty(flat.shape, flat.dtype)
-        threads.run(kernels.forces, runs(out.shape[1]), self.weights.size, flat, self.weights, self.strides, out)
+        threads.run(kernels.forces, runs(out.shape[1]), self.springs.weights.size, flat, self.springs, out)
         return out.reshape(components.shape)

@@ -29,13 +29,13 @@ class Preconditioner:
         self._penalty, self._support = penalty, support
         frequency = np.hypot(*frequencies(support.shape))
         self._gains = np.sqrt(frequency / (frequency + _CROSSOVER))
-        curvature, inside = penalty.curvature.ravel(), support.ravel()
-        self._inverse = scratch.empty(penalty.weights.shape[1:], curvature.dtype)
+        curvature, inside, springs = penalty.curvature.ravel(), support.ravel(), penalty.springs
+        self._inverse = scratch.empty(springs.weights.shape[1:], curvature.dtype)
         is_diagonal, step = np.equal(*np.tril_indices(len(penalty.root))), sampled((support.size,)).step
 
         def invert(run: slice) -> np.ndarray:
-            shift, sums = _SHIFT * curvature[run], penalty.weights[:, :, run].sum(axis=0)
-            for weights, stride in zip(penalty.weights, penalty.strides, strict=True):
+            shift, sums = _SHIFT * curvature[run], springs.weights[:, :, run].sum(axis=0)
+            for weights, stride in zip(springs.weights, springs.strides, strict=True):
                 if (first := max(run.start, stride)) < run.stop:
                     sums[:, first - run.start :] += weights[:, first - stride : run.stop - stride]
             sums /= shift
@@ -54,7 +54,7 @@ class Preconditioner:
     def __call__(self, gradient: np.ndarray) -> np.ndarray:
         """`gradient` is ``[component, *image]`` and zero outside the support. It is overwritten."""
         right, penalty, real = self._filter(gradient).reshape(len(gradient), -1), self._penalty, gradient.dtype.type
-        system = right, real(_SHIFT), penalty.curvature.ravel(), penalty.weights, penalty.strides, self._inverse
+        system = kernels.System(real(_SHIFT), penalty.curvature.ravel(), penalty.springs, right, self._inverse)
         # The blocks scale all eigenvalues to below 2. The polynomial is flat from there as far as its degree allows.
         least = 3 / (self._steps + 1) ** 2
         centre, spread = 1 + least / 2, (2 - least) / (2 + least)
@@ -63,6 +63,6 @@ class Preconditioner:
             weight = 1 / (1 - spread**2 * weight / 4) if n else 2.0
             factor = weight if n else 1.0
             steps = real(factor - 1), real(factor / centre)
-            threads.run(kernels.relax, runs(right.shape[1]), penalty.weights.size, *system, *steps, now, before)
+            threads.run(kernels.relax, runs(right.shape[1]), penalty.springs.weights.size, system, *steps, now, before)
             now, before = before, now
         return self._filter(now.reshape(gradient.shape))

@@ -19,7 +19,7 @@ from ..._types import State
 from ..history import History, record_metrics
 from ..state import iterate
 from ..terms.robust_likelihood import RobustLikelihood
-from .discretisation import Discretisation, Survey, surveyed
+from .discretisation import Discretisation, mean_weight, surveyed
 from .passes import Linearise, linearised
 from .penalty import NOT_FINITE, Penalty, whitening
 from .preconditioner import Preconditioner
@@ -73,6 +73,8 @@ class AutomaticRun:
         self._round_start = np.multiply(start, support, out=start)
         self._changes = np.zeros(len(_ENERGIES) + len(start))
         self.iteration, self.converged, self._cold = 0, False, _COLD_ROUNDS * ROUND
+        self._decomposed = functools.cache(decomposed)
+        self._paths: list[np.ndarray] = []  # of the surveyed rays, through the images that start the next round
         self.discretisation = Discretisation(0.0, np.zeros_like(self._noise))
 
     @property
@@ -115,10 +117,10 @@ class AutomaticRun:
     def skip_first_round(self) -> None:
         """For a start that already fits the data."""
         self._cold = 0
-        self.discretisation = self._survey(self._round_start).discretisation
+        self._survey(self._round_start)
 
     def _term(self, likelihood: Likelihood) -> RobustLikelihood:
-        points = decomposed(likelihood) if self.iteration < self._cold else None
+        points = self._decomposed(likelihood) if self.iteration < self._cold else None
         return RobustLikelihood(likelihood, self._noise, self.discretisation.covariance, points)
 
     @functools.cached_property
@@ -130,12 +132,16 @@ class AutomaticRun:
             return self._likelihood
         return of_some_views(self._likelihood, [slice(None, None, step)] * len(shapes))
 
-    def _survey(self, images: np.ndarray) -> Survey:
-        return surveyed(self._term(self._sample), images)
+    def _survey(self, images: np.ndarray) -> float:
+        """Renew the `discretisation`, and return the misfit."""
+        self._paths = self._sample.model.acquisition.projector.forward(images)
+        self.discretisation, misfit = surveyed(self._term(self._sample), images, self._paths)
+        return misfit
 
     def _begin_round(self) -> None:
-        # The weights change with Γ, so the survey that gave Γ cannot give their mean too.
-        root, count = whitening(self._survey(self._round_start).mean_weight), len(self._noise)
+        if not self._paths or self.iteration <= self._cold:  # a cold round alters its images after the survey
+            self._paths = self._sample.model.acquisition.projector.forward(self._round_start)
+        root, count = whitening(mean_weight(self._term(self._sample), self._paths)), len(self._noise)
         self._hessian, sums = self._linearise(self._term(self._likelihood), root, self._round_start)
         materials = self._likelihood.model.materials
         self._penalty = Penalty(root, sums[count:], materials, self._support, self._smoothing, self._levels)
@@ -170,8 +176,7 @@ class AutomaticRun:
     def _end_round(self) -> None:
         del self._hessian, self._gradient, self._move, self._change
         images = mixed(self._penalty.root, self._components)
-        survey = self._survey(images)
-        self.discretisation = survey.discretisation
+        misfit = self._survey(images)
         if not self._is_first_round:
             before, self._changes = self._changes, self._relative_changes(images)
             # Where no single ray tells the materials apart, a slow change hides behind the first fast ones.
@@ -181,13 +186,15 @@ class AutomaticRun:
             to_go = float(np.max(self._changes * rates / (1 - rates)))
             self.converged = self._tolerance > 0 and to_go <= self._tolerance
         if self._history is not None and not self._is_first_round:
-            fit = survey.misfit * sum(math.prod(rays.shape) for rays in self._likelihood.model.acquisition.sets) ** 0.5
+            fit = misfit * sum(math.prod(rays.shape) for rays in self._likelihood.model.acquisition.sets) ** 0.5
             metrics = {"change": float(self._changes.max()), "D_g": fit, "epsilon": self.discretisation.epsilon}
             record_metrics(self._history, images, iteration=self.iteration + 1, **metrics)
         if self._is_first_round and self._support.ndim == 3:
             images = _continued(images, self._penalty.is_seen()) * self._support
         if self.iteration < self._cold and self._likelihood.model.acquisition.has_narrow_channel():
             self._fill_rim(images)
+        if self.iteration + 1 == self._cold:
+            self._decomposed.cache_clear()
         self._round_start = images
         del self._penalty, self._components
 
