@@ -12,7 +12,7 @@ import odl_spectral as osp
 from odl_spectral._compute import arrays, threads
 from odl_spectral._model.thinning import doubled, halved
 from odl_spectral._operators.model import forward_of
-from odl_spectral._solvers.automatic import penalty, tensors
+from odl_spectral._solvers.automatic import kernels, penalty, tensors
 from odl_spectral._solvers.automatic.discretisation import Discretisation, interpolated
 from odl_spectral._solvers.automatic.preconditioner import Preconditioner
 from odl_spectral._solvers.automatic.run import AutomaticRun
@@ -56,6 +56,19 @@ def test_a_function_of_tensors_is_that_of_their_eigenvalues(count):
     matrices, lower = factors @ factors.swapaxes(1, 2), np.tril_indices(count)
     found = tensors.mapped(matrices[:, *lower].T.copy(), lambda values: 1 / (1 + values))
     assert pytest.approx(np.linalg.inv(np.eye(count) + matrices)[:, *lower], abs=1e-6) == found.T
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (37, 29), (9, 7, 11)])
+def test_the_springs_forces_are_those_of_plain_differences_up_to_every_edge(shape):
+    rng, size = np.random.default_rng(0), np.prod(shape)
+    z, weights, expected = rng.random((2, *shape)), rng.random((len(shape), 3, *shape)), np.zeros((2, *shape))
+    for axis, own in enumerate(weights, 1):
+        np.moveaxis(own, axis, 0)[-1] = 0
+        pulls = np.einsum("ab...,b...->a...", own[[[0, 1], [1, 2]],], np.diff(z, axis=axis, append=0))
+        expected -= np.diff(pulls, axis=axis, prepend=0)
+    springs = kernels.Springs(weights.reshape(-1, 3, size), tuple(n // 8 for n in z.strides[1:]), (0, 0))
+    kernels.forces(0, tensors.runs(size), z.reshape(2, -1), springs, found := np.empty((2, size)))
+    assert found == pytest.approx(expected.reshape(2, -1))
 
 
 def test_the_preconditioner_is_symmetric_and_positive():
