@@ -1,5 +1,6 @@
 """What `init` takes from scanners' own files, against scans that are simulated in their conventions."""
 
+import re
 import tomllib
 
 import h5py
@@ -163,6 +164,14 @@ def test_an_nxtomo_scan_has_the_samples_pixels_and_keeps_its_handedness(tmp_path
     turn = (others - centre) / [[24], [24], [20]]
     assert turn @ turn.T == pytest.approx(np.eye(3), abs=0.05) and np.linalg.det(turn) > 0
     assert not capsys.readouterr().err
+
+
+def test_the_esrfs_frames_for_alignment_are_no_views_and_its_gravity_turns_nothing(tmp_path, capsys):
+    more = {"image_key_control": (np.r_[1, np.zeros(58, int), -1, -1], ""), "transformations/gravity": (9.8, "m/s2")}
+    path = filled_in(tmp_path, write_nxtomo(tmp_path, **{f"instrument/detector/{k}": v for k, v in more.items()}))
+    assert osp.load_scan(path).data[0].shape[0] == 58 and not capsys.readouterr().err
+    path.write_text(re.sub(r', image_key = "[^"]*"', "", text := path.read_text("utf-8")), "utf-8")
+    assert path.read_text("utf-8") != text and osp.load_scan(path).data[0].shape[0] == 58
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from ..._types import Toml
+from ..formats.arrays import IMAGE_KEYS
 from ..formats.containers import hdf5_entries, text_of
 from ..formats.section import MISSING
 from ..scan_file.fields import AXES
@@ -15,7 +16,7 @@ from .description import Description
 
 _MM = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
 _KEV = {"ev": 1e-3, "kev": 1.0}
-_TURNS = re.compile(r"(flip|tilt|roll|skew)[^/]*$|detector/transformations/|source/distance$", re.IGNORECASE)
+_TURNS = re.compile(r"(flip|tilt|roll|skew)[^/]*$|detector/transformations/(?!gravity)|source/distance$", re.IGNORECASE)
 _TRAVELS = re.compile(r"(translation|shift|position|distance|sample_[xyz])[^/]*$", re.IGNORECASE)
 
 
@@ -114,7 +115,7 @@ def _nxtomo(path: Path, found: Mapping[str, h5py.Dataset]) -> Description | None
     def per_frame(names: Iterable[str]) -> str | None:
         return max((n for n in names if found[n].shape == (count,)), key=lambda n: near in n.split("/"), default=None)
 
-    keys = per_frame(named("image_key"))
+    keys = next(filter(None, (per_frame(named(key)) for key in IMAGE_KEYS)), None)
     angles = per_frame(named("rotation_angle")) or per_frame(
         n for n in found if re.search("theta|angle|omega", n.split("/")[-1].lower())
     )
