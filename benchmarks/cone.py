@@ -1,9 +1,9 @@
-"""Cone beam at 128³, 180 views of 192 × 192, two materials: the projector beside RTK's, and a reconstruction."""
+"""Cone beam at 128³, 180 views of 192 × 192, two materials: the projector and FDK beside RTK's, and two-step."""
 
-import sys
-
+import itk
 import numpy as np
-from timing import peak_gb, projector_pair, timed
+from itk import RTK
+from timing import projector_pair, timed
 
 import odl_spectral as osp
 from odl_spectral._operators.model import forward_of
@@ -20,22 +20,11 @@ inserts = [
 ]
 phantom = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0, 0), (105, 105, 90), (1, 0)), *inserts])
 scan = osp.simulate(model, phantom)
-result, seconds = timed(lambda: osp.reconstruct(scan))
-print(f"converged: {result.converged}, {result.iterations} iterations, {seconds:.0f} s, {peak_gb():.2f} GB")
-error = result.monochromatic(70) - osp.Monochromatic(model, 70)(phantom.basis(model.space, samples=1))
-regions = [ball.mask(model.space, margin=7) for ball in [*inserts, osp.Ellipse((0, 0, 0), 18, [1])]]
-worst = max(abs(osp.region_statistics(error, region).mean) for region in regions)
-print(f"worst region mean at 70 keV: {1000 * worst / osp.Material('water').attenuation(70):.1f} HU off", flush=True)
 osp.reconstruct(scan, "two-step", bin=8)  # compile
 quick, preview = (timed(lambda n=n: osp.reconstruct(scan, "two-step", bin=n))[1] for n in (1, 4))
 print(f"two-step: {quick:.1f} s, and with bin=4 {preview:.1f} s")
 paths, forward = np.ones((2, 180, 192, 192), np.float32), forward_of(model)
 fdk = timed(lambda: fbp(paths, forward.acquisition.rays[0], forward.grid, None))[1]
-if len(sys.argv) > 1:
-    osp.save_pictures(result, sys.argv[1], overwrite=True)
-
-import itk  # noqa: E402 (only now, so that its memory is not counted above)
-from itk import RTK  # noqa: E402
 
 
 def centred(shape, spacing):

@@ -55,7 +55,7 @@ if __name__ == "__main__":
     astra = astra_iteration(reference.space, reference.channels[0].geometry)
     print(f"an ASTRA iteration: {astra:.1f} s")
     for case in args.cases:
-        osp.reconstruct(speed_scan(case, 32))  # compile
+        osp.reconstruct(speed_scan(case, 64), iterations=5, tolerance=0)  # compile
         scan = speed_scan(case, args.size)
         result, seconds = timed(lambda scan=scan: osp.reconstruct(scan))
         print(

@@ -29,7 +29,7 @@ from .._pipeline.measurement import measure_all
 from .._results import derived
 from .._results.result import record_of
 from .._scanner.causes import UNCALIBRATED
-from .._solvers.constraints import scaled
+from .._solvers.constraints import rebinned
 from .._types import Client, ImageSpace
 
 
@@ -260,7 +260,7 @@ def _reconstruct(args: Namespace, scan: osp.Scan, **options: Any) -> None:
     print(f"{result.method}: {_ending(result)}, in {time.perf_counter() - began:.1f} s")
     middle = result if result.slices is None else result.slice(result.slices // 2)
     if middle.constraints:
-        unbinned = (scaled(bound, options.get("bin", 1) ** (middle.space.ndim - 1)) for bound in middle.constraints)
+        unbinned = (rebinned(bound, 1 / options.get("bin", 1), middle.space.ndim) for bound in middle.constraints)
         print(f"bounds{' of the middle slice' if result.slices else ''}:", *map(_as_flag, unbinned))
         if result.provenance.options["automatic"]:
             print("  (these describe the images, and were not applied)")

@@ -15,7 +15,7 @@ from .._operators.model import SpectralModel, forward_of, job_model
 from .._physics.materials import PAPER_ENERGY
 from .._scanner.parts import has_slabs, slab_count, slabs
 from .._scanner.scan import Scan
-from .._solvers.constraints import Constraint, scaled
+from .._solvers.constraints import Constraint, rebinned
 from .._solvers.preconditioned import resolve_support
 from .._solvers.primal_dual.priors.denoiser import Denoise
 from .._solvers.primal_dual.priors.penalties import Penalty
@@ -158,7 +158,7 @@ def checked_options(
     else:
         is_weighted = weights not in (None, "likelihood")
         priors = checked_priors(model, gamma, constraints, penalties, denoiser, smoothing, is_weighted)
-    resolved = tuple(scaled(bound, 1 / bin ** (model.space.ndim - 1)) for bound in priors.constraints)
+    resolved = tuple(rebinned(bound, bin, model.space.ndim) for bound in priors.constraints)
     priors = dataclasses.replace(priors, constraints=resolved)
     is_papers = len(resolved) == 1 and resolved[0].energy and resolved[0].nonnegative and resolved[0].gamma != math.inf
     if method in ("ncpd", "cpd") and not is_papers:

@@ -2,11 +2,9 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
-from .._errors import InputError, context, noting_warnings, positive, warn, whole
+from .._errors import InputError, noting_warnings, positive, warn, whole
 from .._findings import noting_findings, report
 from .._io.files import PathLike
 from .._results.record import run_messages
@@ -95,7 +93,7 @@ def reconstruct(
     """
     is_automatic = all(prior is None for prior in (gamma, constraints, penalties, denoiser))
     scan = _binned(scan, bin, bool(corrections) and is_likely(method, is_automatic, weights))
-    options = _checked(
+    options = checked_options(
         scan,
         method=method,
         gamma=gamma,
@@ -149,7 +147,7 @@ def sweep(
         )
     scan = _binned(scan, bin, bool(corrections) and is_likely(method, gammas is None, weights))
     common = functools.partial(
-        _checked,
+        checked_options,
         scan,
         method=method,
         iterations=iterations,
@@ -170,13 +168,6 @@ def sweep(
 
 def _binned(scan: Scan, size: int, corrections: bool) -> Scan:
     return binned(scan, size, corrections) if whole("bin", size) > 1 and isinstance(scan, Scan) else scan
-
-
-def _checked(scan: Scan, *, bin: int, **options: Any) -> Options:
-    on_a_grid = {"penalties": options.get("penalties"), "a support": not isinstance(options["support"], str | None)}
-    names = " and ".join(name for name, is_given in on_a_grid.items() if is_given)
-    with context(f"with bin = {bin}, {names} must be for the wider pixels") if bin > 1 and names else nullcontext():
-        return checked_options(scan, bin=bin, **options)
 
 
 def _run(

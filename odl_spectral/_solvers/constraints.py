@@ -42,9 +42,9 @@ class Constraint:
             object.__setattr__(self, "gamma", positive("gamma", self.gamma))
 
 
-def scaled(constraint: Constraint, factor: float) -> Constraint:
-    """Total variation sums over pixels, so pixels that are n times as wide leave 1 / n^(D - 1) of it."""
-    return dataclasses.replace(constraint, gamma=constraint.gamma and constraint.gamma * factor)
+def rebinned(constraint: Constraint, size: float, ndim: int) -> Constraint:
+    """Total variation sums over pixels, so pixels that are `size` times as wide leave less of it."""
+    return dataclasses.replace(constraint, gamma=constraint.gamma and constraint.gamma / size ** (ndim - 1))
 
 
 def coefficients(materials: Sequence[Material], constraint: Constraint) -> np.ndarray:

@@ -144,7 +144,7 @@ def resolve_support(model: SpectralModel, support: Support) -> np.ndarray:
         return forward_of(model).acquisition.scanned_circle()
     mask = as_array(support)
     if mask.shape != shape:
-        raise InputError(f"support is {size_text(mask.shape)}, but images are {size_text(shape)}")
+        raise InputError(f"support is {size_text(mask.shape)}, but images are {size_text(shape)}, after any bin")
     if not mask.any():
         raise InputError("support holds no pixels")
     return mask != 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._results import derived
 from ..._results.result import Result, record_of
-from ..._solvers.constraints import scaled
+from ..._solvers.constraints import rebinned
 from ..files import PathLike, atomic, check_writable
 
 if TYPE_CHECKING:
@@ -54,8 +54,8 @@ def save_contact_sheet(
     for result, (_, _, extent), image, axes in zip(results, cuts, images, grid.flat, strict=False):
         run = record_of(result).runs[len(record_of(result).runs) // 2]
         made = result.provenance.options
-        factor = made.get("bin", 1) ** (result.space.ndim - 1 - bool(result.slices))
-        bounds = ", ".join(f"{scaled(constraint, factor).gamma:.4g}" for constraint in run.constraints)
+        undone = 1 / made.get("bin", 1), result.space.ndim - bool(result.slices)
+        bounds = ", ".join(f"{rebinned(constraint, *undone).gamma:.4g}" for constraint in run.constraints)
         is_chosen = made.get("automatic") or made.get("smoothing", 1) != 1
         title = f"smoothing = {made['smoothing']:g}" if is_chosen else f"γ = {bounds}"
         shown = _show(axes, image, extent, window, title + ("" if result.converged else " (not converged)"))
@@ -144,8 +144,9 @@ def _monochromatic(result: Result, energy: float) -> "Figure | None":
     cuts = list(_cuts(result))
     figure, grid = _figure(1, len(cuts))
     images = [derived.monochromatic(result.materials, basis, energy, "HU") for _, basis, _ in cuts]
+    window = _hu_window(*images)
     for (name, _, extent), image, axes in zip(cuts, images, grid.flat, strict=True):
-        shown = _show(axes, image, extent, _hu_window(*images), f"{energy:g} keV{name}")
+        shown = _show(axes, image, extent, window, f"{energy:g} keV{name}")
     figure.colorbar(shown, ax=grid, label="HU", shrink=0.8)
     return figure
 

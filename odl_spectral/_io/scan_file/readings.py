@@ -75,7 +75,12 @@ class ChannelFiles:
         ends = [wanted.start + len(wanted) * n // count for n in range(count + 1)]
         if count == 1:
             return self.part(views, rows).in_scratch(dtype)
-        found = joined_rows([self.part(views, slice(*pair)).in_scratch(dtype) for pair in itertools.pairwise(ends)])
+
+        def band(first: int, stop: int) -> ChannelData:
+            named = dataclasses.replace(self, where=f"{self.where}, rows {first} to {stop - 1}")
+            return named.part(views, slice(first, stop)).in_scratch(dtype)
+
+        found = joined_rows(list(itertools.starmap(band, itertools.pairwise(ends))))
         if found.deficit is not None:  # each band has raised its dark readings to a floor of its own
             pairs = [(found.data[run], found.deficit[run]) for run in blocks(found.data.shape)]
             deepest = max(g.max(where=deficit == 0, initial=0) for g, deficit in pairs) + np.log(2)
