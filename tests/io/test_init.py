@@ -168,7 +168,8 @@ def test_an_nxtomo_scan_has_the_samples_pixels_and_keeps_its_handedness(tmp_path
 
 def test_the_esrfs_frames_for_alignment_are_no_views_and_its_gravity_turns_nothing(tmp_path, capsys):
     more = {"image_key_control": (np.r_[1, np.zeros(58, int), -1, -1], ""), "transformations/gravity": (9.8, "m/s2")}
-    path = filled_in(tmp_path, write_nxtomo(tmp_path, **{f"instrument/detector/{k}": v for k, v in more.items()}))
+    source = write_nxtomo(tmp_path, **{f"instrument/detector/{name}": value for name, value in more.items()})
+    path = filled_in(tmp_path, source, 'offset = "auto"', "offset = 0")
     assert osp.load_scan(path).data[0].shape[0] == 58 and not capsys.readouterr().err
     path.write_text(re.sub(r', image_key = "[^"]*"', "", text := path.read_text("utf-8")), "utf-8")
     assert path.read_text("utf-8") != text and osp.load_scan(path).data[0].shape[0] == 58
