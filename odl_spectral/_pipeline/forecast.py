@@ -8,7 +8,7 @@ from .._compute import threads
 from .._compute.arrays import blocks
 from .._model.likelihood import Likelihood
 
-QUICK, SLOW = 25, 130  # the usual iterations of the automatic method, and under a given prior
+QUICK, SLOW = 28, 130  # the usual iterations of the automatic method, and under a given prior
 _SET_UP = 8  # iterations' worth, with the start from half the resolution
 _PROJECTIONS = 1.5  # in an iteration, with its share of those that begin and end a round
 _RAY_WORK = 0.8  # in an iteration, over one evaluation of the likelihood

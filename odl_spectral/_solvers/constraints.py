@@ -44,7 +44,8 @@ class Constraint:
 
 def rebinned(constraint: Constraint, size: float, ndim: int) -> Constraint:
     """Total variation sums over pixels, so pixels that are `size` times as wide leave less of it."""
-    return dataclasses.replace(constraint, gamma=constraint.gamma and constraint.gamma / size ** (ndim - 1))
+    factor = 1 / size ** (ndim - 1)
+    return dataclasses.replace(constraint, gamma=constraint.gamma and constraint.gamma * factor)
 
 
 def coefficients(materials: Sequence[Material], constraint: Constraint) -> np.ndarray:

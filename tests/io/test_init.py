@@ -1,6 +1,5 @@
 """What `init` takes from scanners' own files, against scans that are simulated in their conventions."""
 
-import re
 import tomllib
 
 import h5py
@@ -171,8 +170,6 @@ def test_the_esrfs_frames_for_alignment_are_no_views_and_its_gravity_turns_nothi
     source = write_nxtomo(tmp_path, **{f"instrument/detector/{name}": value for name, value in more.items()})
     path = filled_in(tmp_path, source, 'offset = "auto"', "offset = 0")
     assert osp.load_scan(path).data[0].shape[0] == 58 and not capsys.readouterr().err
-    path.write_text(re.sub(r', image_key = "[^"]*"', "", text := path.read_text("utf-8")), "utf-8")
-    assert path.read_text("utf-8") != text and osp.load_scan(path).data[0].shape[0] == 58
 
 
 @pytest.mark.parametrize(

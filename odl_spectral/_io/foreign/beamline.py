@@ -8,7 +8,6 @@ import h5py
 import numpy as np
 
 from ..._types import Toml
-from ..formats.arrays import IMAGE_KEYS
 from ..formats.containers import hdf5_entries, text_of
 from ..formats.section import MISSING
 from ..scan_file.fields import AXES
@@ -115,7 +114,7 @@ def _nxtomo(path: Path, found: Mapping[str, h5py.Dataset]) -> Description | None
     def per_frame(names: Iterable[str]) -> str | None:
         return max((n for n in names if found[n].shape == (count,)), key=lambda n: near in n.split("/"), default=None)
 
-    keys = next(filter(None, (per_frame(named(key)) for key in IMAGE_KEYS)), None)
+    keys = per_frame(named("image_key_control")) or per_frame(named("image_key"))  # the first marks alignment frames
     angles = per_frame(named("rotation_angle")) or per_frame(
         n for n in found if re.search("theta|angle|omega", n.split("/")[-1].lower())
     )

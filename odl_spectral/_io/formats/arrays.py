@@ -32,7 +32,6 @@ from .frames import (
 from .tables import read_numbers
 from .text import read_table
 
-IMAGE_KEYS = ("image_key_control", "image_key")  # only the first tells the ESRF's frames for alignment from views
 Index = tuple[slice | int | np.ndarray, ...]
 #: Anything with a shape and a dtype that is indexed like an array.
 Stored: TypeAlias = Any
@@ -116,11 +115,12 @@ class ArrayFile:
         with self._open() as array:
             if not isinstance(array, h5py.Dataset):
                 return None
-            keys = _keys_beside(array.file, array.name)
+            keys = array.file.get(f"{array.name.rpartition('/')[0]}/image_key")
             if keys is None and self.variable:
                 with h5py.File(self.path, "r") as file:
-                    keys = _keys_beside(file, self.variable)
-            return keys if keys is not None and keys.shape == array.shape[:1] and keys.any() else None
+                    keys = file.get(f"{self.variable.rpartition('/')[0]}/image_key")
+                    keys = None if keys is None else keys[()]
+            return np.array(keys) if np.shape(keys) == array.shape[:1] and np.any(keys) else None
 
     def read_list(self) -> np.ndarray:
         """The file as one list of numbers."""
@@ -287,8 +287,3 @@ class ArrayFile:
     def _text(self) -> Iterator[Stored]:
         table = read_table(self.path, decimal=self.decimal)
         yield table.values[:, table.numeric] if self.column is None else self.read_list()
-
-
-def _keys_beside(file: h5py.File, frames: str) -> np.ndarray | None:
-    names = (f"{frames.rpartition('/')[0]}/{key}" for key in IMAGE_KEYS)
-    return next((np.array(keys) for name in names if (keys := file.get(name)) is not None), None)

@@ -161,11 +161,8 @@ def forces(first: int, stop: int, images: np.ndarray, springs: Springs, out: np.
 def _relax(
     n: int, system: System, momentum: float, step: float, now: np.ndarray, y: np.ndarray, room: np.ndarray, lanes: Lanes
 ) -> None:
-    count, size, shift = (
-        len(system.springs.components),
-        now.shape[1],
-        system.shift * simd.load(system.curvature, n, lanes),
-    )
+    count, size = len(system.springs.components), now.shape[1]
+    shift = system.shift * simd.load(system.curvature, n, lanes)
     for a in range(count):
         left = shift * simd.load(now, a * size + n, lanes) + _force(a, n, now, system.springs, lanes)
         simd.store(room, a * len(lanes), step * (left - simd.load(system.right, a * size + n, lanes)))
@@ -173,9 +170,8 @@ def _relax(
         value = simd.load(now, a * size + n, lanes)
         value = value + momentum * (value - simd.load(y, a * size + n, lanes))
         for b in range(count):
-            value = value - simd.load(system.inverse, entry(a, b) * size + n, lanes) * simd.load(
-                room, b * len(lanes), lanes
-            )
+            excess = simd.load(room, b * len(lanes), lanes)
+            value = value - simd.load(system.inverse, entry(a, b) * size + n, lanes) * excess
         simd.store(y, a * size + n, value)
 
 
