@@ -45,8 +45,8 @@ def checked_penalties(penalties: Sequence[Penalty] | None, domain: Space) -> tup
             if L.domain != domain:
                 raise InputError(
                     f"L acts on {L.domain!r}, but the basis images are in {domain!r}. For one material use "
-                    "L * odl.ComponentProjection(model.domain, k), for a stack the model of scan.slice(0), and "
-                    "with bin the wider pixels"
+                    "L * odl.ComponentProjection(model.domain, k), and for a stack the model of scan.slice(0). "
+                    "With bin, penalties must be for the wider pixels"
                 )
             if g.domain != L.range:
                 raise InputError(f"g is defined on {g.domain!r}, but L maps to {L.range!r}")
