@@ -2,6 +2,7 @@
 
 import functools
 import os
+from unittest import mock
 
 import distributed
 import numpy as np
@@ -10,7 +11,6 @@ from timing import timed
 import odl_spectral as osp
 
 if __name__ == "__main__":
-    os.environ["NUMBA_NUM_THREADS"] = "1"  # for the workers; a lone one would otherwise use every core
     plane = osp.paper_model("large", coarsen=2)
     model = osp.SpectralModel(osp.image_space((256, 256, 4), 0.98), plane.materials, plane.channels)
     stack = osp.simulate(model, osp.paper_phantom("disc"), photons=1e6)
@@ -26,7 +26,9 @@ if __name__ == "__main__":
     options, seconds = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}, {}
     results = {}
     for workers in (1, 2):
-        with distributed.LocalCluster(n_workers=workers, **options) as cluster, distributed.Client(cluster) as client:
+        with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="1"):  # a lone worker would otherwise use every core
+            cluster = distributed.LocalCluster(n_workers=workers, **options)
+        with cluster, distributed.Client(cluster) as client:
             for name, scan in jobs.items():
                 run = functools.partial(osp.reconstruct, scan, client=client)
                 run(iterations=1, tolerance=0)  # loads the libraries and the kernels
