@@ -22,8 +22,8 @@ print(f"basis error {error:.3f} after {result.iterations} iterations")
 found, bone = {}, osp.Material("bone").density * 1000 * truth[1].data
 for n, insert in enumerate(osp.paper_phantom("disc").ellipses[1:4], 1):
     mask = insert.mask(model.space, margin=4)
-    found[n] = (value := osp.measure(scan, result, mask)["bone"]), bone[mask].mean()
     true, shown = bone[mask].mean(), result.concentration("bone").data[mask].mean()
+    found[n] = (value := osp.measure(scan, result, mask)["bone"]), true
     print(f"insert {n}: {value.value:.0f} ± {value.error:.0f} mg/ml of bone, truly {true:.0f}; image {shown:.0f}")
 
 figure, panels = plt.subplots(1, 2, figsize=(8, 4.3), layout="constrained")

@@ -31,6 +31,10 @@ def test_the_error_falls_in_every_odl_solver(run):
         assert errors[-1] < (0.45 if name in ("ncpd", "pdhg", "admm_linearized") else 0.92 * errors[0]), name
 
 
+def test_the_error_is_small_with_an_odl_penalty(run):
+    assert run("odl_penalty")["error"] < 0.2
+
+
 @pytest.mark.parametrize(
     ("name", "largest"), [("clinical", 0.3), ("photon_counting", 0.3), ("micro_ct", 30), ("odl_penalty", 60)]
 )

@@ -139,9 +139,9 @@ class AutomaticRun:
         return misfit
 
     def _begin_round(self) -> None:
-        if not self._paths or self.iteration <= self._cold:  # a cold round alters its images after the survey
-            self._paths = self._sample.model.acquisition.projector.forward(self._round_start)
+        self._paths = self._paths or self._sample.model.acquisition.projector.forward(self._round_start)
         root, count = whitening(mean_weight(self._term(self._sample), self._paths)), len(self._noise)
+        self._paths = []
         self._hessian, sums = self._linearise(self._term(self._likelihood), root, self._round_start)
         materials = self._likelihood.model.materials
         self._penalty = Penalty(root, sums[count:], materials, self._support, self._smoothing, self._levels)
@@ -193,6 +193,8 @@ class AutomaticRun:
             images = _continued(images, self._penalty.is_seen()) * self._support
         if self.iteration < self._cold and self._likelihood.model.acquisition.has_narrow_channel():
             self._fill_rim(images)
+        if self.iteration < self._cold:  # the images may have been altered since the survey
+            self._paths = []
         if self.iteration + 1 == self._cold:
             self._decomposed.cache_clear()
         self._round_start = images
@@ -247,7 +249,7 @@ class AutomaticRun:
         return rounds | vars(self.discretisation)
 
     def restore(self, state: State) -> None:
-        self._round_start = scratch.copy(state["images"])
+        self._round_start, self._paths = scratch.copy(state["images"]), []
         self.iteration, self.converged = ROUND * int(state["rounds"]), bool(state["converged"])
         self._cold, self._changes = int(state["cold"]), state["changes"]
         self.discretisation = Discretisation(float(state["epsilon"]), state["covariance"])
