@@ -6,7 +6,7 @@ from itk import RTK
 from timing import projector_pair, timed
 
 import odl_spectral as osp
-from odl_spectral._operators.model import forward_of
+from odl_spectral._odl.model import forward_of
 from odl_spectral._tomo.fbp import fbp
 
 angles = osp.scan_angles("full", 180)[0]

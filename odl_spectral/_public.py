@@ -1,8 +1,7 @@
 """Where each public name comes from."""
 
+from ._diagnostics.alignment import estimate_offset
 from ._errors import DivergenceError, InputError, SpectralWarning
-from ._functionals.problem import tv_problem
-from ._functionals.terms import LeastSquares, NonNegativity, TVBall
 from ._io.exports.pictures import save_contact_sheet, save_pictures
 from ._io.exports.tiff import save_tiff
 from ._io.formats.tables import load_material, load_spectrum
@@ -10,33 +9,34 @@ from ._io.scan_file.reader import load_scan
 from ._io.scan_file.writer import save_scan
 from ._io.stored.calibration_file import load_calibration, save_calibration
 from ._io.stored.result_file import load_result, save_result
-from ._operators.channel import Channel
-from ._operators.geometry import cone_geometry, fan_geometry, parallel_geometry
-from ._operators.images import Gradient, Monochromatic, total_variation
-from ._operators.model import SpectralModel
-from ._operators.projectors import NumbaBackend
-from ._operators.spaces import image_space
-from ._operators.torch_module import torch_module
+from ._odl.calibrate import calibrate
+from ._odl.channel import Channel
+from ._odl.functionals import LeastSquares, NonNegativity, TVBall
+from ._odl.geometry import cone_geometry, fan_geometry, parallel_geometry
+from ._odl.images import Gradient, Monochromatic, total_variation
+from ._odl.model import SpectralModel
+from ._odl.negative_log_likelihood import NegativeLogLikelihood
+from ._odl.preconditioned import preconditioned
+from ._odl.projectors import NumbaBackend
+from ._odl.scan import Scan
+from ._odl.spaces import image_space
+from ._odl.tv_problem import tv_problem
 from ._physics.calibration import Calibration
 from ._physics.detectors import Detector, ResponseMatrix
 from ._physics.materials import Material
 from ._physics.spectra import Spectrum
-from ._pipeline.measurement import measure
 from ._pipeline.reconstruct import reconstruct, sweep
 from ._results.derived import region_statistics
+from ._results.measure import measure
 from ._results.result import Result
-from ._scanner.alignment import estimate_offset
-from ._scanner.calibration.calibrate import calibrate
-from ._scanner.negative_log_likelihood import NegativeLogLikelihood
-from ._scanner.scan import Scan
 from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
 from ._simulation.setups import paper_model
 from ._simulation.simulate import simulate
 from ._solvers.constraints import Constraint
 from ._solvers.history import History
-from ._solvers.paper.ncpd import ncpd
-from ._solvers.preconditioned import preconditioned
+from ._solvers.ncpd.ncpd import ncpd
 from ._tomo.patterns import scan_angles
+from ._torch.module import torch_module
 
 __all__ = [
     "Calibration",

@@ -9,8 +9,8 @@ import pytest
 import xraydb
 
 import odl_spectral as osp
-from odl_spectral._operators.model import forward_of
-from odl_spectral._scanner.scan import channels_of, likelihood_of
+from odl_spectral._odl.model import forward_of
+from odl_spectral._odl.scan import channels_of, likelihood_of
 
 ROOT = Path(__file__).parent.parent
 FAN = {"source_to_axis": 300.0, "source_to_detector": 450.0}

@@ -12,17 +12,17 @@ import odl_spectral as osp
 
 from .._compute import scratch
 from .._compute.memory import check_memory, free_bytes, gigabytes, machine_bytes
+from .._diagnostics.mistakes import UNCALIBRATED
 from .._errors import InputError, context, size_text, warn
-from .._model.information import Precision
-from .._model.separation import check_separable, condition_number
-from .._operators.model import forward_of, job_model
-from .._operators.spaces import leaves
+from .._odl.model import forward_of, job_model
+from .._odl.scan import channels_of, source_of
 from .._pipeline.forecast import forecast
 from .._pipeline.options import job_bytes, volume_plan
 from .._pipeline.preparation import prepared
-from .._scanner.causes import UNCALIBRATED
-from .._scanner.parts import has_slabs, part_scan, slabs
-from .._scanner.scan import channels_of, source_of
+from .._scan.parts import has_slabs, part_scan, slabs
+from .._solvers.elements import leaves
+from .._statistics.information import Precision
+from .._statistics.separation import check_separable, condition_number
 from .._tomo.orbit import orbit_of
 
 

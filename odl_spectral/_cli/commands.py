@@ -12,6 +12,7 @@ import numpy as np
 
 import odl_spectral as osp
 
+from .._diagnostics.mistakes import UNCALIBRATED
 from .._errors import InputError, context, one_of, positive, warn
 from .._io.exports.dicom import write_dicom
 from .._io.exports.pictures import PICTURES
@@ -25,10 +26,9 @@ from .._io.formats.tables import read_slabs
 from .._io.scan_file.physics import material_from
 from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
-from .._pipeline.measurement import measure_all
 from .._results import derived
+from .._results.measure import measure_all
 from .._results.result import record_of
-from .._scanner.causes import UNCALIBRATED
 from .._solvers.constraints import rebinned
 from .._types import Client, ImageSpace
 

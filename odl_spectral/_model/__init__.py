@@ -1,1 +1,1 @@
-"""The forward model on arrays: rays, transmission and noise. Nothing here imports ODL."""
+"""The forward model on arrays: from basis images to path lengths, and from those to readings."""

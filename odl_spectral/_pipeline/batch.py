@@ -8,18 +8,18 @@ import numpy as np
 
 from .._compute import scratch
 from .._compute.memory import check_memory
+from .._diagnostics.alignment import lean_finding
 from .._findings import Finding
 from .._io.files import check_writable
 from .._io.stored.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints, stored_parts
 from .._io.stored.result_file import load_result, write_record, writing
-from .._operators.model import job_model
+from .._odl.model import job_model
+from .._odl.scan import Scan, source_of
 from .._results.record import Images, Provenance, Record, Run, Slabs, joined_run, run_messages
 from .._results.result import Result, record_of, result_of
-from .._scanner.alignment import lean_finding
-from .._scanner.parts import bands, part_scan, slabs
-from .._scanner.scan import Scan, source_of
-from .._scanner.signature import signature
-from .._solvers.automatic.passes import linearised
+from .._scan.parts import bands, part_scan, slabs
+from .._scan.signature import signature
+from .._solvers.pwls.passes import linearised
 from .._types import Client
 from . import cluster
 from .fingerprint import fingerprint

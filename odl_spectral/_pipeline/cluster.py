@@ -18,9 +18,9 @@ import numba
 from .._compute import scratch, threads
 from .._compute.memory import library_bytes
 from .._errors import InputError, warn
-from .._operators.model import SpectralModel
+from .._odl.model import SpectralModel
+from .._odl.scan import Scan, channels_of, scan_from
 from .._results.record import Record
-from .._scanner.scan import Scan, channels_of, scan_from
 from .._types import Client, Future
 from .._version import __version__
 from .job import Label, solve

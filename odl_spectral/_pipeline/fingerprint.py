@@ -8,11 +8,11 @@ import numpy as np
 
 from .._compute.arrays import probe, sketch
 from .._io.stored.checkpoint import Fingerprint
-from .._operators.model import SpectralModel, forward_of
-from .._operators.spaces import leaves
-from .._scanner.scan import Scan, channels_of
-from .._solvers.primal_dual.priors.denoiser import denoised
-from .._solvers.primal_dual.priors.penalties import conjugate_proximal
+from .._odl.model import SpectralModel, forward_of
+from .._odl.scan import Scan, channels_of
+from .._solvers.elements import leaves
+from .._solvers.pdhg.priors.denoiser import denoised
+from .._solvers.pdhg.priors.penalties import conjugate_proximal
 from .._solvers.problem import Priors
 from .options import Options
 

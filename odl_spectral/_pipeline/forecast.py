@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from .._compute import threads
 from .._compute.arrays import blocks
-from .._model.likelihood import Likelihood
+from .._statistics.likelihood import Likelihood
 
 QUICK, SLOW = 28, 130  # the usual iterations of the automatic method, and under a given prior
 _SET_UP = 8  # iterations' worth, with the start from half the resolution

@@ -11,28 +11,28 @@ from dataclasses import dataclass
 import numpy as np
 import threadpoolctl
 
+from .._diagnostics.fit import measure_fit
+from .._diagnostics.misfit.verdict import misfit_findings
 from .._errors import DivergenceError
 from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
 from .._model.equivalent import spectra_behind
+from .._odl.paper_run import PaperRun
+from .._odl.scan import Scan, ray_weights
+from .._preprocess.readout import deconvolved
 from .._results.record import Record, Run
-from .._scanner.diagnosis import measure_fit
-from .._scanner.misfit.verdict import misfit_findings
-from .._scanner.readout import deconvolved
-from .._scanner.scan import Scan, ray_weights
-from .._scanner.signature import signature
-from .._solvers.automatic.passes import Linearise, linearised
-from .._solvers.automatic.run import AutomaticRun
+from .._scan.signature import signature
 from .._solvers.constraints import Constraint, reached_bounds
 from .._solvers.history import History, restored
-from .._solvers.paper.run import PaperRun
-from .._solvers.primal_dual.iteration import PrimalDual
-from .._solvers.primal_dual.priors.denoiser import Denoiser
+from .._solvers.pdhg.iteration import PrimalDual
+from .._solvers.pdhg.priors.denoiser import Denoiser
+from .._solvers.pdhg.terms.data_term import WeightedLeastSquares
+from .._solvers.pdhg.terms.likelihood_term import LikelihoodTerm
 from .._solvers.problem import Priors, checked_priors, primal_dual_run
+from .._solvers.pwls.passes import Linearise, linearised
+from .._solvers.pwls.run import AutomaticRun
 from .._solvers.state import Solver, iterate, part_of, prefixed
 from .._solvers.stopping import BESIDE_THE_MINIMUM, FIRST_CHECK, ITERATIONS, TOLERANCE, cap_message
-from .._solvers.terms.data_term import WeightedLeastSquares
-from .._solvers.terms.likelihood_term import LikelihoodTerm
 from .._solvers.two_step import filtered_images, least_squares_paths, likely_paths
 from .options import Options
 from .preparation import Prepared, prepared

@@ -10,18 +10,18 @@ import numpy as np
 from .._choices import METHODS, WEIGHTS
 from .._compute.memory import Solver, check_memory, free_bytes, needed_bytes
 from .._errors import InputError, non_negative, one_of, positive, whole
-from .._model.separation import check_separable
-from .._operators.model import SpectralModel, forward_of, job_model
+from .._odl.model import SpectralModel, forward_of, job_model
+from .._odl.preconditioned import resolve_support
+from .._odl.scan import Scan
 from .._physics.materials import PAPER_ENERGY
-from .._scanner.parts import has_slabs, slab_count, slabs
-from .._scanner.scan import Scan
+from .._scan.parts import has_slabs, slab_count, slabs
 from .._solvers.constraints import Constraint, rebinned
-from .._solvers.preconditioned import resolve_support
-from .._solvers.primal_dual.priors.denoiser import Denoise
-from .._solvers.primal_dual.priors.penalties import Penalty
+from .._solvers.pdhg.priors.denoiser import Denoise
+from .._solvers.pdhg.priors.penalties import Penalty
 from .._solvers.problem import Priors, checked_priors
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import matching_views
+from .._statistics.separation import check_separable
 from .._types import Cuts, Support
 
 _ROOMY = 1.5  # times the estimate, which leaves room for corrections and for an object wider than the image

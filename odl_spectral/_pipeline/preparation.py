@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._diagnostics.mistakes import check_views_turn, likely_mistakes
 from .._findings import Finding
-from .._model.information import Precision, precision
-from .._model.likelihood import Likelihood
-from .._operators.model import forward_of
-from .._scanner.causes import check_views_turn, likely_mistakes
-from .._scanner.faults.correct import corrected
-from .._scanner.field import reach_of, whole_problem, width_finding
-from .._scanner.problem import Problem, plain_problem
-from .._scanner.readout import without_pile_up_and_lag
-from .._scanner.scan import ChannelData, Scan, channels_of, likelihood_of, scan_from
+from .._odl.model import forward_of
+from .._odl.scan import ChannelData, Scan, channels_of, likelihood_of, scan_from
+from .._preprocess.faults.correct import corrected
+from .._preprocess.field import reach_of, whole_problem, width_finding
+from .._preprocess.problem import Problem, plain_problem
+from .._preprocess.readout import without_pile_up_and_lag
+from .._statistics.information import Precision, precision
+from .._statistics.likelihood import Likelihood
 from .._types import Cuts
 
 

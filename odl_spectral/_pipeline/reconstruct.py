@@ -7,13 +7,13 @@ from pathlib import Path
 from .._errors import InputError, noting_warnings, positive, warn, whole
 from .._findings import noting_findings, report
 from .._io.files import PathLike
+from .._odl.binning import binned
+from .._odl.scan import Scan, source_of
 from .._results.record import run_messages
 from .._results.result import Result, record_of
-from .._scanner.preview import binned
-from .._scanner.scan import Scan, source_of
 from .._solvers.constraints import Constraint
-from .._solvers.primal_dual.priors.denoiser import Denoise
-from .._solvers.primal_dual.priors.penalties import Penalty
+from .._solvers.pdhg.priors.denoiser import Denoise
+from .._solvers.pdhg.priors.penalties import Penalty
 from .._types import Client, Support
 from .batch import Batch
 from .cluster import check_portable, worker_bytes

@@ -15,10 +15,10 @@ import numpy as np
 
 from .._compute import scratch, threads
 from .._compute.memory import library_bytes, needed_bytes
-from .._model.likelihood import Likelihood
-from .._model.thinning import of_some_views
-from .._solvers.automatic.passes import linearised
-from .._solvers.terms.robust_likelihood import RobustLikelihood
+from .._scan.thinning import of_some_views
+from .._solvers.pwls.data_term import RobustLikelihood
+from .._solvers.pwls.passes import linearised
+from .._statistics.likelihood import Likelihood
 from .._types import Client, Future
 from .cluster import LEAST_IN_FLIGHT, Cluster, kernel_threads, worker_bytes
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._compute.arrays import mix
 from .._errors import InputError, one_of, size_text
-from .._operators.spaces import as_array
 from .._physics.materials import (
     Material,
     attenuations,
@@ -16,6 +15,7 @@ from .._physics.materials import (
     material_index,
     solvent_attenuation,
 )
+from .._solvers.elements import as_array
 from .._types import ImageLike
 
 _MAYNEORD = 2.94  # the exponent of the effective atomic number

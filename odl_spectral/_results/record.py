@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._diagnostics.fit import Fit
 from .._findings import Finding, condensed
-from .._operators.spaces import plain_space
+from .._odl.spaces import plain_space
 from .._physics.materials import Material
-from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
 from .._solvers.history import History
 from .._types import ImageSpace

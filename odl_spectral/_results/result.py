@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import odl
 
+from .._diagnostics.fit import Fit
 from .._errors import InputError, size_text, warn, whole
 from .._findings import Finding
-from .._operators.spaces import stacked
 from .._physics.materials import Material
-from .._scanner.diagnosis import Fit
 from .._solvers.constraints import Constraint
+from .._solvers.elements import stacked
 from .._solvers.history import History
 from .._types import Element, ImageSpace
 from . import derived

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from numpy.typing import DTypeLike
 
 from .._errors import one_of, whole
-from .._operators.channel import Channel
-from .._operators.geometry import fan_geometry
-from .._operators.model import SpectralModel
-from .._operators.spaces import image_space
+from .._odl.channel import Channel
+from .._odl.geometry import fan_geometry
+from .._odl.model import SpectralModel
+from .._odl.spaces import image_space
 from .._physics.spectra import Spectrum
 from .._tomo.patterns import scan_angles
 

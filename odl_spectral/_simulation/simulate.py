@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import InputError, positive, whole
-from .._operators.model import SpectralModel, forward_of
-from .._operators.spaces import checked_element, leaves
-from .._scanner.scan import Scan
+from .._odl.model import SpectralModel, forward_of
+from .._odl.scan import Scan
+from .._solvers.elements import checked_element, leaves
 from .._tomo.grid import Grid
 from .._tomo.rays import Rays
 from .._types import PartsLike

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._compute.arrays import distance, norm, ratio
-from .._operators.spaces import checked_element, leaves
 from .._types import PartsLike, Space
+from .elements import checked_element, leaves
 
 
 class History(Mapping[str, np.ndarray]):

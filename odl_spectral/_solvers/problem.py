@@ -7,17 +7,17 @@ import numpy as np
 
 from .._errors import InputError, positive
 from .._model.forward import ForwardModel
-from .._operators.model import SpectralModel, forward_of
+from .._odl.model import SpectralModel, forward_of
 from .constraints import Constraint, resolve_constraints
 from .history import History
-from .primal_dual.iteration import PrimalDual
-from .primal_dual.priors.bounds import Bounds
-from .primal_dual.priors.combined import Combined
-from .primal_dual.priors.denoiser import Denoise, Denoiser, checked_denoiser
-from .primal_dual.priors.penalties import Penalties, Penalty, checked_penalties
-from .primal_dual.priors.prior import Prior
+from .pdhg.iteration import PrimalDual
+from .pdhg.priors.bounds import Bounds
+from .pdhg.priors.combined import Combined
+from .pdhg.priors.denoiser import Denoise, Denoiser, checked_denoiser
+from .pdhg.priors.penalties import Penalties, Penalty, checked_penalties
+from .pdhg.priors.prior import Prior
+from .pdhg.terms.data_term import MovingTerm
 from .stopping import StoppingRule
-from .terms.data_term import MovingTerm
 
 
 @dataclass(frozen=True, eq=False)

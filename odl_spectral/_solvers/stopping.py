@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._compute.arrays import distance, mix, norm, ratio
-from .._operators.images import total_variation
+from .._odl.images import total_variation
 from .._physics.materials import PAPER_ENERGY, Material, attenuations
 from .._types import State
 from .constraints import Constraint, coefficients

@@ -10,10 +10,10 @@ from .._compute import threads
 from .._compute.arrays import fill_gaps, solve_each
 from .._errors import InputError
 from .._model.acquisition import over_blocks
-from .._model.decomposition import decomposed, scoring_step, significance
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
-from .._model.likelihood import Likelihood
+from .._statistics.likelihood import Likelihood
+from .._statistics.ray_fit import decomposed, scoring_step, significance
 from .._tomo.fbp import fbp, ray_shares
 from .._tomo.orbit import TURN, orbit_of
 from .._types import Cuts

@@ -8,10 +8,10 @@ import pytest
 from helpers import ENERGIES, LOW, huber_penalties, small_scan, small_stack
 
 import odl_spectral as osp
+from odl_spectral._odl.scan import ChannelData, channels_of, scan_from
 from odl_spectral._pipeline import batch
 from odl_spectral._pipeline.fingerprint import fingerprint
 from odl_spectral._pipeline.options import Options, checked_options
-from odl_spectral._scanner.scan import ChannelData, channels_of, scan_from
 from odl_spectral._solvers.problem import Priors
 
 SCAN = small_scan()

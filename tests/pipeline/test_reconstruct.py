@@ -8,8 +8,8 @@ from helpers import DISC, HIGH, LOW, flat, relative_error, small_model, small_sc
 
 import odl_spectral as osp
 from odl_spectral._pipeline import batch
-from odl_spectral._solvers.paper.ncpd import NCPD
-from odl_spectral._solvers.primal_dual.iteration import PrimalDual
+from odl_spectral._solvers.ncpd.ncpd import NCPD
+from odl_spectral._solvers.pdhg.iteration import PrimalDual
 
 BRIEF = {"iterations": 30, "tolerance": 0}
 

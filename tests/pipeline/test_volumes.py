@@ -17,11 +17,11 @@ from odl_spectral._cli.main import main
 from odl_spectral._compute import scratch
 from odl_spectral._compute.memory import library_bytes
 from odl_spectral._io.scan_file.fields import Field
+from odl_spectral._odl.binning import binned
+from odl_spectral._odl.scan import part_of_data
 from odl_spectral._pipeline import batch, job
-from odl_spectral._scanner.parts import slabs
-from odl_spectral._scanner.preview import binned
-from odl_spectral._scanner.scan import part_of_data
-from odl_spectral._solvers.automatic.run import AutomaticRun
+from odl_spectral._scan.parts import slabs
+from odl_spectral._solvers.pwls.run import AutomaticRun
 
 BALLS = [((14, 6, 9), 9, 0.5), ((-12, -10, -11), 8, -0.4)]
 SIZE, RADIUS = 3.2, 36
@@ -233,7 +233,7 @@ def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, met
     for name, value in (
         ("_compute.arrays._BLOCK", 4096),
         ("_compute.arrays._SAMPLE", 4096),
-        ("_model.noise._SAMPLE", 8000),
+        ("_statistics.noise._SAMPLE", 8000),
     ):
         monkeypatch.setattr(f"odl_spectral.{name}", value)  # as small a share as they are of a large scan
     monkeypatch.setattr("odl_spectral._tomo.fbp._FILTERED_TOGETHER", 8000)

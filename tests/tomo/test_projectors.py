@@ -11,7 +11,7 @@ from odl.applications import tomo
 from scipy import ndimage
 
 import odl_spectral as osp
-from odl_spectral._operators.geometry import rays_of
+from odl_spectral._odl.geometry import rays_of
 from odl_spectral._tomo import cone_symmetry
 from odl_spectral._tomo.cone_symmetry import ConeProjector
 from odl_spectral._tomo.grid import Grid

@@ -5,8 +5,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ..._diagnostics.mistakes import seems_bin_by_view
 from ..._errors import InputError, MissingKeysError, context, size_text
-from ..._scanner.causes import seems_bin_by_view
 from ..._types import Toml
 from ..files import check_exists
 from ..formats.arrays import ArrayFile

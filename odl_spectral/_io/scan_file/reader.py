@@ -11,17 +11,17 @@ import odl
 from numpy.typing import DTypeLike
 
 from ..._compute.memory import check_memory, needed_bytes
+from ..._diagnostics.mistakes import BIN_BY_VIEW, seems_bin_by_view
 from ..._errors import InputError, context, finite, noting_warnings, one_of, positive, size_text, whole
 from ..._findings import Finding, condensed, noting_findings, report
-from ..._operators.channel import Channel
-from ..._operators.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
-from ..._operators.model import SpectralModel, forward_of
-from ..._operators.spaces import float_type, image_space
+from ..._odl.channel import Channel
+from ..._odl.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
+from ..._odl.model import SpectralModel, forward_of
+from ..._odl.scan import LazyScan, Scan, Source, scan_from, with_source
+from ..._odl.spaces import float_type, image_space
 from ..._physics.materials import checked_materials
-from ..._scanner.causes import BIN_BY_VIEW, seems_bin_by_view
-from ..._scanner.parts import has_slabs, slabs
-from ..._scanner.scan import LazyScan, Scan, Source, scan_from, with_source
-from ..._scanner.tilt import Tilt, estimate_tilt
+from ..._preprocess.tilt import Tilt, estimate_tilt
+from ..._scan.parts import has_slabs, slabs
 from ..._tomo.offset import Pairs
 from ..._types import Geometry, ImageSpace, Toml, TomlTable
 from ..files import PathLike, check_format

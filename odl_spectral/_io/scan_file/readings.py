@@ -15,8 +15,8 @@ from ..._compute.arrays import blocks
 from ..._compute.memory import library_bytes
 from ..._errors import InputError, context, warn
 from ..._findings import Finding, report
-from ..._scanner.scan import ChannelData, Window, joined_rows
-from ..._scanner.tilt import Tilt
+from ..._odl.scan import ChannelData, Window, joined_rows
+from ..._preprocess.tilt import Tilt
 from .fields import Field
 from .flats import change_of, flat_error
 

@@ -9,16 +9,16 @@ import numpy as np
 import tomli_w
 
 from ..._errors import InputError, context
-from ..._operators.channel import geometry_of
-from ..._operators.geometry import rays_of
-from ..._operators.model import forward_of
-from ..._operators.spaces import leaves
+from ..._odl.channel import geometry_of
+from ..._odl.geometry import rays_of
+from ..._odl.model import forward_of
+from ..._odl.scan import Scan, channels_of
 from ..._physics.calibration import threshold_shifts
 from ..._physics.catalogue import is_portable
 from ..._physics.detectors import Detector, jumps
 from ..._physics.materials import Material, absorption_edges, as_material, material_to_dict
 from ..._physics.spectra import split_at
-from ..._scanner.scan import Scan, channels_of
+from ..._solvers.elements import leaves
 from ..._tomo.orbit import TURN
 from ..._tomo.rays import Rays
 from ..._types import Geometry, Toml

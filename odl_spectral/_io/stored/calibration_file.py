@@ -7,11 +7,11 @@ from pathlib import Path
 import tomli_w
 
 from ..._errors import InputError, context
-from ..._operators.channel import Channel
-from ..._operators.model import forward_of
+from ..._odl.channel import Channel
+from ..._odl.model import forward_of
+from ..._odl.scan import Scan
 from ..._physics.calibration import Calibration
 from ..._physics.transmission import effective_spectrum
-from ..._scanner.scan import Scan
 from ..files import PathLike, atomic, check_format
 from ..formats.section import Section, read_toml
 

@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 import odl
 
+from ..._diagnostics.fit import Fit
 from ..._errors import InputError, context
 from ..._findings import Finding
 from ..._physics.materials import Material, material_to_dict
 from ..._results.record import Images, Provenance, Record, Run, Slabs
 from ..._results.result import Result, record_of, result_of
-from ..._scanner.diagnosis import Fit
 from ..._solvers.constraints import Constraint
 from ..._solvers.history import History, restored
 from ..._types import ImageSpace

@@ -1,1 +1,0 @@
-"""ODL functionals of the paper's problem, with their proximals."""

@@ -1,1 +1,0 @@
-"""Scans, and what their readings say about the scanner: alignment, calibration and diagnosis."""

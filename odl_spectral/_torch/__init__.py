@@ -1,0 +1,1 @@
+"""The door for PyTorch: the model and its derivatives as differentiable layers."""

@@ -1,0 +1,33 @@
+"""The shortcuts on flat arrays give what ODL gives."""
+
+import odl
+import pytest
+from helpers import flat, random_element
+
+import odl_spectral as osp
+from odl_spectral._odl import flat as shortcuts
+
+SPACE = osp.image_space((5, 4), 2.0, dtype="float64")
+PAIR, GRADIENT = SPACE**2, osp.Gradient(SPACE)
+SECOND = odl.ComponentProjection(PAIR, 1)
+
+
+@pytest.mark.parametrize("operator", [3.0 * (GRADIENT * SECOND), odl.ScalingOperator(PAIR, -2.0), odl.Laplacian(SPACE)])
+def test_an_operator_and_its_adjoint(operator):
+    for one in (operator, operator.adjoint):
+        x = random_element(one.domain)
+        assert shortcuts.flat_map(one)(flat(x)) == pytest.approx(flat(one(x)))
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        0.3 * odl.functionals.GroupL1Norm(GRADIENT.range),
+        2.0 * odl.functionals.Huber(SPACE, 0.2),
+        odl.functionals.IndicatorBox(PAIR, -0.1, 0.2),
+    ],
+)
+def test_the_proximal_of_a_conjugate(g):
+    x = 3.0 * random_element(g.domain)
+    moreau = x - 1.7 * g.proximal(1 / 1.7)(x / 1.7)
+    assert shortcuts._formula(g)(1.7)(flat(x)) == pytest.approx(flat(moreau), abs=1e-6)
