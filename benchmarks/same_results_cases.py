@@ -58,7 +58,7 @@ def small_model(pixels=32, field=100, pattern="full", slices=None, rows=None, bo
             geometry = osp.fan_geometry(angles, **FAN, **cells)
         spectrum = osp.Spectrum.tube(kvp, filters={"Al": 4.0})
         if bowtie:
-            spectrum = spectrum.filtered({"Al": 12 * np.linspace(-1, 1, 2 * pixels) ** 2})
+            spectrum = spectrum.filtered("Al", 12 * np.linspace(-1, 1, 2 * pixels) ** 2)
         channels.append(osp.Channel(geometry, spectrum, osp.Detector(**keys)))
     shape = (pixels, pixels, slices) if slices else (pixels, pixels)
     return osp.SpectralModel(osp.image_space(shape, field / pixels), ["water", "bone"], channels, backend=backend)
@@ -164,7 +164,7 @@ def through_files(keys):
 
 def calibrate_small(how):
     scan = small_scan(photons=1e6, pixels=48)
-    stated = [dataclasses.replace(c, spectrum=c.spectrum.filtered({"Al": 1.5})) for c in scan.model.channels]
+    stated = [dataclasses.replace(c, spectrum=c.spectrum.filtered("Al", 1.5)) for c in scan.model.channels]
     model = osp.SpectralModel(scan.model.space, scan.model.materials, stated)
     wrong = osp.Scan(model, scan.data, photons=scan.photons)
     known = {"made_of": ["water"]} if how == "name" else {"known_basis": DISC.basis(model.space)}
