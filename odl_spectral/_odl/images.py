@@ -27,6 +27,7 @@ class _ImageMap(odl.Operator):
         self, space: ImageSpace, counts: tuple[int | None, int | None], *maps: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         self._space, self._counts, self._maps = space, counts, maps
+        self._array_map = maps[0]
         super().__init__(*(space if n is None else odl.ProductSpace(space, n) for n in counts), linear=True)
 
     def _call(self, x: Element, out: Element) -> None:
@@ -43,9 +44,8 @@ class _ImageMap(odl.Operator):
         return adjoint
 
 
-def array_map_of(operator: odl.Operator) -> Callable[[np.ndarray], np.ndarray] | None:
-    """What one of this module's operators does to an array, and None for any other."""
-    return operator._maps[0] if isinstance(operator, _ImageMap) else None  # noqa: SLF001
+def array_map_of(operator: odl.Operator) -> Callable[[np.ndarray], np.ndarray] | None:  # ALIAS
+    return getattr(operator, "_array_map", None)  # ALIAS
 
 
 class Monochromatic(_ImageMap):
