@@ -1,1 +1,1 @@
-"""Vector instructions and threads for the numba kernels."""
+"""Numerical tools that know nothing of CT: array algebra, threads, vector instructions, and the use of memory."""

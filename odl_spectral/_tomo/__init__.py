@@ -1,1 +1,1 @@
-"""Image spaces, geometries, projectors and filtered backprojection."""
+"""Tomography on plain arrays: pixel grids, rays, Joseph's projectors and filtered backprojection."""

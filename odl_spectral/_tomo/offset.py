@@ -15,7 +15,7 @@ _LEAST_PAIRS = 12
 _FLAT = 1e-5  # of the sinogram's variance: readings that vary less, as in air, agree under any geometry
 
 
-class Pairs:
+class ConjugateRays:
     """A sinogram ``[view, bin]`` of a circular scan, compared with itself."""
 
     def __init__(self, sinogram: np.ndarray, good: np.ndarray | None, rays: Rays) -> None:
@@ -91,3 +91,6 @@ class Pairs:
             options={"xatol": 1e-3 * size},
         )
         return float(found.x), self.mismatch(found.x, sign)
+
+
+Pairs = ConjugateRays  # ALIAS
