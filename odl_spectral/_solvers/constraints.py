@@ -1,4 +1,4 @@
-"""Constraints on monochromatic and basis images."""
+"""Constraints on the total variation and the sign of monochromatic and basis images."""
 
 import dataclasses
 import math
@@ -11,20 +11,60 @@ from .._compute.arrays import blocks, mix
 from .._compute.blockwise import with_neighbours
 from .._compute.differences import gradient, magnitude
 from .._errors import InputError, positive
-from .._model.forward import ForwardModel
-from .._physics.materials import PAPER_ENERGY, Material, attenuations, is_contrast_agent, material_index
+from .._physics.materials import Material, attenuations, material_index
+
+_LEAST_BOUND = float(np.finfo(np.float32).tiny)  # a bound must be positive, also that of a flat image
 
 
 @dataclass(frozen=True, kw_only=True)
 class Constraint:
     """A bound on the total variation of one image, which may also be kept from going negative.
 
+    The image f is a monochromatic image, or one of the basis images b_k. The constraint is::
+
+        TV(f) = Σ_pixels |∇f| ≤ γ    and    f ≥ 0,    with f = Σ_k μ_k(energy) b_k  or  f = b_material
+
+    ∇ takes plain forward differences, which are not divided by the pixel size. Give a list of constraints to
+    `reconstruct` or `preconditioned`. A result's ``constraints`` hold the bounds that were used, chosen ones included.
+
     Parameters
     ----------
-    energy, material
-        Exactly one of them: the monochromatic image in 1/cm at this energy in keV, or this basis image.
-    gamma
-        The bound. None chooses it from the data, and ``math.inf`` sets none.
+    energy : float, optional
+        Constrain the monochromatic image, in 1/cm, at this energy in keV.
+    material : str, optional
+        Constrain the basis image of the material with this name. Give exactly one of `energy` and `material`.
+    gamma : float, optional
+        The bound γ, in the unit of the image. The default, None, has the solver choose it from the data.
+        ``math.inf`` sets no bound, which leaves only the sign.
+    nonnegative : bool, optional
+        Whether the image is kept from going negative. The default is True.
+
+    Raises
+    ------
+    InputError
+        If both or neither of `energy` and `material` are given, or if `energy` or `gamma` is not positive.
+
+    See Also
+    --------
+    total_variation : The quantity that `gamma` bounds.
+
+    Examples
+    --------
+    Bound the bone image at nine tenths of its true total variation, and only keep the water image non-negative:
+
+    >>> import odl_spectral as osp
+    >>> import math
+    >>> model = osp.paper_model("small", coarsen=8)
+    >>> truth = osp.paper_phantom("disc").basis(model.space)
+    >>> bound = 0.9 * osp.total_variation(truth[1])
+    >>> constraints = [
+    ...     osp.Constraint(material="bone", gamma=bound),
+    ...     osp.Constraint(material="water", gamma=math.inf),
+    ... ]
+    >>> x = model.domain.zero()
+    >>> report = osp.preconditioned(x, model, model(truth), constraints=constraints)
+    >>> round(osp.total_variation(x[1]) / bound, 1)
+    1.0
     """
 
     energy: float | None = None
@@ -33,6 +73,7 @@ class Constraint:
     nonnegative: bool = True
 
     def __post_init__(self) -> None:
+        """Check the fields, and store them as plain Python values."""
         if (self.energy is None) == (self.material is None):
             raise InputError("a constraint needs either an energy or a material")
         object.__setattr__(self, "nonnegative", bool(self.nonnegative))
@@ -42,80 +83,48 @@ class Constraint:
             object.__setattr__(self, "gamma", positive("gamma", self.gamma))
 
 
-def rebinned(constraint: Constraint, size: float, ndim: int) -> Constraint:
-    """Total variation sums over pixels, so pixels that are `size` times as wide leave less of it."""
-    factor = 1 / size ** (ndim - 1)
-    return dataclasses.replace(constraint, gamma=constraint.gamma and constraint.gamma * factor)
-
-
 def coefficients(materials: Sequence[Material], constraint: Constraint) -> np.ndarray:
-    """The constrained image's share of each basis image."""
+    """Return the c ``[material]`` for which the constrained image is Σ_k c_k b_k, where b are the basis images."""
     if constraint.energy is not None:
         return attenuations(materials, constraint.energy)
-    return np.eye(len(materials))[material_index(materials, constraint.material or "")]
+    assert constraint.material is not None
+    return np.eye(len(materials))[material_index(materials, constraint.material)]
 
 
-def resolve_constraints(
-    model: ForwardModel, gamma: float | None, constraints: Sequence[Constraint] | None
-) -> list[Constraint]:
-    """The constraints that a caller means by `gamma` or `constraints`."""
-    if constraints is None:
-        return _default_constraints(model) if gamma is None else [Constraint(energy=PAPER_ENERGY, gamma=gamma)]
-    if gamma is not None:
-        raise InputError("give either gamma or constraints; each constraint has its own gamma")
-    if not isinstance(constraints, list | tuple) or not all(isinstance(c, Constraint) for c in constraints):
-        raise InputError("constraints must be a list of Constraint objects")
-    for constraint in constraints:
-        coefficients(model.materials, constraint)
-    return list(constraints)
+def rescale_bound(constraint: Constraint, size: float, ndim: int) -> Constraint:
+    """Return the `constraint` for pixels that are `size` times as wide, in images of `ndim` dimensions.
 
-
-def _round_energy(energy: float) -> int:
-    """The nearest positive multiple of 5 keV."""
-    return max(5 * round(energy / 5), 5)
-
-
-def _default_constraints(model: ForwardModel) -> list[Constraint]:
-    """As many independent images as there are materials, since any direction left free fills with noise.
-
-    Two energies on either side of the beam's mean step the same way at nearly every real edge, so bounding
-    both costs no more contrast than bounding one. Further materials, contrast agents first, are bounded on
-    their own images. Those may go negative, because clipping noise would bias a concentration. Among three or
-    more materials every contrast agent gets a bound, since one left to the others is noisier and biased.
+    Total variation sums over the pixels along each edge, so wider pixels leave less of it.
     """
-    materials = model.materials
-    mean = float(np.mean([spectrum.mean_energy for spectrum in model.spectra]))
-    energies = [mean] if len(materials) == 1 else [0.75 * mean, 1.5 * mean]
-    candidates = [Constraint(energy=_round_energy(energy)) for energy in energies]
-    by_contrast = sorted(materials, key=is_contrast_agent)[::-1]
-    candidates += [Constraint(material=material.name, nonnegative=False) for material in by_contrast]
-    scale = attenuations(materials, mean)
-    chosen: list[Constraint] = []
-    for candidate in candidates:
-        rows = np.array([coefficients(materials, constraint) / scale for constraint in [*chosen, candidate]])
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        if np.linalg.matrix_rank(rows, tol=1e-3) > len(chosen):
-            chosen.append(candidate)
-    if len(materials) > 2:
-        agents = [material.name for material in materials if is_contrast_agent(material)]
-        chosen += [candidate for candidate in candidates if candidate.material in agents and candidate not in chosen]
-    if len(materials) > 1 and model.acquisition.has_narrow_channel():
-        # Where one channel does not reach, the materials drift to a mix that would amplify soft photons.
-        chosen.append(Constraint(energy=_round_energy(mean / 3), gamma=math.inf))
-    return chosen
+    if constraint.gamma is None:
+        return constraint
+    factor = 1 / size ** (ndim - 1)
+    return dataclasses.replace(constraint, gamma=constraint.gamma * factor)
 
 
-def reached_bounds(
+def fill_in_bounds(
     materials: Sequence[Material], constraints: Sequence[Constraint], images: np.ndarray
 ) -> tuple[Constraint, ...]:
-    """The constraints, each open bound being the total variation at which its image arrived."""
-    tiny = float(np.finfo(np.float32).tiny)
+    """Return the `constraints`, with each bound that was left open set to the total variation that `images` have."""
+    complete = []
+    for constraint in constraints:
+        if constraint.gamma is None:
+            reached = _total_variation_of_mix(coefficients(materials, constraint), images)
+            constraint = dataclasses.replace(constraint, gamma=max(reached, _LEAST_BOUND))
+        complete.append(constraint)
+    return tuple(complete)
 
-    def variation(constraint: Constraint) -> float:
-        row = coefficients(materials, constraint)
-        parts = (
-            with_neighbours(lambda wider: gradient(mix(row, images[:, wider])), run) for run in blocks(images.shape[1:])
-        )
-        return max(sum(float(magnitude(part).sum(dtype=float)) for part in parts), tiny)
 
-    return tuple(dataclasses.replace(bound, gamma=bound.gamma or variation(bound)) for bound in constraints)
+def _total_variation_of_mix(weights: np.ndarray, images: np.ndarray) -> float:
+    """Return TV(Σ_k weights_k images_k). It works a block at a time, since the images may be larger than memory."""
+
+    def gradient_of(block: slice) -> np.ndarray:
+        """Return the gradient ``[axis, *block]`` of the mix, in a block along the first image axis."""
+        return gradient(mix(weights, images[:, block]))
+
+    gradients = (with_neighbours(gradient_of, block) for block in blocks(images.shape[1:]))
+    return sum(float(magnitude(field).sum(dtype=float)) for field in gradients)
+
+
+rebinned = rescale_bound  # ALIAS
+reached_bounds = fill_in_bounds  # ALIAS

@@ -1,228 +1,277 @@
-"""The iteration of the default solver."""
+"""The iteration of preconditioned PDHG, which joins the other modules of this package."""
 
-import math
+import functools
 
 import numpy as np
 
-from ..._compute.arrays import mix, norm, ratio, sampled
-from ..._errors import DivergenceError
-from ..._model.acquisition import over_blocks
+from ..._compute.arrays import mix, norm, ratio
 from ..._model.forward import ForwardModel
-from ..._physics.materials import PAPER_ENERGY, attenuations
 from ..._types import State
 from ..history import History, record_metrics
-from ..state import load_arrays, load_fields, numbered, part_of, prefixed
+from ..state import add_prefix, extract_part, load_arrays, number_arrays
 from ..stopping import StoppingRule
+from .linearisation.data_term import DataTerm
+from .linearisation.schedule import Schedule
+from .phases import Phases
 from .preconditioner import Preconditioner
 from .priors.prior import Prior
-from .recovery import RETREATS, Recovery
-from .schedule import Schedule
-from .steps import first_steps
-from .terms.data_term import MovingTerm
+from .step_sizes import BlowUpDetector, DualDistance, StepSizes, estimate_first_norm, raise_if_hopeless
 
 _RELAXATION = 1.5  # up to 2 converges in theory, but more than this rings when the tangent moves
-_UNGUARDED_TRIES = 2
+_UNGUARDED_TRIES = 2  # restarts, after which the tangent is safeguarded even if that misses the stated minimum
 
 
 class PrimalDual:
-    """Minimises a data term plus a prior. With r(x) = B x - d the linearised residual, each step is
+    """The solver that minimises a data term ½‖r(x)‖² plus a prior R(x).
 
-        x̃ = prox(x - τ T Bᵀp),    p̃ = p + D ρF / (1 + ρF) D (r(2 x̃ - x) - p),
+    r(x) = B x - d is the linearised residual. With the images x and one dual variable p for each ray, a step is::
 
-    and then x and p are over-relaxed towards x̃ and p̃. The dual step is the proximal of the data term in a
-    metric Σ <= ρ D F D, so this converges for τ ρ ‖F^½ D B T^½‖² <= 1.
+        x̃ = prox_R(x - τ T Bᵀ p)                      in the metric (τ T)⁻¹
+        p̃ = p + D ρF / (1 + ρF) D (r(2 x̃ - x) - p)    or the dual step of the first phase
+        x ← x + λ (x̃ - x),    p ← p + λ (p̃ - p)
 
-    That step barely damps low frequencies, where F is small, and from a poor start they ring for hundreds
-    of iterations. So a run first *approaches* the solution on ramp-weighted least squares, whose dual step
-    p̃ = (p + ρ D F D r) / (1 + s) damps all frequencies alike; with s ~ 1/n it is gradient descent with
-    momentum. Consistent data have the same solution under any weights, so the approach goes on for as long
-    as the misfit keeps falling. The stopping rule counts only afterwards.
+    T, D and F are the `Preconditioner`, τ and ρ the `StepSizes`, and λ the over-relaxation. The dual step is the
+    proximal of the data term's conjugate in a metric Σ ≤ ρ D F D, so this converges for τ ρ ‖F^½ D B T^½‖² ≤ 1.
 
     Attributes
     ----------
+    iteration
+        The number of iterations that are done.
     images
-        The solution so far, x̃.
+        The solution so far, x̃ ``[material, *image]``.
     """
-
-    _x: np.ndarray
-    _duals: list[np.ndarray]
-    _residuals: list[np.ndarray]  # r(x)
 
     def __init__(
         self,
         model: ForwardModel,
-        start: np.ndarray,
-        term: MovingTerm,
+        term: DataTerm,
         prior: Prior,
+        *,
+        start: np.ndarray,
         rule: StoppingRule,
-        history: History | None,
+        history: History | None = None,
     ) -> None:
-        self._term, self._prior, self._rule, self._history = term, prior, rule, history
-        self._preconditioner, self._schedule = Preconditioner(term, prior.support), Schedule()
-        self._steps = first_steps(model, term, self._preconditioner, prior.support)
-        self._recovery = Recovery(start * prior.support)
-        self._restart()
-        self._marked_duals = [dual[sampled(dual.shape)].copy() for dual in self._duals]
-        self._paper_row = attenuations(model.materials, PAPER_ENERGY)
-        self._last_move = np.zeros_like(start[0])  # of the 100 keV image, between the last two checks
+        self._term = term
+        self._prior = prior
+        self._rule = rule
+        self._history = history
+        self._schedule = Schedule(model.materials, like=start)
+        self._preconditioner = Preconditioner(term, prior.support)
+        self._phases = Phases()
+        first_norm = estimate_first_norm(model, term, self._preconditioner, prior.support)
+        self._steps = StepSizes(self._preconditioner, first_norm)
+        self._blow_ups = BlowUpDetector(start * prior.support)
 
-    @property
-    def iteration(self) -> int:
-        return self._schedule.iteration
+        self.iteration = 0
+        self.images = start
+        self._relaxed_images = start  # x
+        self._residuals: list[np.ndarray] = []  # r(x), for each channel
+        self._duals: list[np.ndarray] = []  # p, for each channel
+        self._start_from_best_images()
+        self._dual_distance = DualDistance(self._preconditioner, self._duals)
 
     @property
     def converged(self) -> bool:
+        """Whether the stopping rule is met."""
         return self._rule.met
 
     @property
-    def _is_guarded(self) -> bool:
-        """A guarded tangent leads beside the minimum, so where there is a stated one it is only for the approach,
-        or for a run that has blown up without it.
-        """
-        return not (self._schedule.exact and self._prior.is_stated) or self._steps.retreats >= _UNGUARDED_TRIES
+    def misses_minimum(self) -> bool:
+        """Whether the run has blown up so often that it keeps the safeguard, and so misses a stated minimum."""
+        return self._prior.is_penalty and self._steps.restarts >= _UNGUARDED_TRIES
 
-    @property
-    def is_beside_the_minimum(self) -> bool:
-        return self._prior.is_stated and self._steps.retreats >= _UNGUARDED_TRIES
-
-    def fitted_paths(self) -> list[np.ndarray]:
-        return self._term.acquisition.paths(self.solution())
+    is_beside_the_minimum = misses_minimum  # ALIAS
 
     def solution(self) -> np.ndarray:
-        return self._prior.finished(self.images)
+        """Return the basis images ``[material, *image]`` that are the result if the run ends here."""
+        return self._prior.finish(self.images)
 
-    @np.errstate(over="ignore", invalid="ignore")
+    def fitted_paths(self) -> list[np.ndarray]:
+        """Return the solution's paths ``[material, *rays]`` in mm, for each channel."""
+        return self._term.acquisition.paths(self.solution())
+
+    @np.errstate(over="ignore", invalid="ignore")  # a blow-up shows in the misfit, and is handled
     def step(self) -> None:
-        term, schedule = self._term, self._schedule
-        schedule.iteration += 1
-        metric = self._steps.metric(self._preconditioner)
-        self.images = self._prior.proximal(self._x - mix(metric, term.transpose(self._duals)), metric)
-        paths = term.paths(self.images)
-        if self._recovery.has_blown_up(misfit := term.misfit(paths), self.iteration):
-            return self._retreat()
-        is_watched = self._recovery.has_risen(misfit) or schedule.is_watched
+        """Do one iteration. At the end of a round, also linearise again, and check the progress if that is due."""
+        self.iteration += 1
+        self.images = self._primal_step()
+        paths = self._term.project(self.images)
+
+        misfit = self._term.misfit(paths)
+        if self._blow_ups.has_blown_up(misfit, self.iteration):
+            self._restart()
+            return
+        tests_step_sizes = self._steps.is_test_due(self.iteration) or self._blow_ups.has_risen(misfit)
+        self._blow_ups.last_misfit = misfit
+
+        self._update_duals_and_relax(paths, tests_step_sizes)
+        if self._schedule.ends_round(self.iteration):
+            self._end_round(paths)
+
+    def _primal_step(self) -> np.ndarray:
+        """Return x̃ = prox_R(x - τ T Bᵀ p)."""
+        metric = self._steps.primal_metric()
+        point = self._relaxed_images - mix(metric, self._term.transpose(self._duals))
+        return self._prior.proximal(point, metric)
+
+    def _dual_step(self, channel: int, views: slice, residual: np.ndarray) -> np.ndarray:
+        """Return p̃ - p on some views of a channel, from the `residual` r(2 x̃ - x) there."""
+        return self._phases.dual_step(
+            iteration=self.iteration,
+            dual=self._duals[channel][views],
+            residual=residual,
+            ramp=self._steps.rho * self._preconditioner.ramps[channel],
+            apply_filter=functools.partial(self._preconditioner.filter, channel, views),
+        )
+
+    def _relaxation(self) -> float:
+        """Return the over-relaxation λ of this iteration."""
         # A round's last step is not relaxed, so that x is the point whose paths are known.
-        relaxation = 1.0 if schedule.ends_round or self._steps.retreats or self._prior.fixes_steps else _RELAXATION
+        if self._schedule.ends_round(self.iteration) or self._steps.restarts > 0 or self._prior.needs_fixed_steps:
+            return 1.0
+        return _RELAXATION
 
-        def advance(row: int, views: slice) -> float:
-            ahead, residual = term.residual(paths, row, views), self._residuals[row][views]
-            change = ahead - residual
-            ahead += change  # r(2 x̃ - x)
-            self._duals[row][views] += relaxation * self._dual_step(row, views, ahead)
+    def _update_duals_and_relax(self, paths: list[np.ndarray], tests_step_sizes: bool) -> None:
+        """Take the dual step, and move p, x and r(x) by λ times their steps. `paths` are those of x̃."""
+        relaxation = self._relaxation()
+
+        def update_block(channel: int, views: slice) -> float:
+            """Update p and r(x) on some views. Return their part of ‖F^½ D B (x̃ - x)‖², if that is needed."""
+            residual = self._residuals[channel][views]
+            extrapolated = self._term.residual(paths, channel, views)  # r(x̃)
+            change = extrapolated - residual  # B (x̃ - x)
+            extrapolated += change  # r(2 x̃ - x)
+            self._duals[channel][views] += relaxation * self._dual_step(channel, views, extrapolated)
             residual += relaxation * change
-            return self._preconditioner.data_energy(row, views, change) if is_watched else 0.0
+            if tests_step_sizes:
+                return self._preconditioner.data_energy(channel, views, change)
+            return 0.0
 
-        energy, move = term.total(advance), self.images - self._x
-        if is_watched:
-            self._steps.watch(self._preconditioner, self.images, move, energy)
+        data_energy = sum(self._term.map_blocks(update_block))
+        move = self.images - self._relaxed_images
+        if tests_step_sizes:
+            self._steps.shrink_if_too_long(self.images, move, data_energy)
         move *= relaxation
-        self._x += move
-        if schedule.ends_round:
-            del move
-            self._relinearise(paths)
+        self._relaxed_images += move
 
-    def _dual_step(self, row: int, views: slice, residual: np.ndarray) -> np.ndarray:
-        """p̃ - p."""
-        ramp, dual = self._steps.rho * self._preconditioner.ramps[row], self._duals[row][views]
-        if self._schedule.exact:
-            return self._preconditioner.filter(row, views, residual - dual, ramp / (1 + ramp))
-        damping = self._schedule.damping
-        return self._preconditioner.filter(row, views, residual, ramp / (1 + damping)) - damping / (1 + damping) * dual
+    def _is_safeguarded(self) -> bool:
+        """Return whether rays with unphysical paths get the safeguarded tangent.
 
-    def _relinearise(self, paths: list[np.ndarray]) -> None:
-        """It takes `paths` over, to free their memory early."""
-        term = self._term
-        term.update(paths, self._schedule.share, self._is_guarded)
-        self._preconditioner.rescale(None if self._is_guarded else self._duals)
-        del self._residuals
-        self._residuals = term.residuals(paths)
+        That tangent leads beside the minimum. So where the user has stated an objective, it is only for the first
+        phase, or for a run that has blown up without it.
+        """
+        seeks_stated_minimum = self._phases.is_last and self._prior.is_penalty
+        return not seeks_stated_minimum or self.misses_minimum
+
+    def _end_round(self, paths: list[np.ndarray]) -> None:
+        """Linearise again at the `paths` of the images, and take stock. The list is emptied, to free memory early."""
+        is_safeguarded = self._is_safeguarded()
+        self._term.move_towards_tangent(paths, self._schedule.share, is_safeguarded)
+        self._preconditioner.update_ray_scales(None if is_safeguarded else self._duals)
+        self._residuals = []  # frees the old ones before the new ones are made
+        self._residuals = self._term.residuals(paths)
         paths.clear()
+
         misfit = norm(self._residuals)
-        self._recovery.offer(self.images, misfit)
-        self._prior.adapt(self.iteration, self.images, term, self._residuals, self._preconditioner.whitening)
+        self._blow_ups.keep_if_best(self.images, misfit)
+        self._prior.adapt(self.iteration, self._term, self._residuals, self._preconditioner.whitening)
         if self.iteration >= self._rule.due:
-            self._check(misfit)
+            self._check_progress(misfit)
+            self._record_history(misfit)
 
-    def _dual_distance(self) -> float:
-        """The energy of the duals' change since this was last called, from a sample of the views."""
-        energy = 0.0
-        for row, (dual, marked) in enumerate(zip(self._duals, self._marked_duals, strict=True)):
-            views = sampled(dual.shape)
-            energy += self._preconditioner.dual_energy(row, views, dual[views] - marked) * len(dual) / len(marked)
-            marked[...] = dual[views]
-        return energy
+    def _check_progress(self, misfit: float) -> None:
+        """Apply the stopping rule. Then tune the steps in the last phase, or see whether the first is over."""
+        move = self.images - self._rule.last_images
+        last_change = self._rule.change
+        self._rule.check(self.iteration, self.images)
+        dual_energy = self._dual_distance.measure_and_mark(self._duals)
 
-    def _check(self, misfit: float) -> None:
-        schedule, rule = self._schedule, self._rule
-        move, last_change = self.images - rule.images, rule.change
-        rule.check(self.iteration, self.images)
-        duals = self._dual_distance()
-        if schedule.exact:
-            if not self._prior.fixes_steps:
-                self._steps.balance(self._preconditioner, move, duals, self._prior)
-                self._steps.refresh(self._preconditioner)
-            seen = mix(self._paper_row[None], move)[0]
-            schedule.damp_swings(seen, self._last_move, ratio(rule.change, last_change))
-            self._last_move = seen
-        elif rule.met or schedule.has_stalled(misfit) or (self._prior.ends_approach and last_change < math.inf):
-            schedule.end_approach()
-            rule.met = False
-        schedule.last_misfit = misfit
-        self._prior.mark()
-        if self._history is not None:
-            excess = {"D_TV": max(map(abs, rule.excess))} if rule.excess else {}
-            fit = ratio(misfit**2 / 2, self._term.size)
-            record_metrics(self._history, self.images, iteration=self.iteration, change=rule.change, D_g=fit, **excess)
+        if self._phases.is_last:
+            if not self._prior.needs_fixed_steps:
+                self._steps.balance(move, dual_energy, self._prior)
+                self._steps.refresh_norm()
+            self._schedule.damp_oscillation(move, growth=ratio(self._rule.change, last_change))
+        elif self._phases.is_first_over(misfit, self._rule.met, self._prior):
+            self._phases.is_last = True
+            self._schedule.enter_last_phase()
+            self._rule.met = False  # only the stated problem can converge
+        self._phases.last_misfit = misfit
+        self._prior.mark_duals()
 
-    def _restart(self) -> None:
-        term = self._term
-        self.images, self._x = self._recovery.images.copy(), self._recovery.images.copy()
-        self._residuals = term.residuals(term.paths(self._x))
+    def _record_history(self, misfit: float) -> None:
+        """Add the metrics of this check to the history, if there is one."""
+        if self._history is None:
+            return
+        metrics = {
+            "iteration": self.iteration,
+            "change": self._rule.change,
+            "D_g": ratio(misfit**2 / 2, self._term.data_norm),
+        }
+        if self._rule.excesses:
+            metrics["D_TV"] = max(abs(excess) for excess in self._rule.excesses)
+        record_metrics(self._history, self.images, **metrics)
+
+    def _start_from_best_images(self) -> None:
+        """Set x to the best images so far, which at first are the start, and p to one dual step from zero."""
+        self.images = self._blow_ups.best_images.copy()
+        self._relaxed_images = self._blow_ups.best_images.copy()
+        self._residuals = self._term.residuals(self._term.project(self._relaxed_images))
         self._prior.reset()
         self._duals = [np.zeros_like(residual) for residual in self._residuals]
 
-        def begin(row: int, views: slice) -> None:
-            self._duals[row][views] = self._dual_step(row, views, self._residuals[row][views])
+        def start_block(channel: int, views: slice) -> None:
+            """Take the first dual step on some views."""
+            self._duals[channel][views] = self._dual_step(channel, views, self._residuals[channel][views])
 
-        over_blocks(begin, term.sets)
-        self._recovery.begin(self._residuals, term.size)
+        self._term.map_blocks(start_block)
+        self._blow_ups.set_start(self._residuals, self._term.data_norm)
 
-    def _retreat(self) -> None:
-        """Go back to the best images so far, with shorter steps and no over-relaxation."""
-        if self._prior.blame is not None and self._steps.retreats:
-            raise DivergenceError(f"at iteration {self.iteration}, {self._prior.blame}")
-        if self._steps.retreats == RETREATS:
-            raise DivergenceError(
-                f"the solver diverged at iteration {self.iteration}, also with steps {self._steps.shortening} times "
-                "shorter. Either a channel's own projector has a wrong adjoint, or the model is far from "
-                "fitting the data: check the spectra, the units and the kind of data"
-            )
+    def _restart(self) -> None:
+        """Go back to the best images after a blow-up, with shorter steps. Raise if that cannot help."""
+        raise_if_hopeless(self.iteration, self._steps, self._prior)
         self._steps.shorten()
-        self._schedule.share /= 2
-        if self._prior.is_stated and self._schedule.exact:  # the tangent has followed the run astray
-            self._term.reset(self._term.paths(self._recovery.images))
-            self._preconditioner.rescale()
-            self._steps.norm = self._steps.shortening * self._preconditioner.squared_norm()
-        self._restart()
+        self._schedule.slow_down()
+        if self._prior.is_penalty and self._phases.is_last:
+            # Without its safeguard, the tangent has followed the run astray.
+            self._term.reset_tangent(self._term.project(self._blow_ups.best_images))
+            self._preconditioner.update_ray_scales()
+            self._steps.measure_norm_after_restart()
+        self._start_from_best_images()
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return (
-            {"images": self.images, "relaxed images": self._x, "last move": self._last_move}
-            | numbered("residuals", self._residuals)
-            | numbered("duals", self._duals)
-            | numbered("marked duals", self._marked_duals)
-            | prefixed("data term", self._term.arrays())
-            | prefixed("prior", self._prior.arrays())
-            | prefixed("recovery", self._recovery.arrays())
-        )
+        """Return the arrays of the state that are restored in place, by their names in a checkpoint."""
+        return {
+            "images": self.images,
+            "relaxed images": self._relaxed_images,
+            "last move": self._schedule.last_move,
+            **number_arrays("residuals", self._residuals),
+            **number_arrays("duals", self._duals),
+            **number_arrays("marked duals", self._dual_distance.marked),
+            **add_prefix("data term", self._term.arrays()),
+            **add_prefix("prior", self._prior.arrays()),
+        }
 
     def state(self) -> State:
-        scalars = prefixed("steps", vars(self._steps)) | prefixed("schedule", vars(self._schedule))
-        return self._arrays() | scalars | prefixed("rule", self._rule.state())
+        """Return all that is needed to resume the run. The arrays are not copies."""
+        return {
+            **self._arrays(),
+            **add_prefix("recovery", self._blow_ups.state()),
+            **add_prefix("steps", self._steps.state()),
+            "schedule: iteration": self.iteration,
+            "schedule: exact": self._phases.is_last,
+            "schedule: share": self._schedule.share,
+            "schedule: last_misfit": self._phases.last_misfit,
+            **add_prefix("rule", self._rule.state()),
+        }
 
     def restore(self, state: State) -> None:
+        """Resume from the `state` of a solver that was set up for the same problem."""
         load_arrays(self._arrays(), state)
-        load_fields(self._steps, part_of(state, "steps"))
-        load_fields(self._schedule, part_of(state, "schedule"))
-        self._rule.restore(part_of(state, "rule"))
-        self._preconditioner.rescale()
+        self._blow_ups.restore(extract_part(state, "recovery"))
+        self._steps.restore(extract_part(state, "steps"))
+        self.iteration = int(state["schedule: iteration"])
+        self._phases.is_last = bool(state["schedule: exact"])
+        self._schedule.share = float(state["schedule: share"])
+        self._phases.last_misfit = float(state["schedule: last_misfit"])
+        self._rule.restore(extract_part(state, "rule"))
+        self._preconditioner.update_ray_scales()

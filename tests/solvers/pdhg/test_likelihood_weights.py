@@ -137,7 +137,7 @@ def test_a_weak_penalty_on_a_thick_object_does_not_run_away():
 
 
 def test_a_run_that_has_to_keep_its_guard_says_that_it_missed_the_minimum(monkeypatch):
-    monkeypatch.setattr("odl_spectral._solvers.pdhg.steps._MARGIN", 0.03)
+    monkeypatch.setattr("odl_spectral._solvers.pdhg.step_sizes._MARGIN", 0.03)
     scan = small_scan()
     with pytest.warns(osp.SpectralWarning, match="not the minimum"):
         osp.reconstruct(scan, penalties=huber_penalties(scan.model, 0.01), iterations=35, tolerance=0)

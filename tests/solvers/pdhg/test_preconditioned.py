@@ -176,13 +176,13 @@ def test_metal_leaves_the_rest_of_the_image_usable():
 
 
 def test_it_backs_off_from_steps_that_are_far_too_long(monkeypatch):
-    monkeypatch.setattr("odl_spectral._solvers.pdhg.steps._MARGIN", 0.05)
+    monkeypatch.setattr("odl_spectral._solvers.pdhg.step_sizes._MARGIN", 0.05)
     scan = small_scan()
     assert relative_error(osp.reconstruct(scan, weights="uniform").basis, DISC.basis(scan.model.space)) < 0.1
 
 
 def test_it_raises_when_backing_off_cannot_help(monkeypatch):
-    monkeypatch.setattr("odl_spectral._solvers.pdhg.steps._MARGIN", 1e-6)
+    monkeypatch.setattr("odl_spectral._solvers.pdhg.step_sizes._MARGIN", 1e-6)
     model = small_model()
     x = model.domain.zero()
     with pytest.raises(osp.DivergenceError, match="also with steps 729 times shorter"):

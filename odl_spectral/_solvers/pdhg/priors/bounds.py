@@ -1,195 +1,158 @@
-"""Bounds on the total variation and the sign of images.
-
-Images are handled as ``[line, sample]``, where a line runs along the last axis.
-"""
+"""Bounds on the total variation (TV) and the sign of images, as a prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...._compute import threads
 from ...._compute.arrays import dot, mix
 from ...._compute.projections import l1_threshold
-from ...._compute.simd import kernel
 from ...._model.equivalent import waterlike
 from ...._model.forward import ForwardModel
 from ...constraints import Constraint, coefficients
-from ..terms.data_term import DataTerm
-from .multipliers import noise_multipliers
-from .prior import Prior, ascent_momentum, ascent_reach
+from ..automatic_bounds import estimate_multipliers
+from ..linearisation.linear_map import LinearMap
+from .bounds_kernels import Ascent, PrimalMap, ascend, clip_and_extrapolate, compute_primal
+from .prior import DualAscentPrior, equivalent_plain_steps, nesterov_momentum
 
-_ASCENTS = 8  # together they cost a fraction of a ray transform
-_CHOOSE_EVERY = 10  # iterations; each choice costs a backprojection
+_ASCENT_STEPS = 8  # in each proximal; together they cost a fraction of a ray transform
+_ADAPT_EVERY = 10  # iterations between choices of the automatic multipliers, each of which costs a backprojection
 _SIGN_SHARE = 0.15  # of the dual step, for non-negativity; the rest is for total variation
 
 
-class Bounds(Prior):
-    """The indicator of the images that meet all constraints. Its proximal is a projection.
+class Bounds(DualAscentPrior):
+    """The indicator of the images that meet all constraints, whose proximal is a projection.
 
-    Attributes
-    ----------
-    multipliers
-        The multiplier of each TV bound. It is found for a bound that is given, and set for one that is not.
+    The constrained images are f = C x. Each has a dual field q for its gradient, and a dual image r for its sign.
+    The projection of z in the metric M⁻¹ is x = z - M Cᵀ (∇ᵀq + r), at the duals that this ascent converges to::
+
+        q ← q + s ∇f,  and then shortened to a length of at most λ in each pixel
+        r ← min(r + s′ f, 0)
+
+    λ is the Lagrange multiplier of the TV bound. For a given bound γ it is the threshold at which the lengths that
+    are cut off add up to s γ. For a bound that is left open, it is chosen from the data.
     """
+
+    is_penalty = False
+    may_act_on_any_material = False
 
     def __init__(
         self, model: ForwardModel, constraints: Sequence[Constraint], support: np.ndarray, smoothing: float
     ) -> None:
+        """Impose the `constraints`, of which there may be none. `smoothing` scales the multipliers that are chosen."""
+        count = len(constraints)
+        dtype = model.grid.dtype
+        self._constraints = constraints
         self._smoothing = smoothing
-        dtype, count = model.grid.dtype, len(constraints)
-        self._constraints, self._shape, self._water = constraints, support.shape, waterlike(model)
-        self._rows = np.reshape([coefficients(model.materials, c) for c in constraints], (count, len(model.materials)))
-        self._chosen = [constraint.gamma is None for constraint in constraints]
-        self.ends_approach = any(self._chosen)
-        self._support = support.reshape(-1, support.shape[-1]).astype(dtype)
-        self._lines_per_plane = support.shape[1] if support.ndim == 3 else 1
-        # [constraint, axis + 1, line, sample]: the multipliers of the gradient, and last of the sign.
-        self._duals = np.zeros((count, support.ndim + 1, *self._support.shape), dtype)
-        self.multipliers = np.zeros(count)
-        self._ahead = np.empty_like(self._duals)
-        self._images, self._lengths = np.empty((2, count, *self._support.shape), dtype)
-        super().__init__(support, [self._duals])
+        self._water = waterlike(model)
+        rows = [coefficients(model.materials, constraint) for constraint in constraints]
+        self._mixing = np.reshape(rows, (count, len(model.materials)))  # C
+        self._is_open = np.array([constraint.gamma is None for constraint in constraints], bool)
+        self._multipliers = np.zeros(count)  # λ
+        self._squared_gradient_norm = 4 * support.ndim  # an upper bound of ‖∇‖²
+        self.depends_on_data_weights = bool(self._is_open.any())
+
+        # The kernels take every image as [line, sample].
+        self._support_lines = support.reshape(-1, support.shape[-1]).astype(dtype)
+        image_shape = self._support_lines.shape
+        duals = np.zeros((count, support.ndim + 1, *image_shape), dtype)
+        self._ascent = Ascent(
+            duals=duals,
+            extrapolated=np.empty_like(duals),
+            images=np.empty((count, *image_shape), dtype),
+            lengths=np.empty((count, *image_shape), dtype),
+            lines_per_plane=support.shape[1] if support.ndim == 3 else 1,
+        )
+        super().__init__(support, [duals])
 
     def proximal(self, point: np.ndarray, metric: np.ndarray) -> np.ndarray:
-        start = point.reshape(len(point), *self._support.shape)
+        """Return the projection of `point`, as far as a few more steps of ascent find it."""
+        lines = point.reshape(len(point), *self._support_lines.shape)
         if self._constraints:
-            self._ascend(mix(self._rows, start), self._rows @ metric @ self._rows.T)
-        result = np.empty_like(start)
-        self._primal(start, metric @ self._rows.T, self._duals, result)
-        return result.reshape(len(start), *self._shape)
+            self._improve_duals(mix(self._mixing, lines), self._coupling(metric))
+        result = np.empty_like(lines)
+        to_basis_images = self._primal_map(lines, metric @ self._mixing.T)
+        self._run_kernel(compute_primal, to_basis_images, self._ascent.duals, result)
+        return result.reshape(point.shape)
 
-    def adapt(
-        self, iteration: int, images: np.ndarray, term: DataTerm, residuals: Sequence[np.ndarray], whitening: np.ndarray
-    ) -> None:
-        if any(self._chosen) and iteration % _CHOOSE_EVERY == 0:
-            rows = self._rows * np.c_[[constraint.gamma != math.inf for constraint in self._constraints]]
-            found = noise_multipliers(term, residuals, rows, whitening, self.support, self._water)
-            self.multipliers[self._chosen] = self._smoothing * found[self._chosen]
+    def adapt(self, iteration: int, linear: LinearMap, residuals: Sequence[np.ndarray], whitening: np.ndarray) -> None:
+        """Set the multipliers of the bounds that are left open, from the noise in the `residuals`."""
+        if not self._is_open.any() or iteration % _ADAPT_EVERY != 0:
+            return
+        has_bound = np.array([constraint.gamma != math.inf for constraint in self._constraints])
+        multipliers = estimate_multipliers(
+            linear,
+            residuals,
+            mixing=self._mixing * has_bound[:, None],
+            whitening=whitening,
+            support=self.support,
+            water=self._water,
+        )
+        self._multipliers[self._is_open] = self._smoothing * multipliers[self._is_open]
 
     def dual_energy(self, metric: np.ndarray) -> float:
-        steps = ascent_reach(_ASCENTS) / (4 * len(self._shape) * np.diag(self._rows @ metric @ self._rows.T))
-        return sum(dot(part, part) / step for part, step in zip(self.dual_changes()[0], steps, strict=True))
+        """Return the sum over the constraints of the squared change of their duals, over their step in one proximal."""
+        squared_norms = self._squared_gradient_norm * np.diag(self._coupling(metric))
+        steps = equivalent_plain_steps(_ASCENT_STEPS) / squared_norms
+        changes = self.dual_changes()[0]
+        return sum(dot(change, change) / step for change, step in zip(changes, steps, strict=True))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return super().arrays() | {"multipliers": self.multipliers}
+        """Return the duals and the multipliers, by their names in a checkpoint."""
+        return super().arrays() | {"multipliers": self._multipliers}
 
-    def _primal(self, start: np.ndarray, coupling: np.ndarray, duals: np.ndarray, out: np.ndarray) -> None:
-        arguments = start, coupling.astype(out.dtype), duals, self._support, self._lines_per_plane, out
-        threads.run(_primal, len(self._support), duals.size / 2, *arguments)
+    def _coupling(self, metric: np.ndarray) -> np.ndarray:
+        """Return C M Cᵀ ``[constraint, constraint]``, by which one constraint's duals move another's image."""
+        return self._mixing @ metric @ self._mixing.T
 
-    def _ascend(self, start: np.ndarray, coupling: np.ndarray) -> None:
-        dtype, lines, work = start.dtype, len(self._support), self._duals.size / 2
-        own = np.diag(coupling)
-        budget = 1 / (own * np.linalg.eigvalsh(coupling / np.sqrt(np.outer(own, own)))[-1])
-        signed = np.array([c.nonnegative for c in self._constraints])
-        bounded = np.array([c.gamma != math.inf for c in self._constraints])
-        sign_share = signed * np.where(bounded, _SIGN_SHARE, 1.0)
-        steps = np.stack([bounded * (1 - sign_share) / (4 * len(self._shape)), sign_share], axis=1)
-        steps = (steps * budget[:, None]).astype(dtype)
-        ahead = self._ahead
-        ahead[...] = self._duals
-        for n in range(_ASCENTS):
-            self._primal(start, coupling, ahead, self._images)
-            threads.run(_climb, lines, work, self._images, steps, self._lines_per_plane, ahead, self._lengths)
-            for c, constraint in enumerate(self._constraints):
-                if constraint.gamma is not None and bounded[c]:
-                    radius = float(steps[c, 0]) * constraint.gamma
-                    self.multipliers[c] = l1_threshold(self._lengths[c], radius, self.multipliers[c])
-            momentum = dtype.type(ascent_momentum(n))
-            threads.run(_clip, lines, work, self._lengths, self.multipliers.astype(dtype), momentum, ahead, self._duals)
+    def _improve_duals(self, constrained: np.ndarray, coupling: np.ndarray) -> None:
+        """Take the steps of accelerated ascent, for the point whose `constrained` images C z are given."""
+        dtype = constrained.dtype
+        ascent = self._ascent
+        steps = self._choose_steps(coupling).astype(dtype)
+        to_constrained_images = self._primal_map(constrained, coupling)
 
+        ascent.extrapolated[...] = ascent.duals
+        for step_number in range(_ASCENT_STEPS):
+            self._run_kernel(compute_primal, to_constrained_images, ascent.extrapolated, ascent.images)
+            self._run_kernel(ascend, ascent, steps)
+            self._find_multipliers_of_given_bounds(gradient_steps=steps[:, 0])
+            momentum = dtype.type(nesterov_momentum(step_number))
+            self._run_kernel(clip_and_extrapolate, ascent, self._multipliers.astype(dtype), momentum)
 
-@kernel
-def _primal(
-    first: int,
-    stop: int,
-    start: np.ndarray,
-    coupling: np.ndarray,
-    duals: np.ndarray,
-    support: np.ndarray,
-    per_plane: int,
-    out: np.ndarray,
-) -> None:
-    """out = support · (start - coupling (∇ᵀq + r)). The far border of q is always zero."""
-    axes, samples = duals.shape[1] - 1, duals.shape[3]
-    pull = np.empty(samples, out.dtype)
-    for line in range(first, stop):
-        for a in range(len(out)):
-            source, target = start[a, line], out[a, line]
-            for n in range(samples):
-                target[n] = source[n]
-        for c in range(len(duals)):
-            sign, along = duals[c, axes, line], duals[c, axes - 1, line]
-            pull[0] = sign[0] - along[0]
-            for n in range(samples - 1):
-                pull[n + 1] = sign[n + 1] - along[n + 1] + along[n]
-            for axis in range(axes - 1):
-                stride = per_plane if axis == 0 else 1
-                # Before the first line comes the far border, by wrapping around, and that is zero.
-                here, before = duals[c, axis, line], duals[c, axis, line - stride]
-                for n in range(samples):
-                    pull[n] += before[n] - here[n]
-            for a in range(len(out)):
-                target, factor = out[a, line], coupling[a, c]
-                for n in range(samples):
-                    target[n] -= factor * pull[n]
-        for a in range(len(out)):
-            target, inside = out[a, line], support[line]
-            for n in range(samples):
-                target[n] *= inside[n]
+    def _choose_steps(self, coupling: np.ndarray) -> np.ndarray:
+        """Return the steps s and s′ of each constraint, ``[constraint, 2]``, at which the ascent converges.
 
+        They share the step 1 / (c ‖N‖), where c is the constraint's own `coupling`, and N is the coupling scaled to a
+        unit diagonal.
+        """
+        diagonal = np.diag(coupling)
+        normalised = coupling / np.sqrt(np.outer(diagonal, diagonal))
+        whole_steps = 1 / (diagonal * np.linalg.eigvalsh(normalised)[-1])
+        shares = np.array([self._share_step(constraint) for constraint in self._constraints])
+        return shares * whole_steps[:, None]
 
-@kernel
-def _climb(
-    first: int, stop: int, images: np.ndarray, steps: np.ndarray, per_plane: int, duals: np.ndarray, lengths: np.ndarray
-) -> None:
-    """q += s ∇f with its lengths, and r = min(r + s' f, 0)."""
-    axes, lines, samples = duals.shape[1] - 1, duals.shape[2], duals.shape[3]
-    for c in range(len(duals)):
-        step, sign_step = steps[c, 0], steps[c, 1]
-        zero = step - step
-        for line in range(first, stop):
-            image, length = images[c, line], lengths[c, line]
-            sign, along = duals[c, axes, line], duals[c, axes - 1, line]
-            for n in range(samples - 1):
-                along[n] += step * (image[n + 1] - image[n])
-            for n in range(samples):
-                sign[n] = min(sign[n] + sign_step * image[n], zero)
-                length[n] = along[n] * along[n]
-            for axis in range(axes - 1):
-                stride = per_plane if axis == 0 else 1
-                if line + stride < lines and (axis == 0 or (line + 1) % per_plane):
-                    across, beyond = duals[c, axis, line], images[c, line + stride]
-                    for n in range(samples):
-                        across[n] += step * (beyond[n] - image[n])
-                        length[n] += across[n] * across[n]
-            for n in range(samples):
-                length[n] = np.sqrt(length[n])
+    def _share_step(self, constraint: Constraint) -> tuple[float, float]:
+        """Return s and s′ of a `constraint` as shares of its whole step. What it does not impose gets none."""
+        if constraint.gamma == math.inf:
+            return 0.0, (1.0 if constraint.nonnegative else 0.0)
+        sign_share = _SIGN_SHARE if constraint.nonnegative else 0.0
+        return (1 - sign_share) / self._squared_gradient_norm, sign_share
 
+    def _find_multipliers_of_given_bounds(self, gradient_steps: np.ndarray) -> None:
+        """Set λ of each given bound γ so that Σ_pixels max(|q| - λ, 0) = s γ, or to 0 if that sum is less anyway."""
+        for number, constraint in enumerate(self._constraints):
+            if constraint.gamma is not None and constraint.gamma != math.inf:
+                radius = float(gradient_steps[number]) * constraint.gamma
+                guess = self._multipliers[number]
+                self._multipliers[number] = l1_threshold(self._ascent.lengths[number], radius, guess)
 
-@kernel
-def _clip(
-    first: int,
-    stop: int,
-    lengths: np.ndarray,
-    limits: np.ndarray,
-    momentum: float,
-    ahead: np.ndarray,
-    duals: np.ndarray,
-) -> None:
-    """Shorten q to its limit, accept `ahead` as the new duals, and extrapolate."""
-    axes, samples = duals.shape[1] - 1, duals.shape[3]
-    scale, ones = np.empty(samples, duals.dtype), np.ones(samples, duals.dtype)
-    for c in range(len(duals)):
-        limit = limits[c]
-        for line in range(first, stop):
-            length = lengths[c, line]
-            for n in range(samples):
-                scale[n] = limit / length[n] if length[n] > limit else ones[n]
-            for axis in range(axes + 1):
-                new, old, factor = ahead[c, axis, line], duals[c, axis, line], scale if axis < axes else ones
-                for n in range(samples):
-                    value = new[n] * factor[n]
-                    new[n] = value + momentum * (value - old[n])
-                    old[n] = value
+    def _primal_map(self, start: np.ndarray, coupling: np.ndarray) -> PrimalMap:
+        """Return the map from duals to the images `start` - `coupling` (∇ᵀq + r), for `compute_primal`."""
+        return PrimalMap(start, coupling.astype(start.dtype), self._support_lines, self._ascent.lines_per_plane)
+
+    def _run_kernel(self, kernel: Callable[..., None], *arguments: object) -> None:
+        """Run a `kernel` on all lines of the images, which are shared among the threads."""
+        work = self._ascent.duals.size / 2
+        threads.run(kernel, len(self._support_lines), work, *arguments)

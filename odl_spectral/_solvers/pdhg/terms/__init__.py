@@ -1,1 +1,1 @@
-"""Data terms, linearised ray by ray."""
+# ALIAS

@@ -5,7 +5,7 @@ import pytest
 from helpers import flat, random_element
 
 import odl_spectral as osp
-from odl_spectral._odl import flat as shortcuts
+from odl_spectral._solvers.pdhg.priors import flat as shortcuts
 
 SPACE = osp.image_space((5, 4), 2.0, dtype="float64")
 PAIR, GRADIENT = SPACE**2, osp.Gradient(SPACE)
@@ -30,4 +30,4 @@ def test_an_operator_and_its_adjoint(operator):
 def test_the_proximal_of_a_conjugate(g):
     x = 3.0 * random_element(g.domain)
     moreau = x - 1.7 * g.proximal(1 / 1.7)(x / 1.7)
-    assert shortcuts._formula(g)(1.7)(flat(x)) == pytest.approx(flat(moreau), abs=1e-6)
+    assert shortcuts.find_closed_form(g)(1.7)(flat(x)) == pytest.approx(flat(moreau), abs=1e-6)
