@@ -1,19 +1,33 @@
-"""The paper's NCPD and CPD on a scan, with the interface of the default solver's iteration."""
+"""The paper's NCPD and CPD on a scan, as a solver that `reconstruct` can stop, store and resume."""
 
 import numpy as np
 
 from .._solvers.constraints import Constraint
-from .._solvers.elements import stacked
+from .._solvers.elements import stack_leaves
 from .._solvers.history import History
-from .._solvers.ncpd.ncpd import NCPD
+from .._solvers.ncpd.iteration import NCPD
 from .._solvers.stopping import StoppingRule
 from .._types import Element, State
 from .model import SpectralModel, forward_of
-from .tv_problem import stack_norm, tv_problem
+from .tv_problem import estimate_stack_norm, tv_problem
 
 
 class PaperRun:
-    """From zero, with σ = τ = 1 / ‖K‖."""
+    """A run of the paper's algorithm on `tv_problem`, from zero and with the paper's steps σ = τ = 1 / ‖K₀‖.
+
+    Parameters
+    ----------
+    model, data, weights
+        As for `tv_problem`.
+    constraint
+        The bound γ, and the energy of the monochromatic image that it bounds.
+    linear
+        Whether to run CPD, on the linear model, in place of NCPD.
+    tolerance
+        That of the stopping rule.
+    history
+        Receives the paper's metrics.
+    """
 
     def __init__(
         self,
@@ -27,33 +41,40 @@ class PaperRun:
     ) -> None:
         assert constraint.gamma is not None and constraint.energy is not None
         f, g, K = tv_problem(model, data, constraint.gamma, energy=constraint.energy, weights=weights, linear=linear)
-        step = 1 / stack_norm(model, K, constraint.energy)
+        step_size = 1 / estimate_stack_norm(model, K, constraint.energy)
         self._acquisition = forward_of(model).acquisition
-        self._solver = NCPD(model.domain.zero(), f, g, K, step, step, history=history)
-        self._rule = StoppingRule(model.materials, [constraint], tolerance, self.solution())
-
-    def solution(self) -> np.ndarray:
-        return stacked(self._solver.x)
-
-    def fitted_paths(self) -> list[np.ndarray]:
-        return self._acquisition.paths(self.solution())
+        self._solver = NCPD(model.domain.zero(), f, g, K, tau=step_size, sigma=step_size, history=history)
+        self._stopping_rule = StoppingRule(model.materials, [constraint], tolerance, self.solution())
 
     @property
     def iteration(self) -> int:
+        """The number of iterations so far."""
         return self._solver.iteration
 
     @property
     def converged(self) -> bool:
-        return self._rule.met
+        """Whether the stopping rule is met."""
+        return self._stopping_rule.met
 
     def step(self) -> None:
+        """Do one iteration, and check the stopping rule if that is due."""
         self._solver.step()
-        if self.iteration >= self._rule.due:
-            self._rule.check(self.iteration, self.solution())
+        if self.iteration >= self._stopping_rule.due:
+            self._stopping_rule.check(self.iteration, self.solution())
+
+    def solution(self) -> np.ndarray:
+        """Return a copy of the basis images ``[material, *image]``."""
+        return stack_leaves(self._solver.x)
+
+    def fitted_paths(self) -> list[np.ndarray]:
+        """Return the path lengths ``[material, *rays]`` through the basis images, for each channel."""
+        return self._acquisition.paths(self.solution())
 
     def state(self) -> State:
-        return self._solver.state() | self._rule.state()
+        """Return all that is needed to resume the run."""
+        return self._solver.state() | self._stopping_rule.state()
 
     def restore(self, state: State) -> None:
+        """Resume the run from what `state` returned."""
         self._solver.restore(state)
-        self._rule.restore(state)
+        self._stopping_rule.restore(state)

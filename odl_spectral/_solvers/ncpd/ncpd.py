@@ -1,22 +1,17 @@
-"""The non-convex primal-dual algorithm of Chen, Zhang, Xia, Sidky and Pan (2021)."""
+"""NCPD as a solver in ODL's style: its arguments, its step sizes and its loop."""
 
 import math
+from typing import NamedTuple
 
-import numpy as np
 import odl
 from odl.functionals import Functional
 
-from ..._compute.arrays import norm
 from ..._errors import DivergenceError, InputError, non_negative, positive, whole
-from ..._odl.norms import operator_norm
-from ..._types import Callback, Element, State
+from ..._types import Callback, Element, Space
 from ..elements import assign, leaves
-from ..history import History, check_truth
-from ..state import load_arrays, numbered
-from .metrics import PaperMetrics
-
-_BLOW_UP = 1e10  # growth of ‖x‖ beyond its size in the first iterations that counts as divergence
-_FIRST = 10
+from ..history import History
+from .iteration import NCPD
+from .norms import estimate_norm
 
 
 def ncpd(
@@ -36,62 +31,117 @@ def ncpd(
     x_relax: Element | None = None,
     y: Element | None = None,
 ) -> None:
-    """Minimise f(x) + g(L(x)), updating `x` in place. A drop-in for `odl.solvers.pdhg`.
+    """Minimise f(x) + g(L(x)) by the non-convex primal-dual algorithm (NCPD), updating `x` in place.
 
-    With L₀ the derivative of L at zero, each iteration is
+    f and g are convex functionals, and the operator L may be non-linear. With L₀ the derivative of L at zero, and g*
+    the convex conjugate of g, each iteration is::
 
-        y ← prox_σg*(y + σ (L(x) + L₀(x̄ - x))),    x ← prox_τf(x - τ L₀ᵀ y),    x̄ ← x + θ (x - x_old).
+        y ← prox_σg*(y + σ (L(x) + L₀(x̄ − x)))
+        x ← prox_τf(x − τ L₀ᵀ y)
+        x̄ ← x + θ (x − x_old)
 
-    For a linear L this is `pdhg`, iterate for iterate, and on ``tv_problem(..., linear=True)`` the paper's CPD.
+    This is a drop-in for `odl.solvers.pdhg`, and for a linear L it gives the same iterates. On the problem of
+    `tv_problem` it is the NCPD of Chen et al., and with ``linear=True`` their convex primal-dual algorithm (CPD).
 
     Parameters
     ----------
-    tau, sigma
-        Step sizes, with τ σ ‖L₀‖² <= 1. If both are given no norm is estimated. The default is the paper's
-        τ = σ = 1 / ‖L₀‖, where `pdhg` takes √0.9 times that.
-    callback
-        Called with `x` after each iteration.
-    history
-        Receives the paper's metrics. It needs the problem of `tv_problem`.
-    theta, gamma_primal, gamma_dual, x_relax, y
-        As in `pdhg`. `x_relax` and `y` are updated in place, so passing them again resumes a run.
+    x : element of ``L.domain``
+        The starting point, which is updated in place.
+    f : odl.functionals.Functional
+        A functional on ``L.domain``. It needs ``f.proximal``.
+    g : odl.functionals.Functional
+        A functional on ``L.range``. It needs ``g.convex_conj.proximal``.
+    L : odl.Operator
+        The operator that is applied before `g`. Its derivative at zero needs an adjoint.
+    niter : int
+        The number of iterations. All of them are run.
+    tau, sigma : float, optional
+        The primal and the dual step size, with τ σ ‖L₀‖² ≤ 1. If one is given, the other makes that an equality. If
+        both are given, no norm is estimated. The default is the paper's τ = σ = 1 / ‖L₀‖, where `pdhg` takes √0.9
+        times that.
+    callback : callable, optional
+        A function that is called with `x` after each iteration.
+    history : History, optional
+        Receives the paper's convergence metrics at each iteration. It needs the `g` and `L` of `tv_problem`.
+    theta : float, optional
+        The relaxation parameter θ, between 0 and 1. Default: 1.
+    gamma_primal : float, optional
+        Accelerates the iteration if `f` is strongly convex, and must not exceed its constant of strong convexity. θ and
+        the step sizes then change in each iteration, starting from `tau` and `sigma`, and `theta` is not used.
+        Default: no acceleration.
+    gamma_dual : float, optional
+        The same for a strongly convex g*. Give at most one of the two.
+    x_relax : element of ``L.domain``, optional
+        The relaxed point x̄, which is updated in place. Pass it and `y` again to resume a run. Default: equal to `x`.
+    y : element of ``L.range``, optional
+        The dual variable, which is updated in place. Default: zero.
 
     Raises
     ------
+    InputError
+        If the arguments do not fit the spaces of `L`, or a number is out of its range.
     DivergenceError
         If the iterates blow up. `x` then holds its value from before the call.
 
+    See Also
+    --------
+    tv_problem : Builds f, g and L for the paper's problem.
+    preconditioned : Fits the same model, with no step sizes to set and with a stopping rule.
+
+    Notes
+    -----
+    Convergence is proved only for a linear L. For a non-linear one the algorithm is a heuristic, whose metrics in
+    `history` show whether it has converged. It takes L₀ᵀ in place of the transposed derivative at `x`, so on data that
+    the model cannot fit exactly, its fixed point is not quite a stationary point of the problem.
+
     References
     ----------
-    B. Chen, Z. Zhang, D. Xia, E. Y. Sidky and X. Pan, "Non-convex primal-dual algorithm for image
-    reconstruction in spectral CT", 2021.
+    B. Chen, Z. Zhang, D. Xia, E. Y. Sidky and X. Pan, "Non-convex primal-dual algorithm for image reconstruction in
+    spectral CT", Comput. Med. Imaging Graph. 87, 101821, 2021.
+
+    A. Chambolle and T. Pock, "A first-order primal-dual algorithm for convex problems with applications to imaging",
+    J. Math. Imaging Vis. 40, 120, 2011.
+
+    Examples
+    --------
+    Reconstruct a disc of water from noiseless data, under the total variation of the truth:
+
+    >>> import odl_spectral as osp
+    >>> model = osp.paper_model("small", coarsen=8)
+    >>> truth = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 90, (1, 0))]).basis(model.space)
+    >>> image = osp.Monochromatic(model)
+    >>> f, g, K = osp.tv_problem(model, model(truth), gamma=osp.total_variation(image(truth)))
+    >>> x = model.domain.zero()
+    >>> osp.ncpd(x, f, g, K, niter=200)
+
+    The image at 100 keV is then off by about a tenth, which more iterations would reduce:
+
+    >>> round(float(image(x - truth).norm() / image(truth).norm()), 1)
+    0.1
     """
-    if not isinstance(L, odl.Operator):
-        raise InputError(f"L must be an ODL operator, not {type(L).__name__}")
-    for name, value, space in (("x", x, L.domain), ("x_relax", x_relax, L.domain), ("y", y, L.range)):
-        if (value is not None or name == "x") and value not in space:
-            raise InputError(f"{name} must be an element of {space!r}")
-    if f.domain != L.domain or g.domain != L.range:
-        raise InputError("f must be defined on the domain of L, and g on its range")
+    _check_problem(f, g, L, x=x, x_relax=x_relax, y=y)
     if non_negative("theta", theta) > 1:
         raise InputError(f"theta must be between 0 and 1, not {theta}")
     if gamma_primal is not None and gamma_dual is not None:
         raise InputError("give only one of gamma_primal and gamma_dual")
     if callback is not None and not callable(callback):
         raise InputError("callback must be callable")
-    primal, dual = (non_negative("gamma_primal", gamma_primal or 0), non_negative("gamma_dual", gamma_dual or 0))
+    convexity = _StrongConvexity(
+        primal=non_negative("gamma_primal", gamma_primal or 0),
+        dual=non_negative("gamma_dual", gamma_dual or 0),
+    )
+    is_accelerated = gamma_primal is not None or gamma_dual is not None
     whole("niter", niter, least=0)
 
     start = x.copy()
-    solver = NCPD(x, f, g, L, *_steps(L, tau, sigma), history=history, x_relax=x_relax, y=y)
+    tau, sigma = _choose_steps(L, tau, sigma)
+    solver = NCPD(x, f, g, L, tau=tau, sigma=sigma, history=history, x_relax=x_relax, y=y)
     try:
         for _ in range(niter):
-            if gamma_primal is not None or gamma_dual is not None:
-                theta = 1 / math.sqrt(1 + 2 * (primal * solver.tau + dual * solver.sigma))
-            solver.step(theta)
-            if primal or dual:
-                factor = theta if primal else 1 / theta
-                solver.set_steps(solver.tau * factor, solver.sigma / factor)
+            if is_accelerated:
+                _take_accelerated_step(solver, convexity)
+            else:
+                solver.step(theta)
             if callback is not None:
                 callback(x)
     except DivergenceError:
@@ -99,126 +149,55 @@ def ncpd(
         raise
 
 
-def _steps(L: odl.Operator, tau: float | None, sigma: float | None) -> tuple[float, float]:
+def _check_problem(
+    f: Functional, g: Functional, L: odl.Operator, *, x: Element, x_relax: Element | None, y: Element | None
+) -> None:
+    """Raise `InputError` unless the variables and the functionals are on the spaces of the operator `L`."""
+    if not isinstance(L, odl.Operator):
+        raise InputError(f"L must be an ODL operator, not {type(L).__name__}")
+    _check_element("x", x, L.domain)
+    if x_relax is not None:
+        _check_element("x_relax", x_relax, L.domain)
+    if y is not None:
+        _check_element("y", y, L.range)
+    if f.domain != L.domain or g.domain != L.range:
+        raise InputError("f must be defined on the domain of L, and g on its range")
+
+
+def _check_element(name: str, value: Element, space: Space) -> None:
+    """Raise `InputError` unless the argument called `name` is an element of `space`."""
+    if value not in space:
+        raise InputError(f"{name} must be an element of {space!r}")
+
+
+def _choose_steps(L: odl.Operator, tau: float | None, sigma: float | None) -> tuple[float, float]:
+    """Return τ and σ. Those that are not given are chosen so that τ σ ‖L₀‖² = 1."""
     if tau is not None and sigma is not None:
         return positive("tau", tau), positive("sigma", sigma)
-    size = positive("the norm of L", operator_norm(L.derivative(L.domain.zero())))
+    L0 = L.derivative(L.domain.zero())
+    L0_norm = positive("the norm of L", estimate_norm(L0))
     if tau is not None:
-        return float(tau), 1 / (positive("tau", tau) * size**2)
+        return float(tau), 1 / (positive("tau", tau) * L0_norm**2)
     if sigma is not None:
-        return 1 / (positive("sigma", sigma) * size**2), float(sigma)
-    return 1 / size, 1 / size
+        return 1 / (positive("sigma", sigma) * L0_norm**2), float(sigma)
+    return 1 / L0_norm, 1 / L0_norm
 
 
-class NCPD:
-    """The state of a run. It needs one projection and one backprojection per step.
+class _StrongConvexity(NamedTuple):
+    """The constants of strong convexity γ_primal of f and γ_dual of g*. At least one of them is 0."""
 
-    L₀(x̄ - x) is θ (L₀ x - L₀ x_old), and the model shares its projection of x between L(x) and L₀ x. Sums
-    are taken on the elements' arrays, because ODL's own arithmetic costs more than a small projection.
+    primal: float
+    dual: float
+
+
+def _take_accelerated_step(solver: NCPD, convexity: _StrongConvexity) -> None:
+    """Do one iteration with Chambolle and Pock's acceleration.
+
+    It takes θ = 1 / √(1 + 2 (γ_primal τ + γ_dual σ)). The step size of the strongly convex side is then multiplied by
+    θ, and the other is divided by it.
     """
-
-    def __init__(
-        self,
-        x: Element,
-        f: Functional,
-        g: Functional,
-        L: odl.Operator,
-        tau: float,
-        sigma: float,
-        *,
-        history: History | None = None,
-        x_relax: Element | None = None,
-        y: Element | None = None,
-    ) -> None:
-        self.x, self.iteration = x, 0
-        self._f, self._g, self._L, self._L0 = f, g, L, L.derivative(L.domain.zero())
-        self._adjoint = self._L0.adjoint
-        self._x_relax, self._y = x_relax, L.range.zero() if y is None else y
-        check_truth(history, L.domain)
-        self._metrics = None if history is None else PaperMetrics(history, g)
-        self._old_x, self._descent = x.copy(), L.domain.zero()
-        self._old_y, self._linear = L.range.zero(), L.range.zero()
-        self._value = self._linear if L.is_linear else L.range.zero()
-        self._ahead = L.range.zero()  # L₀(x̄ - x)
-        self._size = 0.0
-        self.set_steps(tau, sigma)
-        if x_relax is not None:
-            self._L0(x_relax - x, out=self._ahead)
-        self._evaluate()
-        if self._metrics:
-            self._metrics.start(self._value)
-
-    def set_steps(self, tau: float, sigma: float) -> None:
-        self.tau, self.sigma = tau, sigma
-        self._primal_prox, self._dual_prox = self._f.proximal(tau), self._g.convex_conj.proximal(sigma)
-        # ODL's sum of proximals is slow to call, so call its parts.
-        terms = self._g.functionals if isinstance(self._g, odl.functionals.SeparableSum) else None
-        self._dual_parts = terms and [term.convex_conj.proximal(sigma) for term in terms]
-
-    def _evaluate(self) -> None:
-        self._L0(self.x, out=self._linear)
-        if self._value is not self._linear:
-            self._L(self.x, out=self._value)
-
-    def step(self, theta: float = 1.0) -> None:
-        x, y = self.x, self._y
-        assign(self._old_x, leaves(x))
-        assign(self._old_y, leaves(y))
-        with np.errstate(over="ignore", invalid="ignore"):
-            for ahead, value, dual in zip(*map(leaves, (self._ahead, self._value, y)), strict=True):
-                ahead += value
-                ahead *= self.sigma
-                ahead += dual
-            if self._dual_parts:
-                for proximal, source, target in zip(self._dual_parts, self._ahead.parts, y.parts, strict=True):
-                    proximal(source, out=target)
-            else:
-                self._dual_prox(self._ahead, out=y)
-
-            self._adjoint(y, out=self._descent)
-            transversality = norm(leaves(self._descent)) if self._metrics else 0.0
-            for descent, primal in zip(leaves(self._descent), leaves(x), strict=True):
-                descent *= -self.tau
-                descent += primal
-            self._primal_prox(self._descent, out=x)
-            self.iteration += 1
-            self._check()
-
-            assign(self._ahead, leaves(self._linear))
-            self._evaluate()
-            for ahead, linear in zip(leaves(self._ahead), leaves(self._linear), strict=True):
-                np.subtract(linear, ahead, out=ahead)
-            if self._metrics:
-                parts = zip(*map(leaves, (y, self._old_y, self._ahead)), strict=True)
-                splitting = norm((new - old) / self.sigma - moved for new, old, moved in parts)
-                self._metrics.record(
-                    self.iteration, x, self._old_x, y, self._value, self._linear, transversality, splitting
-                )
-        if theta != 1:
-            for ahead in leaves(self._ahead):
-                ahead *= theta
-        if self._x_relax is not None:
-            self._x_relax.lincomb(1 + theta, x, -theta, self._old_x)
-
-    def _check(self) -> None:
-        size = norm(leaves(self.x))
-        if self.iteration <= _FIRST or not self._size:
-            self._size = max(self._size, size)
-        if not math.isfinite(size) or size > _BLOW_UP * self._size:
-            raise DivergenceError(
-                f"NCPD diverged at iteration {self.iteration}: either its steps are too large "
-                "(τ σ ‖L₀‖² must be at most 1), or the model is too far from linear on these data, "
-                "which the preconditioned method can handle"
-            )
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        arrays = numbered("x", leaves(self.x)) | numbered("y", leaves(self._y)) | numbered("ahead", leaves(self._ahead))
-        return arrays | ({"metrics": self._metrics.memory} if self._metrics else {})
-
-    def state(self) -> State:
-        return {"iteration": self.iteration, "size": self._size} | self._arrays()
-
-    def restore(self, state: State) -> None:
-        self.iteration, self._size = int(state["iteration"]), float(state["size"])
-        load_arrays(self._arrays(), state)
-        self._evaluate()
+    theta = 1 / math.sqrt(1 + 2 * (convexity.primal * solver.tau + convexity.dual * solver.sigma))
+    solver.step(theta)
+    if convexity.primal > 0 or convexity.dual > 0:
+        tau_factor = theta if convexity.primal > 0 else 1 / theta
+        solver.set_steps(solver.tau * tau_factor, solver.sigma / tau_factor)
