@@ -1,4 +1,4 @@
-"""Reading and writing files safely."""
+"""Reading and writing files safely, with errors that say what the user can do about them."""
 
 import os
 import re
@@ -15,6 +15,7 @@ PathLike = str | os.PathLike[str]
 
 
 def check_exists(path: Path) -> None:
+    """Raise unless the file or folder exists. The message suggests a similar name from the same folder."""
     try:
         if path.exists():
             return
@@ -22,10 +23,13 @@ def check_exists(path: Path) -> None:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read it: {error}") from None
     hint = suggestion(path.name, neighbours)
-    raise InputError("no such file" + (f"; {hint}" if hint.startswith("did") else ""))
+    if hint.startswith("did you mean"):
+        raise InputError(f"no such file; {hint}")
+    raise InputError("no such file")
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return the whole content of a file."""
     check_exists(path)
     try:
         return path.read_bytes()
@@ -47,8 +51,11 @@ def check_writable(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A temporary file that becomes `path` once the block has ended without an error."""
+def write_atomically(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary file to write, which becomes `path` once the block has ended without an error.
+
+    So `path` never holds half a file. The temporary one has the same suffix, by which libraries choose a format.
+    """
     check_writable(path, overwrite)
     temporary = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
     try:
@@ -63,7 +70,12 @@ def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def check_format(found: Toml, newest: int, kind: str) -> None:
-    if isinstance(found, bool) or not isinstance(found, int) or found < 1:
+    """Raise unless the format number that was `found` in a file lies between 1 and `newest`.
+
+    `kind` names the file in the message, as "scan file" does.
+    """
+    is_integer = isinstance(found, int) and not isinstance(found, bool)
+    if not is_integer or found < 1:
         raise InputError(f"format must be {newest}, not {found!r}")
     if found > newest:
         raise InputError(
@@ -71,6 +83,10 @@ def check_format(found: Toml, newest: int, kind: str) -> None:
         )
 
 
-def file_name(text: str) -> str:
-    """With only characters that every system allows."""
+def safe_file_name(text: str) -> str:
+    """Return the text with an underscore for each character that some system forbids in a file's name."""
     return re.sub(r"[^\w.+-]", "_", text)
+
+
+atomic = write_atomically  # ALIAS
+file_name = safe_file_name  # ALIAS

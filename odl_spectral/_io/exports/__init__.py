@@ -1,1 +1,1 @@
-"""Results for other programs and for the eye."""
+"""Results for other programs, as TIFF and DICOM files, and for the eye, as pictures."""

@@ -1,135 +1,127 @@
-"""The HDF5 files of synchrotrons: DXchange and NXtomo."""
+"""What the HDF5 files of synchrotrons, DXchange and NXtomo, have in common."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
 from ..._types import Toml
-from ..formats.containers import hdf5_entries, text_of
+from ..formats.readers.hdf5 import BrokenLink, read_text_attribute, walk_datasets
 from ..formats.section import MISSING
-from ..scan_file.fields import AXES
 from .description import Description
 
-_MM = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
-_KEV = {"ev": 1e-3, "kev": 1.0}
-_TURNS = re.compile(r"(flip|tilt|roll|skew)[^/]*$|detector/transformations/(?!gravity)|source/distance$", re.IGNORECASE)
-_TRAVELS = re.compile(r"(translation|shift|position|distance|sample_[xyz])[^/]*$", re.IGNORECASE)
+#: The datasets of an open file, by their full names.
+Datasets = Mapping[str, h5py.Dataset]
+
+MM_PER_UNIT = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
+KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0}
+
+#: The names of entries that change the geometry unless they are 0.
+_POSE_NAME = re.compile(
+    r"(flip|tilt|roll|skew)[^/]*$|detector/transformations/(?!gravity)|source/distance$", re.IGNORECASE
+)
+#: The names of entries that change the geometry if they vary during the scan.
+_POSITION_NAME = re.compile(r"(translation|shift|position|distance|sample_[xyz])[^/]*$", re.IGNORECASE)
+_NOTES = {
+    "spectrum": "keV of a monochromatic beam; for a tube, {kvp = 80, filters = {Al = 1.0}}",
+    "beam": "taken to be a synchrotron's",
+    "bin_size": "mm at the sample, after any optics",
+}
 
 
-def describe_beamline(path: Path) -> Description | None:
+class DetectorCells(NamedTuple):
+    """The detector's numbers of rows and bins, and a cell's width and height in mm at the sample, where known."""
+
+    rows: int
+    bins: int
+    width: float | None
+    height: float | None
+
+
+@contextmanager
+def open_datasets(path: Path) -> Iterator[Datasets]:
+    """Yield the datasets of an HDF5 file, without links that lead nowhere. Any other file, or a folder, has none."""
+    if not path.is_file() or not h5py.is_hdf5(path):
+        yield {}
+        return
     with h5py.File(path, "r") as file:
-        found = {name: item for name, item in hdf5_entries(file) if not isinstance(item, str)}
-        return _dxchange(path, found) if "exchange/data" in found else _nxtomo(path, found)
+        yield {name: item for name, item in walk_datasets(file) if not isinstance(item, BrokenLink)}
 
 
-def _unused(found: Mapping[str, h5py.Dataset], is_view: np.ndarray) -> Iterator[str]:
-    """What turns the detector or the axis, or moves anything between two of the frames that are views."""
-    for item, name in {item: name for name, item in reversed(list(found.items()))}.items():
-        if item.dtype.kind not in "biuf" or item.ndim > 1:
+def read_quantity(datasets: Datasets, names: Iterable[str], factors: Mapping[str, float]) -> float | None:
+    """Return the first of the named entries that is positive and has a known unit, or None.
+
+    `factors` convert from each known unit. An entry without one cannot be trusted.
+    """
+    for name in names:
+        if name not in datasets:
             continue
-        if _TRAVELS.search(name) and item.shape == is_view.shape and np.ptp(values := 1.0 * item[()][is_view]) > 0:
-            yield f"{name}, which goes from {values.min():g} to {values.max():g} during the scan"
-        elif _TURNS.search(name) and np.any(np.nan_to_num(item[()])):
-            yield f"{name} = {np.nanmean(item[()]):g}"
-
-
-def _quantity(found: Mapping[str, h5py.Dataset], names: Iterable[str], units: Mapping[str, float]) -> float | None:
-    """The first of these that is there with a known unit, which is the only kind that can be trusted."""
-    for item in (found[name] for name in names if name in found):
-        unit = text_of(item.attrs.get("units", "")).lower()
-        if unit in units and item.dtype.kind in "iuf" and item.size and (value := float(np.mean(item[()]))) > 0:
-            return float(f"{value * units[unit]:.7g}")
+        dataset = datasets[name]
+        unit = _read_unit(dataset)
+        if unit not in factors or dataset.dtype.kind not in "iuf" or dataset.size == 0:
+            continue
+        value = float(np.mean(dataset[()]))
+        if value > 0:
+            return float(f"{value * factors[unit]:.7g}")
     return None
 
 
-def _angles(path: Path, name: str, item: h5py.Dataset) -> dict[str, Toml]:
-    unit = text_of(item.attrs.get("units", "")).lower()
-    return {"file": path, "variable": name} | (
-        {"unit": "radians" if unit.startswith("rad") else "degrees"} if unit[:3] in ("rad", "deg") else {}
-    )
+def describe_angles(path: Path, datasets: Datasets, name: str | None) -> Toml:
+    """Return a channel's `angles` for the dataset of this name, with their unit if the file states it."""
+    if name is None or name not in datasets:
+        return MISSING
+    angles: dict[str, Toml] = {"file": path, "variable": name}
+    unit = _read_unit(datasets[name])
+    if unit.startswith("rad"):
+        angles["unit"] = "radians"
+    elif unit.startswith("deg"):
+        angles["unit"] = "degrees"
+    return angles
 
 
-def _beamline(
-    channel: dict[str, Toml],
-    cells: Sequence[int],
-    pixel: Sequence[float | None],
-    energy: float | None,
-    unused: Iterable[str],
+def list_unused_entries(datasets: Datasets, is_view: np.ndarray) -> list[str]:
+    """List what turns the detector or the axis, or moves anything between two views.
+
+    `is_view` says for each stored frame whether it is a view, and not a flat or a dark field.
+    """
+    first_names = {dataset: name for name, dataset in reversed(list(datasets.items()))}  # links give several names
+    entries = []
+    for dataset, name in first_names.items():
+        if dataset.dtype.kind not in "biuf" or dataset.ndim > 1:
+            continue
+        if _POSITION_NAME.search(name) and dataset.shape == is_view.shape:
+            positions = 1.0 * dataset[()][is_view]  # as floats, since booleans have no range
+            if np.ptp(positions) > 0:
+                entries.append(f"{name}, which goes from {positions.min():g} to {positions.max():g} during the scan")
+                continue
+        if _POSE_NAME.search(name) and np.any(np.nan_to_num(dataset[()])):
+            entries.append(f"{name} = {np.nanmean(dataset[()]):g}")
+    return entries
+
+
+def describe_parallel_beam(
+    channel: dict[str, Toml], cells: DetectorCells, energy: float | None, unused: list[str]
 ) -> Description:
-    """`cells` counts the rows and bins. `pixel` is their width and height at the sample."""
-    (rows, bins), (width, height) = cells, pixel
-    channel["spectrum"] = {"energy": energy or MISSING}
-    notes = {
-        "spectrum": "keV of a monochromatic beam; for a tube, {kvp = 80, filters = {Al = 1.0}}",
-        "beam": "taken to be a synchrotron's",
-        "bin_size": "mm at the sample, after any optics",
-    }
-    detector = {"bins": bins, "bin_size": width or MISSING, "offset": "auto", "response": "integrating"}
-    size = [width, width, height] if rows > 1 and width and height not in (None, width) else width or MISSING
-    image = {"shape": [bins, bins], "pixel_size": size}
-    return Description(channel, {"beam": "parallel"}, detector, image, notes, list(unused))
-
-
-def _dxchange(path: Path, found: Mapping[str, h5py.Dataset]) -> Description:
-    data = found["exchange/data"]
-    channel: dict[str, Toml] = {"data": {"file": path, "variable": "exchange/data"}, "kind": "counts"}
-    order = [
-        {"theta": "view", "y": "row", "x": "bin"}.get(name) for name in text_of(data.attrs.get("axes", "")).split(":")
-    ]
-    if None not in order and order != list(AXES):
-        channel["data"]["axes"] = order
-    channel["air"] = {"file": path, "variable": "exchange/data_white"} if "exchange/data_white" in found else MISSING
-    if "exchange/data_dark" in found:
-        channel["dark"] = {"file": path, "variable": "exchange/data_dark"}
-    theta = found.get("exchange/theta")
-    channel["angles"] = MISSING if theta is None else _angles(path, "exchange/theta", theta)
-    places = (
-        "detection_system/objective/resolution",
-        "objective/resolution",
-        "detector/actual_pixel_size_{}",
-        "detector/{}_actual_pixel_size",
+    """Complete the description of a channel with a monochromatic parallel beam, whose `energy` is in keV."""
+    bin_size = cells.width or MISSING
+    detector = {"bins": cells.bins, "bin_size": bin_size, "offset": "auto", "response": "integrating"}
+    image: dict[str, Toml] = {"shape": [cells.bins, cells.bins], "pixel_size": bin_size}
+    if cells.rows > 1 and cells.width and cells.height not in (None, cells.width):
+        image["pixel_size"] = [cells.width, cells.width, cells.height]
+    return Description(
+        channel=channel | {"spectrum": {"energy": energy or MISSING}},
+        geometry={"beam": "parallel"},
+        detector=detector,
+        image=image,
+        notes=dict(_NOTES),
+        unused=unused,
     )
-    pixel = [_quantity(found, [f"measurement/instrument/{p.format(axis)}" for p in places], _MM) for axis in "xy"]
-    energy = _quantity(found, ["measurement/instrument/monochromator/energy"], _KEV)
-    sizes = dict(zip(order if None not in order else AXES[:: 4 - data.ndim], data.shape, strict=False))
-    unused = _unused(found, np.ones(sizes.get("view", 0), bool))
-    return _beamline(channel, (sizes.get("row", 1), sizes.get("bin", data.shape[-1])), pixel, energy, unused)
 
 
-def _nxtomo(path: Path, found: Mapping[str, h5py.Dataset]) -> Description | None:
-    """Beamlines stray from the standard's names, so the arrays are found by their last name and their length."""
-
-    def named(*ends: str) -> list[str]:
-        return [name for name in found if name.lower().endswith(ends)]
-
-    frames = [name for name in named("/data") if found[name].ndim == 3]
-    if not frames:
-        return None
-    name = max(frames, key=lambda name: found[name].size)
-    count, near = len(found[name]), name.split("/")[-2]
-
-    def per_frame(names: Iterable[str]) -> str | None:
-        return max((n for n in names if found[n].shape == (count,)), key=lambda n: near in n.split("/"), default=None)
-
-    keys = per_frame(named("image_key_control")) or per_frame(named("image_key"))  # the first marks alignment frames
-    angles = per_frame(named("rotation_angle")) or per_frame(
-        n for n in found if re.search("theta|angle|omega", n.split("/")[-1].lower())
-    )
-    if keys is None and angles is None:
-        return None
-    channel: dict[str, Toml] = {
-        "data": {"file": path, "variable": name} | ({"image_key": keys} if keys else {}),
-        "kind": "counts",
-    }
-    if keys is None or 1 not in found[keys][()]:
-        channel["air"] = MISSING
-    channel["angles"] = MISSING if angles is None else _angles(path, angles, found[angles])
-    # The detector's own pixels may lie behind magnifying optics.
-    pixel = [_quantity(found, named(f"sample/{x}_pixel_size") or named(f"{x}_pixel_size"), _MM) for x in "xy"]
-    pixel[1] = pixel[1] if bool(named("sample/x_pixel_size")) == bool(named("sample/y_pixel_size")) else None
-    energy = _quantity(found, named("incident_energy", "monochromator/energy"), _KEV)
-    is_view = np.ones(count, bool) if keys is None else found[keys][()] == 0
-    return _beamline(channel, found[name].shape[1:], pixel, energy, _unused(found, is_view) if is_view.any() else ())
+def _read_unit(dataset: h5py.Dataset) -> str:
+    """Return a dataset's unit in lower case, or ""."""
+    return read_text_attribute(dataset, "units").lower()

@@ -7,10 +7,15 @@ from ..._types import Toml
 
 @dataclass
 class Description:
-    """Tables of a scan file. Paths in them are `Path` objects.
+    """What one file tells about a channel and its scanner, in the keys and units of a scan file.
+
+    Files are named by `Path` objects. A key that a scan file needs may be left out or set to `MISSING`, and the user
+    is then asked to fill it in.
 
     Attributes
     ----------
+    channel, geometry, detector, image
+        The scan file's tables of these names.
     notes
         Comments, by the key beside which they go.
     unused

@@ -1,85 +1,115 @@
-"""A commented scan file, with what is not known marked for the user."""
+"""The text of a commented scan file, with what is not known marked for the user."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..._types import Toml
+from ..._types import Toml, TomlTable
 from ..formats.section import MISSING
 from .description import Description
 
-_TABLES = {
-    "geometry": {
-        "beam": '"fan", "parallel" or "cone"',
-        "source_to_axis": "mm; remove both for a parallel beam",
-        "source_to_detector": "mm",
-    },
-    "detector": {
-        "bins": "",
-        "bin_size": "mm",
-        "offset": 'mm, or "auto" to find it from the data',
-        "response": '"integrating" or "counting"',
-    },
-    "image": {"shape": "pixels, [x, y] or for a cone beam [x, y, z]", "pixel_size": "mm"},
+# The keys that each table needs, with their comments.
+_PARALLEL_GEOMETRY_KEYS = {"beam": '"fan", "parallel" or "cone"'}
+_GEOMETRY_KEYS = {
+    **_PARALLEL_GEOMETRY_KEYS,
+    "source_to_axis": "mm; remove both for a parallel beam",
+    "source_to_detector": "mm",
 }
-_CHANNEL = {
+_DETECTOR_KEYS = {
+    "bins": "",
+    "bin_size": "mm",
+    "offset": 'mm, or "auto" to find it from the data',
+    "response": '"integrating" or "counting"',
+}
+_IMAGE_KEYS = {"shape": "pixels, [x, y] or for a cone beam [x, y, z]", "pixel_size": "mm"}
+_CHANNEL_KEYS = {
     "data": "",
     "kind": '"counts", "transmission", or "log" for -ln transmission',
     "angles": "degrees: {start = 0.0, step = 0.5}, a list or a file",
     "spectrum": "{kvp = 80, filters = {Al = 1.0}} with mm of each filter and of the window, or a file",
 }
-_MORE = {"air": "the counts with no object: a number or a file", "row_size": "mm"}
+#: The comments on keys that are written only if a description has them.
+_OPTIONAL_KEYS = {"air": "the counts with no object: a number or a file", "row_size": "mm"}
+_DEFAULT_MATERIALS = ["water", "bone"]
 
 
-def scan_template(described: Sequence[Description], folder: Path) -> str:
-    """One channel for each description. Paths are relative to `folder` where they can be."""
-    first = described[0]
+def draft_scan_file(descriptions: Sequence[Description], folder: Path) -> str:
+    """Return the text of a scan file with one channel for each description.
 
-    def lines(
-        values: Mapping[str, Toml], wanted: Mapping[str, str], notes: Mapping[str, str], prefix: str = ""
-    ) -> Iterator[str]:
-        for key in {**wanted, **values}:
-            note = notes.get(key) or wanted.get(key) or _MORE.get(key)
-            yield f"{prefix}{key} = {_toml(values.get(key, MISSING), folder)}" + (f"  # {note}" if note else "")
+    The first description gives the tables that all channels share. Paths are relative to `folder` where they can be.
+    """
+    first = descriptions[0]
+    lines = _format_top_level(descriptions, folder)
 
-    text = [f'# Replace each "{MISSING}". odl-spectral check lists those that are left.']
-    text += [*dict.fromkeys(f"# Not used: {entry}" for one in described for entry in one.unused), "format = 1"]
-    text.append(
-        f"materials = {_toml(['water', 'bone'][: len(described)], folder)}  # at most one for each channel; values "
-        "are shares of these"
-    )
-    for table, wanted in _TABLES.items():
-        values = {"offset": "auto"} | first.detector if table == "detector" else getattr(first, table)
-        text += [
-            "",
-            f"[{table}]",
-            *lines(values, {"beam": wanted["beam"]} if values.get("beam") == "parallel" else wanted, first.notes),
-        ]
-    for one in described:
-        text += ["", "[[channel]]", *lines(one.channel, _CHANNEL, one.notes)]
-        for table in ("geometry", "detector"):
-            text += lines(
-                {key: value for key, value in getattr(one, table).items() if value != getattr(first, table).get(key)},
-                {},
-                {},
-                f"{table}.",
-            )
-    return "\n".join(text) + "\n"
+    is_parallel = first.geometry.get("beam") == "parallel"
+    geometry_keys = _PARALLEL_GEOMETRY_KEYS if is_parallel else _GEOMETRY_KEYS
+    detector = {"offset": "auto"} | first.detector
+    lines += ["", "[geometry]", *_format_table(first.geometry, geometry_keys, first.notes, folder)]
+    lines += ["", "[detector]", *_format_table(detector, _DETECTOR_KEYS, first.notes, folder)]
+    lines += ["", "[image]", *_format_table(first.image, _IMAGE_KEYS, first.notes, folder)]
+
+    for description in descriptions:
+        lines += ["", "[[channel]]", *_format_table(description.channel, _CHANNEL_KEYS, description.notes, folder)]
+        lines += _format_overrides("geometry", description.geometry, first.geometry, folder)
+        lines += _format_overrides("detector", description.detector, first.detector, folder)
+    return "\n".join(lines) + "\n"
 
 
-def _toml(value: Toml, folder: Path) -> str:
+def _format_top_level(descriptions: Sequence[Description], folder: Path) -> list[str]:
+    """Return the lines above the first table: the advice, the entries that were not used, and the materials."""
+    unused = dict.fromkeys(entry for description in descriptions for entry in description.unused)  # each once
+    materials = _format_value(_DEFAULT_MATERIALS[: len(descriptions)], folder)
+    return [
+        f'# Replace each "{MISSING}". odl-spectral check lists those that are left.',
+        *(f"# Not used: {entry}" for entry in unused),
+        "format = 1",
+        f"materials = {materials}  # at most one for each channel; values are shares of these",
+    ]
+
+
+def _format_table(values: TomlTable, needed: Mapping[str, str], notes: Mapping[str, str], folder: Path) -> list[str]:
+    """Return a line for each `needed` key, marked if `values` lacks it, and then for each other key of `values`.
+
+    A description's own `notes` take the place of the usual comments.
+    """
+    lines = []
+    for key in {**needed, **values}:
+        line = f"{key} = {_format_value(values.get(key, MISSING), folder)}"
+        comment = notes.get(key) or needed.get(key) or _OPTIONAL_KEYS.get(key)
+        if comment:
+            line += f"  # {comment}"
+        lines.append(line)
+    return lines
+
+
+def _format_overrides(table: str, own: TomlTable, shared: TomlTable, folder: Path) -> list[str]:
+    """Return a line such as ``detector.bins = 512`` for each key in which a channel's `own` table differs."""
+    differences = {key: value for key, value in own.items() if value != shared.get(key)}
+    return [f"{table}.{line}" for line in _format_table(differences, needed={}, notes={}, folder=folder)]
+
+
+def _format_value(value: Toml, folder: Path) -> str:
+    """Return a value as TOML on one line. TOML writes strings, numbers and booleans as JSON does."""
     if isinstance(value, dict):
-        return (
-            "{"
-            + ", ".join(
-                f"{key if key.isidentifier() else json.dumps(key)} = {_toml(inner, folder)}"
-                for key, inner in value.items()
-            )
-            + "}"
-        )
+        entries = [f"{_format_key(key)} = {_format_value(inner, folder)}" for key, inner in value.items()]
+        return "{" + ", ".join(entries) + "}"
     if isinstance(value, list):
-        return "[" + ", ".join(_toml(inner, folder) for inner in value) + "]"
+        return "[" + ", ".join(_format_value(inner, folder) for inner in value) + "]"
     if isinstance(value, Path):
-        inside = value.resolve().is_relative_to(folder.resolve())
-        value = (value.resolve().relative_to(folder.resolve()) if inside else value.resolve()).as_posix()
+        value = _shorten_path(value, folder).as_posix()
     return json.dumps(value, ensure_ascii=False)
+
+
+def _format_key(key: str) -> str:
+    """Return a key, in quotes unless it is a plain word."""
+    return key if key.isidentifier() else json.dumps(key)
+
+
+def _shorten_path(path: Path, folder: Path) -> Path:
+    """Return a path relative to `folder` if it lies within that, and otherwise from the root."""
+    path = path.resolve()
+    folder = folder.resolve()
+    return path.relative_to(folder) if path.is_relative_to(folder) else path
+
+
+scan_template = draft_scan_file  # ALIAS

@@ -1,1 +1,1 @@
-"""File formats: arrays, frames and tables of numbers."""
+"""File formats: arrays (`arrays` and its `readers`), `tables` of numbers in text, and the tables of TOML files."""

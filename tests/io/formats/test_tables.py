@@ -1,3 +1,5 @@
+"""Spectra, attenuation tables and lists of numbers, as tools and spreadsheets write them."""
+
 import contextlib
 
 import numpy as np
@@ -7,15 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import odl_spectral as osp
-from odl_spectral._io.formats.tables import read_numbers, read_slabs
+from odl_spectral._io.formats.tables.lists import read_numbers
+from odl_spectral._io.formats.tables.slabs import read_slabs
 
-ENERGIES, PHOTONS = (
-    np.arange(20.5, 32),
-    np.array([0, 12.5, 340.25, 1500, 2750.5, 3100, 2900, 2100.75, 1300, 640, 90.5, 0]),
-)
+ENERGIES = np.arange(20.5, 32)
+PHOTONS = np.array([0, 12.5, 340.25, 1500, 2750.5, 3100, 2900, 2100.75, 1300, 640, 90.5, 0])
 
 
 def rows(separator=" ", decimal=".", scale=1.0, form="{e}{s}{p}"):
+    """Return the spectrum as text. `form` places a row's energy e, photons p, their half, index n and separator s."""
+
     def number(value):
         return f"{value:.10g}".replace(".", decimal)
 
@@ -106,21 +109,30 @@ def test_edge_labels_in_front_of_a_row_do_not_shift_it(tmp_path):
     assert osp.load_material(tmp_path / "t", name="x", density=1).attenuation([20, 80]) == pytest.approx([8, 1])
 
 
-@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
-@settings(max_examples=300)
-@given(
-    variant=st.sampled_from(list(VARIANTS)),
-    edits=st.lists(
-        st.tuples(
-            st.integers(0, 300),
-            st.integers(0, 30),
-            st.binary(max_size=4) | st.sampled_from([b"e999", b'"', b",", b"\n", b"-"]),
-        ),
-        max_size=4,
+#: Changes to a file: where, how many bytes go, and which take their place.
+EDITS = st.lists(
+    st.tuples(
+        st.integers(0, 300),
+        st.integers(0, 30),
+        st.binary(max_size=4) | st.sampled_from([b"e999", b'"', b",", b"\n", b"-"]),
     ),
+    max_size=4,
 )
-def test_damaged_text_gives_usable_values_or_our_own_error(tmp_path_factory, variant, edits):
-    raw, path = VARIANTS[variant].encode(), tmp_path_factory.getbasetemp() / "damaged"
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+@pytest.mark.parametrize("examples", [60, pytest.param(300, marks=pytest.mark.slow)])
+def test_damaged_text_gives_usable_values_or_our_own_error(tmp_path, examples):
+    @settings(max_examples=examples)
+    @given(variant=st.sampled_from(list(VARIANTS)), edits=EDITS)
+    def check(variant, edits):
+        check_damaged_file(tmp_path / "damaged", VARIANTS[variant].encode(), edits)
+
+    check()
+
+
+def check_damaged_file(path, raw, edits):
+    """Write `raw` with the `edits`, and read it in every way. Only an `InputError` may take the place of values."""
     for at, length, new in edits:
         raw = raw[:at] + new + raw[at + length :]
     path.write_bytes(raw)
@@ -217,3 +229,28 @@ def test_a_table_of_slabs_with_a_column_of_remarks(tmp_path):
         "acrylic": [0, 40.5, 0],
         "Al": [0, 0, 4],
     }
+
+
+@pytest.mark.parametrize(
+    "text", ["water,Al\n0,0\n40,0\n0,4\n8.5,2", "water;Al\n0;0\n40;0\n0;4\n8,5;2", 'water,Al\n0,0\n40,0\n0,4\n"8,5",2']
+)
+def test_slabs_as_spreadsheets_save_them(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    assert {name: list(mm) for name, mm in read_slabs(tmp_path / "a.csv").items()} == {
+        "water": [0, 40, 0, 8.5],
+        "Al": [0, 0, 4, 2],
+    }
+    (tmp_path / "a.csv").write_text(text.replace("Al", "Al" + text[5] + "Cu"))
+    with pytest.raises(osp.InputError, match="no thickness of 'Cu'"):
+        read_slabs(tmp_path / "a.csv")
+
+
+def test_a_table_that_starts_over_is_refused(tmp_path):
+    (tmp_path / "s").write_text(rows() + rows())
+    with pytest.raises(osp.InputError, match="lines 1 and 13 have the same energy"):
+        osp.load_spectrum(tmp_path / "s")
+
+
+def test_the_negative_row_that_ends_a_table_of_mc_gpu_is_left_out(tmp_path):
+    (tmp_path / "s").write_text(rows() + "32.5 -1\n")
+    assert osp.load_spectrum(tmp_path / "s").photons == pytest.approx(PHOTONS)

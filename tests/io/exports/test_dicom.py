@@ -1,3 +1,5 @@
+"""Results as DICOM series, read back by pydicom and by other programs."""
+
 import shutil
 import subprocess
 
@@ -5,6 +7,7 @@ import numpy as np
 import pydicom
 import pytest
 from helpers import FAN, HIGH, LOW, small_scan, turn
+from scipy import ndimage
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
@@ -14,8 +17,9 @@ CENTRE = np.array([18.0, 10.0])
 
 @pytest.fixture(scope="module", params=[(), (3,)], ids=["slice", "stack"])
 def exported(request, tmp_path_factory):
-    """A result with a rod of iodine off the axis, on pixels that are not square, and its files."""
-    folder, rays = tmp_path_factory.mktemp("dicom"), osp.fan_geometry(turn(90), **FAN, bins=80, bin_size=2.2)
+    """Return a result with a rod of iodine off the axis, on pixels that are not square, and its files."""
+    folder = tmp_path_factory.mktemp("dicom")
+    rays = osp.fan_geometry(turn(90), **FAN, bins=80, bin_size=2.2)
     space = osp.image_space((50, 40, *request.param), (2.0, 2.5, 5.0)[: 2 + len(request.param)])
     model = osp.SpectralModel(space, ["water", "iodine"], [osp.Channel(rays, spectrum) for spectrum in (LOW, HIGH)])
     x, y, *z = space.meshgrid
@@ -41,10 +45,10 @@ def test_values_lie_where_the_files_say(exported):
             values = pydicom.pixels.apply_modality_lut(file.pixel_array, file)
             assert pytest.approx(planes[..., z], abs=0.06) == values[::-1].T and file.ImageType[0] == "DERIVED"
     weights = np.maximum(values - 0.2 * values.max(), 0)
-    row, column = (np.sum(weights * index) / weights.sum() for index in np.indices(values.shape))
+    row, column = ndimage.center_of_mass(weights)
     along_row, along_column = np.reshape(file.ImageOrientationPatient, (2, 3))
     steps = column * file.PixelSpacing[1] * along_row + row * file.PixelSpacing[0] * along_column
-    height = -5.0 * (len(files) > 1)
+    height = -5.0 if len(files) > 1 else 0.0
     assert np.array(file.ImagePositionPatient) + steps == pytest.approx([CENTRE[0], -CENTRE[1], height], abs=0.3)
 
 
@@ -53,11 +57,14 @@ def test_a_volume_keeps_its_handedness(exported):
     along_row, along_column = np.reshape(files[0].ImageOrientationPatient, (2, 3))
     ends = [np.array(file.ImagePositionPatient) for file in (files[0], files[-1])]
     # Rows run along x, columns against y, and the files along z.
-    assert np.linalg.det([along_row, -along_column, ends[1] - ends[0]]) == pytest.approx(10.0 * (len(files) > 1))
+    volume = np.linalg.det([along_row, -along_column, ends[1] - ends[0]])
+    assert volume == pytest.approx(10.0 if len(files) > 1 else 0.0)
 
 
 def test_viewers_are_told_the_energy_and_the_unit(exported):
-    image, iodine = (pydicom.dcmread(exported[1] / name / "00001.dcm") for name in ("60keV-HU", "iodine-mg-ml"))
+    _, folder = exported
+    image = pydicom.dcmread(folder / "60keV-HU" / "00001.dcm")
+    iodine = pydicom.dcmread(folder / "iodine-mg-ml" / "00001.dcm")
     assert (image.ImageType[3], iodine.ImageType[3]) == ("VMI", "MAT_SPECIFIC")
     assert image.MultienergyCTCharacteristicsSequence[0].MonoenergeticEnergyEquivalent == 60
     (mapping,) = iodine.RealWorldValueMappingSequence
