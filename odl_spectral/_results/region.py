@@ -1,4 +1,14 @@
-"""What the data say about the mean of a region, whatever the penalty made of it."""
+"""What the data say about the sum over a region, whatever the penalty made of it, and its error bars.
+
+A regularised image x is biased. So its weighted residuals r = B (A x − p̂) are fitted, with no penalty, by a few
+ramp-filtered copies of the region for each material. With those as the columns of V, and M = B A V::
+
+    value = tᵀ (x + V c),    where c minimises ‖r + M c‖²
+          = tᵀ x − uᵀ r,     where u = M (MᵀM)⁻¹ Vᵀ t
+
+t sums the result over the region, and u is each ray's influence. The value is linear in the readings, which gives its
+variance, and hardly depends on x. B and p̂ are those of the default method's `DataTerm`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,22 +19,31 @@ import scipy.fft
 from .._compute.arrays import mix, scaled_inverse
 from .._errors import InputError
 from .._model.acquisition import over_blocks
-from .._solvers.pwls.data_term import RobustLikelihood
-from .._solvers.pwls.discretisation import Discretisation, laplacian
+from .._solvers.pwls.data_term import DataTerm
+from .._solvers.pwls.discretisation import Discretisation
+from .._solvers.pwls.filters import laplacian
 from .._statistics.information import typical_covariance
 from .._statistics.likelihood import Likelihood
 
-_LEVELLING = 1000.0  # times a typical ray's noise: a floor under which all but starved rays weigh the same
-_EDGE = 0.04  # by which ε may be off, since a detector's blur and the pixels' error look alike
-_WIDTH = 0.55  # in cells: the standard deviation of a cell's aperture with a little blur
-_RIDGE = 1e-9  # for a region so small that its shapes are not independent
+_NOISE_FLOOR = 1000.0  # times a typical ray's noise: a floor C under which all but starved rays weigh the same
+_EPSILON_UNCERTAINTY = 0.04  # by which ε may be off, since a detector's blur and the pixels' error look alike
+_APERTURE = 0.55  # in cells: the standard deviation of a cell's aperture with a little blur
+_RIDGE = 1e-9  # for a region so small that its filtered copies are not independent
+_LEAST_FREQUENCY = 1e-9  # in cycles per pixel: stands for zero in a divisor
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
-    """Sums over a region, and their standard errors from the noise and from the size of pixels and cells.
+    """Sums over a region and their standard errors, with one entry for each mix of the basis images.
 
-    The second is the same in neighbouring slices, and so does not average out over those.
+    Attributes
+    ----------
+    value
+        The sum over the region's pixels.
+    noise
+        Its standard error from the noise.
+    bias
+        That from the size of pixels and cells. It is the same in neighbouring slices, so it does not average out.
     """
 
     value: np.ndarray
@@ -32,96 +51,230 @@ class Estimate:
     bias: np.ndarray
 
 
-class Regions:
-    """The residuals of `images` are fitted, with no penalty, by a few images of a region's shape for each material.
+class RegionEstimator:
+    """The data term at a result, from which one region after another can be estimated.
 
-    The region's value is its sum with those added. That is linear in the readings, uᵀd, which gives its variance, and
-    hardly depends on the `images`. Rays weigh alike here, since only then does a filter of the region invert BᵀB.
+    Parameters
+    ----------
+    likelihood
+        The readings, their noise and the forward model.
+    images
+        x, ``[material, *image]``, as the default method has them before it takes their pixel means.
+    support
+        A boolean image of the pixels that may differ from zero.
+    discretisation
+        ε and Γ of those images.
     """
 
-    def __init__(self, likelihood: Likelihood, images: np.ndarray, support: np.ndarray, found: Discretisation) -> None:
-        self._images, self._support, self._found = images, support, found
-        acquisition = likelihood.model.acquisition
-        paths = acquisition.projector.forward(images)
-        points = [likelihood.physical(part) for part in paths]
-        floor = _LEVELLING * typical_covariance(likelihood, points), found.covariance
-        self._term, wide = (RobustLikelihood(one, *floor) for one in (likelihood, _with_wide_cells(likelihood, points)))
-        ranks = [self._term.rank(n) for n in range(len(paths))]
-        # For each set of rays: B's slopes, the residuals, and by how much wide cells would change those.
-        self._slopes = [np.empty((rank, *part.shape), part.dtype) for rank, part in zip(ranks, paths, strict=True)]
-        self._sides = [np.empty((len(part), 2, *part.shape[2:]), part.dtype) for part in self._slopes]
-
-        def expand(n: int, views: slice) -> None:
-            own = np.ascontiguousarray(paths[n][:, views])
-            self._slopes[n][:, :, views], residuals = self._term.rows(n, views, own)
-            self._sides[n][:, :, views] = np.stack([residuals, wide.rows(n, views, own)[1] - residuals], axis=1)
-
-        over_blocks(expand, acquisition.sets)
+    def __init__(
+        self, likelihood: Likelihood, images: np.ndarray, support: np.ndarray, discretisation: Discretisation
+    ) -> None:
+        self._images = images
+        self._support = support
+        self._discretisation = discretisation
+        self._equations = _Equations(likelihood, images, discretisation)
 
     def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
-        """Of each of the `mixes` ``[any, material]`` of the images."""
-        term, count, sets = self._term, len(self._images), self._term.acquisition.sets
-        mask = region[None].astype(self._images.dtype)
-        shapes, target = _shapes(mask[0]) * self._support, self._found.pixel_means(mask)[0]
-        paths = [term.blurred(n, part) for n, part in enumerate(term.acquisition.projector.forward(shapes))]
+        """Return the sums over `region`, a boolean image, of the `mixes` ``[mix, material]`` of the basis images."""
+        mask = region.astype(self._images.dtype)
+        copies = _filter_region(mask) * self._support
+        # Summing the result over the region is summing x with these weights, since the filter is symmetric.
+        summing_weights = self._discretisation.pixel_means(mask[None])[0]
+        fit = _ResidualFit(self._equations, copies)
 
-        def columns(n: int, views: slice) -> np.ndarray:
-            """B times each shape of each material, ``[row, material · shape, ray]``."""
-            products = self._slopes[n][:, :, None, views] * paths[n][:, views]
-            return products.reshape(len(products), count * len(shapes), -1).astype(float)
-
-        def normal_equations(n: int, views: slice) -> np.ndarray:
-            pairs = zip(columns(n, views), self._sides[n][:, :, views], strict=True)
-            return np.sum([some @ np.vstack([some, sides.reshape(2, -1)]).T for some, sides in pairs], axis=0)
-
-        system = np.sum(over_blocks(normal_equations, sets), axis=0)
-        if not np.diag(system).all():
+        normal = fit.normal_equations()
+        if not np.diag(normal.matrix).all():
             raise InputError("no measured ray crosses the region")
-        weights = np.kron(mixes, _sums(shapes, target)) @ scaled_inverse(system[:, :-2], _RIDGE)
+        copy_sums = np.kron(mixes, _weighted_sums(copies, summing_weights))  # tᵀ V
+        coefficients = copy_sums @ scaled_inverse(normal.matrix, _RIDGE)  # uᵀ = coefficients · Mᵀ
+        correction, partial_volume_error = (coefficients @ normal.right_sides).T
+        value = mixes @ _weighted_sums(self._images, summing_weights) - correction
 
-        def variances(n: int, views: slice) -> np.ndarray:
-            """From the noise model, from the pixels' error, and as the residuals show them both."""
-            u = weights @ columns(n, views)
-            slopes = self._slopes[n][:, :, views].reshape(len(u), count, -1).astype(float)
-            along = np.einsum("rkn,rln->lkn", u, slopes)
-            floor, grid = (np.einsum("lkn,lkn->k", mix(m, along), along) for m in (term.floor, self._found.covariance))
-            seen = np.einsum("rkn,rn->kn", u, self._sides[n][:, 0, views].reshape(len(u), -1))
-            return np.array([np.einsum("rkn,rkn->k", u, u) - floor, grid, np.einsum("kn,kn->k", seen, seen)])
-
-        noise, grid, seen = np.maximum(np.sum(over_blocks(variances, sets), axis=0), 0)
-        (missed, partial_volume), edge = (
-            (weights @ system[:, -2:]).T,
-            _EDGE * mixes @ _sums(self._images, laplacian(mask)[0]),
-        )
-        return Estimate(
-            mixes @ _sums(self._images, target) - missed,
-            np.sqrt(np.maximum(noise, seen - grid)),
-            np.sqrt(grid + edge**2 + partial_volume**2),
-        )
+        variances = fit.variances(coefficients)
+        noise_variance = np.maximum(variances.noise, variances.observed - variances.discretisation)
+        epsilon_error = _EPSILON_UNCERTAINTY * mixes @ _weighted_sums(self._images, laplacian(mask[None])[0])
+        bias_variance = variances.discretisation + epsilon_error**2 + partial_volume_error**2
+        return Estimate(value, noise=np.sqrt(noise_variance), bias=np.sqrt(bias_variance))
 
 
-def _with_wide_cells(likelihood: Likelihood, paths: Sequence[np.ndarray]) -> Likelihood:
-    """With the readings raised as by cells that add up intensities, whose mean exceeds that of the mean path."""
-    acquisition, readings = likelihood.model.acquisition, []
-    for n, (transmission, part) in enumerate(zip(likelihood.model.transmissions, likelihood.readings, strict=True)):
-        own = paths[acquisition.set_of[n]]
-        step = _WIDTH * np.gradient(own, axis=1 + acquisition.bin_axes[n] % (own.ndim - 1))
-        left, middle, right = (np.exp(-transmission(likelihood.physical(own + k * step))) for k in (-1, 0, 1))
-        readings.append(dataclasses.replace(part, transmission=part.transmission + (left + right) / 2 - middle))
-    return likelihood.of(readings)
+class _Equations:
+    """The weighted equations of all rays at the images.
+
+    Rays weigh alike here, since only then does a filter of the region invert the data term's Hessian.
+
+    Attributes
+    ----------
+    data_term
+        That with such weights.
+    factors
+        B, ``[equation, material, *rays]`` for each set of rays.
+    residuals
+        ``[equation, 2, *rays]`` for each set: r, and by how much r would change if cells added intensities over
+        their aperture. That change is the non-linear partial volume effect.
+    """
+
+    def __init__(self, likelihood: Likelihood, images: np.ndarray, discretisation: Discretisation) -> None:
+        acquisition = likelihood.model.acquisition
+        paths = acquisition.projector.forward(images)
+        points = [likelihood.physical(set_paths) for set_paths in paths]
+        noise_covariance = _NOISE_FLOOR * typical_covariance(likelihood, points)
+        self.data_term = DataTerm(likelihood, noise_covariance, discretisation.covariance)
+        with_apertures = DataTerm(_add_partial_volume(likelihood, points), noise_covariance, discretisation.covariance)
+
+        self.factors = []
+        self.residuals = []
+        for ray_set, set_paths in enumerate(paths):
+            rank = self.data_term.rank(ray_set)
+            self.factors.append(np.empty((rank, *set_paths.shape), set_paths.dtype))
+            self.residuals.append(np.empty((rank, 2, *set_paths.shape[1:]), set_paths.dtype))
+
+        def linearise_views(ray_set: int, views: slice) -> None:
+            """Fill in the equations of a block of views."""
+            block_paths = np.ascontiguousarray(paths[ray_set][:, views])
+            factors, residuals = self.data_term.linearise(ray_set, views, block_paths)
+            aperture_change = with_apertures.linearise(ray_set, views, block_paths).residuals - residuals
+            self.factors[ray_set][:, :, views] = factors
+            self.residuals[ray_set][:, :, views] = np.stack([residuals, aperture_change], axis=1)
+
+        over_blocks(linearise_views, acquisition.sets)
 
 
-def _sums(images: np.ndarray, weights: np.ndarray) -> np.ndarray:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _NormalEquations:
+    """The `matrix` MᵀM, and as `right_sides` ``[column of M, 2]`` Mᵀ times both residuals of `_Equations`."""
+
+    matrix: np.ndarray
+    right_sides: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Variances:
+    """Variances of uᵀ r, each ``[mix]``.
+
+    Attributes
+    ----------
+    noise
+        Σ_rays uᵀ B F⁻¹ Bᵀ u, by the noise model.
+    discretisation
+        Σ_rays uᵀ B Γ Bᵀ u.
+    observed
+        Σ_rays (uᵀ r)², which is both together as the residuals show them.
+    """
+
+    noise: np.ndarray
+    discretisation: np.ndarray
+    observed: np.ndarray
+
+
+class _ResidualFit:
+    """The least-squares fit of the residuals by `copies` ``[copy, *image]`` of a region in each material.
+
+    Its matrix M is as large as many scans, so it is made anew for each block of views that needs it.
+    """
+
+    def __init__(self, equations: _Equations, copies: np.ndarray) -> None:
+        self._equations = equations
+        self._data_term = equations.data_term
+        self._ray_sets = self._data_term.acquisition.sets
+        paths = self._data_term.acquisition.projector.forward(copies)
+        self._copy_paths = [self._data_term.blur(ray_set, set_paths) for ray_set, set_paths in enumerate(paths)]
+
+    def normal_equations(self) -> _NormalEquations:
+        """Return the normal equations of the fit."""
+        augmented = np.sum(over_blocks(self._augmented_normal_matrix, self._ray_sets), axis=0)
+        return _NormalEquations(matrix=augmented[:, :-2], right_sides=augmented[:, -2:])
+
+    def variances(self, coefficients: np.ndarray) -> _Variances:
+        """Return the variances for the influences uᵀ = `coefficients` · Mᵀ, which are ``[mix, column of M]``."""
+        parts = over_blocks(lambda ray_set, views: self._block_variances(ray_set, views, coefficients), self._ray_sets)
+        return _Variances(*np.maximum(np.sum(parts, axis=0), 0))
+
+    def _columns(self, ray_set: int, views: slice) -> np.ndarray:
+        """Return M for a block of views, ``[equation, material · copy, ray]``."""
+        products = self._equations.factors[ray_set][:, :, None, views] * self._copy_paths[ray_set][:, views]
+        equations, materials, copies = products.shape[:3]
+        return products.reshape(equations, materials * copies, -1).astype(float)
+
+    def _augmented_normal_matrix(self, ray_set: int, views: slice) -> np.ndarray:
+        """Return a block's share of MᵀM, with its two right-hand sides as two more columns."""
+        block_residuals = self._equations.residuals[ray_set][:, :, views]
+        shares = []
+        for columns, residuals in zip(self._columns(ray_set, views), block_residuals, strict=True):
+            shares.append(columns @ np.vstack([columns, residuals.reshape(2, -1)]).T)
+        return np.sum(shares, axis=0)
+
+    def _block_variances(self, ray_set: int, views: slice, coefficients: np.ndarray) -> np.ndarray:
+        """Return a block's share of the three `_Variances`, ``[3, mix]``."""
+        # In the sums, e is an equation, m a material, k a mix and n a ray.
+        influences = coefficients @ self._columns(ray_set, views)
+        factors = self._equations.factors[ray_set][:, :, views]
+        factors = factors.reshape(*factors.shape[:2], -1).astype(float)
+        path_influences = np.einsum("ekn,emn->mkn", influences, factors)  # Bᵀ u
+
+        def propagate(covariance: np.ndarray) -> np.ndarray:
+            """Return the variance ``[mix]`` that comes from this covariance of each ray's paths."""
+            return np.einsum("mkn,mkn->k", mix(covariance, path_influences), path_influences)
+
+        # B F⁻¹ Bᵀ = I − B (C + t Γ) Bᵀ
+        noise = np.einsum("ekn,ekn->k", influences, influences) - propagate(self._data_term.floor)
+        discretisation = propagate(self._data_term.discretisation_covariance)
+
+        residuals = self._equations.residuals[ray_set][:, 0, views].reshape(len(influences), -1)
+        contributions = np.einsum("ekn,en->kn", influences, residuals)
+        observed = np.einsum("kn,kn->k", contributions, contributions)
+        return np.array([noise, discretisation, observed])
+
+
+def _add_partial_volume(likelihood: Likelihood, paths: Sequence[np.ndarray]) -> Likelihood:
+    """Return the likelihood of the readings, raised as by cells that add up intensities over their aperture.
+
+    The mean intensity over a cell exceeds that of the mean path. It is taken as the mean of two rays, one standard
+    deviation of the aperture to either side. `paths` are in mm, ``[material, *rays]`` for each set of rays.
+    """
+    acquisition = likelihood.model.acquisition
+    raised_readings = []
+    for channel, readings in enumerate(likelihood.readings):
+        centre = paths[acquisition.set_of[channel]]
+        bin_axis = 1 + acquisition.bin_axes[channel] % (centre.ndim - 1)
+        offset = _APERTURE * np.gradient(centre, axis=bin_axis)
+        left = _predict_transmission(likelihood, channel, centre - offset)
+        middle = _predict_transmission(likelihood, channel, centre)
+        right = _predict_transmission(likelihood, channel, centre + offset)
+        raised = readings.transmission + (left + right) / 2 - middle
+        raised_readings.append(dataclasses.replace(readings, transmission=raised))
+    return likelihood.of(raised_readings)
+
+
+def _predict_transmission(likelihood: Likelihood, channel: int, paths: np.ndarray) -> np.ndarray:
+    """Return the transmission that a channel expects at the physical paths nearest to `paths`."""
+    return np.exp(-likelihood.model.transmissions[channel](likelihood.physical(paths)))
+
+
+def _weighted_sums(images: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the sum of each of the `images` ``[any, *image]`` times an image of `weights`."""
     return np.array([np.sum(image * weights, dtype=float) for image in images])
 
 
-def _shapes(mask: np.ndarray) -> np.ndarray:
-    """Filters of the mask that between them about invert BᵀB: ramps that vary with direction and frequency."""
-    padded = [scipy.fft.next_fast_len(2 * n, real=True) for n in mask.shape[:2]]
-    x, y = np.ix_(scipy.fft.fftfreq(padded[0]), scipy.fft.rfftfreq(padded[1]), *[[0]] * (mask.ndim - 2))[:2]
-    ramp, spectrum = np.maximum(np.hypot(x, y), 1e-9), scipy.fft.rfft2(mask, padded, axes=(0, 1))
-    gains = ramp, (x * x - y * y) / ramp, x * y / ramp, ramp**3
-    shapes = [scipy.fft.irfft2(spectrum * gain, padded, axes=(0, 1))[: len(mask), : mask.shape[1]] for gain in gains]
-    if mask.ndim == 3 and np.diff(mask).any():
-        shapes.append(np.diff(np.pad(shapes[0], [(0, 0), (0, 0), (1, 1)], mode="edge"), 2))
-    return np.array(shapes, mask.dtype)
+def _filter_region(mask: np.ndarray) -> np.ndarray:
+    """Return filtered copies of `mask`, ``[copy, *image]``, that between them about invert the data term's Hessian.
+
+    The filters are the ramp, two ramps that vary with direction, and a steeper one. A region that varies along z also
+    gets the second difference of the first copy along z.
+    """
+    width, height = mask.shape[:2]
+    padded_shape = [scipy.fft.next_fast_len(2 * length, real=True) for length in (width, height)]
+    slice_axes = (1,) * (mask.ndim - 2)
+    x = scipy.fft.fftfreq(padded_shape[0]).reshape(-1, 1, *slice_axes)
+    y = scipy.fft.rfftfreq(padded_shape[1]).reshape(1, -1, *slice_axes)
+    ramp = np.maximum(np.hypot(x, y), _LEAST_FREQUENCY)
+    filters = [ramp, (x * x - y * y) / ramp, x * y / ramp, ramp**3]
+
+    spectrum = scipy.fft.rfft2(mask, padded_shape, axes=(0, 1))
+    copies = [scipy.fft.irfft2(spectrum * gains, padded_shape, axes=(0, 1))[:width, :height] for gains in filters]
+    if mask.ndim == 3 and np.diff(mask, axis=2).any():
+        extended = np.pad(copies[0], [(0, 0), (0, 0), (1, 1)], mode="edge")
+        copies.append(np.diff(extended, n=2, axis=2))
+    return np.array(copies, mask.dtype)
+
+
+Regions = RegionEstimator  # ALIAS

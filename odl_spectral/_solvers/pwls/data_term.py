@@ -1,139 +1,163 @@
-"""The data term of the default method: the likelihood, with a floor under each ray's uncertainty."""
+"""The data term of the default method, ray by ray: the estimate p̂ of its paths, and its weight W."""
 
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._compute import simd, threads
 from ..._compute.arrays import combine, mix
-from ..._compute.simd import Lanes, kernel
+from ..._errors import InputError
 from ..._physics.readout import blurred
 from ..._statistics.likelihood import Likelihood
 from ..._types import Views
+from .factorisation import factorise_weights
 
-_TAILS = 3.0  # the pixels' error sits on the few rays that graze edges, so the floor is this many times its mean
+_CONCENTRATION = 3.0  # t: the discretisation error sits on the few rays that graze edges, where it exceeds its mean Γ
 
 
-class RobustLikelihood:
-    """Fisher scoring, ray by ray: ½ (p - p̂)ᵀ W (p - p̂), with p̂ = p₀ + F⁻¹ s and W = (F⁻¹ + Σ)⁻¹.
+class RayEquations(NamedTuple):
+    """The term ½ (p − p̂)ᵀ W (p − p̂) of some rays, as ½ ‖r‖² for the weighted residuals r = B (p − p̂), with BᵀB = W.
 
-    s and F are the score and the information at the linearisation point p₀. Σ is a `floor` under every ray's
-    uncertainty: the `noise` of a typical ray, plus the `grid_error` by which pixels miss a real object's paths. It
-    gives all bright rays the same W. Those graze the object, where pixels fit worst, and if W varied among them their
-    misfit would leak from one material into another. W does not depend on the readings' noise, so there is no bias.
+    A ray has one equation for each material, or for each channel if those are fewer.
 
-    Under a blur the residuals are exact at the given paths, and a further change of those must be `blurred`.
+    Attributes
+    ----------
+    factors
+        B in 1/mm, ``[equation, material, *rays]``.
+    residuals
+        r, ``[equation, *rays]``.
+    """
 
-    A set of rays has one row for each material, or for each channel if those are fewer.
+    factors: np.ndarray
+    residuals: np.ndarray
+
+
+class DataTerm:
+    """A quadratic approximation of the negative log-likelihood, as in Fisher scoring::
+
+        ½ Σ_rays (p − p̂)ᵀ W (p − p̂),    p̂ = p₀ + F⁻¹ s,    W = (F⁻¹ + C + t Γ)⁻¹
+
+    p is a ray's paths, and s and F are its score and its Fisher information at the linearisation point p₀.
+
+    C + t Γ is a floor under every ray's uncertainty, which gives all bright rays the same W. Those graze the object,
+    where pixels fit worst, and if W varied among them their misfit would leak from one material into another. W does
+    not depend on the readings' noise, so there is no bias.
+
+    Attributes
+    ----------
+    likelihood, acquisition
+        The readings with their model, and its rays.
+    noise_covariance
+        C, that of a typical ray's paths in mm², ``[material, material]``.
+    discretisation_covariance
+        Γ, by which pixels miss a real object's paths, likewise.
+    floor
+        C + t Γ.
+    floor_factor
+        A matrix G with G Gᵀ = C + t Γ.
+    points
+        p₀ in mm, ``[material, *rays]`` for each set of rays. With None, p₀ is the paths that `linearise` is given,
+        moved towards water just so far that no photon energy is amplified.
     """
 
     def __init__(
         self,
         likelihood: Likelihood,
-        noise: np.ndarray,
-        grid_error: np.ndarray,
+        noise_covariance: np.ndarray,
+        discretisation_covariance: np.ndarray,
         points: Sequence[np.ndarray] | None = None,
     ) -> None:
-        """p₀ is `points`, or else the nearest physical paths to those that `rows` is given."""
-        self.likelihood, self.acquisition, self.points = likelihood, likelihood.model.acquisition, points
-        self.noise, self.grid_error, self.floor = noise, grid_error, noise + _TAILS * grid_error
-        # Whitened paths are root⁻¹ p. The first of them is the best determined one, which every channel sees.
-        root = np.linalg.cholesky(self.floor)
-        self.root = root @ np.linalg.svd(likelihood.mean_attenuations @ root)[2].T
-        self.noise_root = np.linalg.cholesky(noise)
+        self.likelihood = likelihood
+        self.acquisition = likelihood.model.acquisition
+        self.noise_covariance = noise_covariance
+        self.discretisation_covariance = discretisation_covariance
+        self.points = points
+        self.floor = noise_covariance + _CONCENTRATION * discretisation_covariance
+
+        # G is turned so that the first entry of G⁻¹ p is the best determined one, which every channel sees.
+        cholesky_factor = np.linalg.cholesky(self.floor)
+        right_singular_vectors = np.linalg.svd(likelihood.mean_attenuations @ cholesky_factor)[2].T
+        self.floor_factor = cholesky_factor @ right_singular_vectors
+        self._noise_factor = np.linalg.cholesky(noise_covariance)
+        self.noise = noise_covariance  # ALIAS
+        self.grid_error = discretisation_covariance  # ALIAS
 
     def rank(self, ray_set: int) -> int:
-        return min(len(self.acquisition.channels_of(ray_set)), len(self.root))
+        """Return the rank of W in a set of rays, which is the number of equations that each ray has."""
+        channels = len(self.acquisition.channels_of(ray_set))
+        materials = len(self.floor)
+        return min(channels, materials)
 
-    def rows(self, ray_set: int, views: Views, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """B's slopes ``[row, material, *rays]`` and the residuals ``[row, *rays]``, at the `paths` of some views."""
-        count, rank, is_warm = len(paths), self.rank(ray_set), self.points is None
-        point = self.likelihood.physical(paths) if self.points is None else self.points[ray_set][:, views].copy()
-        beyond = paths - point
-        score, information = self.likelihood.expand(ray_set, point, views, beyond if is_warm else None)
-        slopes, steps = np.empty((rank, *paths.shape), paths.dtype), np.empty((rank, *paths.shape[1:]), paths.dtype)
-        given = score, information, self.root, np.linalg.inv(self.root)
-        out = slopes.reshape(rank, count, -1), steps.reshape(rank, -1)
-        threads.run(_factor, score.shape[1], 100 * score.size, *given, *out, simd.lanes_of(count))
-        if (trust := self.acquisition.sets[ray_set].trust) is not None:
-            slopes *= np.sqrt(trust).astype(paths.dtype)
-            steps *= np.sqrt(trust).astype(paths.dtype)
-        return slopes, combine(slopes.swapaxes(0, 1), beyond) - steps
+    def linearise(self, ray_set: int, views: Views, paths: np.ndarray) -> RayEquations:
+        """Return B and r for some views of a set of rays, at their `paths` p in mm, ``[material, *rays]``.
 
-    def blurred(self, ray_set: int, values: np.ndarray) -> np.ndarray:
-        """`values` are ``[any, *rays]``."""
-        if (detection := self.likelihood.model.detection) is None:
-            return values
-        widths = max(
-            (detection.widths[n] for n in self.acquisition.channels_of(ray_set)), key=lambda w: sum(w.values())
+        Under a detector's blur, r is exact at these paths. A further change of them must be passed through `blur`.
+        """
+        if self.points is None:
+            point = self.likelihood.physical(paths)
+            offset = paths - point
+            score, information = self.likelihood.expand(ray_set, point, views, offset)
+        else:
+            point = self.points[ray_set][:, views].copy()
+            offset = paths - point
+            score, information = self.likelihood.expand(ray_set, point, views, None)
+
+        factors, scoring_steps = factorise_weights(
+            score, information, self.floor_factor, rank=self.rank(ray_set), dtype=paths.dtype
         )
-        return blurred(values, {axis + 1: cells for axis, cells in widths.items()})
+        factors = factors.reshape(len(factors), *paths.shape)
+        scoring_steps = scoring_steps.reshape(len(factors), *paths.shape[1:])
+
+        trust = self.acquisition.sets[ray_set].trust
+        if trust is not None:  # extrapolated readings get only this share of W
+            scale = np.sqrt(trust).astype(paths.dtype)
+            factors *= scale
+            scoring_steps *= scale
+
+        # B (p − p̂) = B (p − p₀) − B F⁻¹ s
+        return RayEquations(factors, apply_factors(factors, offset) - scoring_steps)
+
+    def blur(self, ray_set: int, values: np.ndarray) -> np.ndarray:
+        """Return `values` ``[any, *rays]`` under the widest blur K among the channels of a set of rays."""
+        detection = self.likelihood.model.detection
+        if detection is None:
+            return values
+        channel_widths = [detection.widths[channel] for channel in self.acquisition.channels_of(ray_set)]
+        widest = max(channel_widths, key=lambda widths: sum(widths.values()))
+        return blurred(values, {axis + 1: cells for axis, cells in widest.items()})
+
+    def noise_variance(self, equation: np.ndarray) -> np.ndarray:
+        """Return the variance that noise gives the residual of an `equation` b, ``[material, *rays]``.
+
+        That is bᵀ F⁻¹ b = 1 − bᵀ (C + t Γ) b, or 0 where a ray has no reading.
+        """
+        floor_share = _squared_norms(self.floor_factor.T, equation)
+        return np.where(floor_share > 0, 1 - floor_share, 0)
+
+    def total_variance(self, equation: np.ndarray) -> np.ndarray:
+        """Return the variance that noise and discretisation give the residual of an `equation` b.
+
+        That is bᵀ (F⁻¹ + t Γ) b = 1 − bᵀ C b.
+        """
+        return 1 - _squared_norms(self._noise_factor.T, equation)
 
 
-def squares(root: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """‖rootᵀ slopes‖² of each ray."""
-    mixed = mix(root.T, slopes)
-    return combine(mixed, mixed)
+def apply_factors(factors: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Return B p, ``[equation, *rays]``, for the `factors` B of `RayEquations` and `paths` ``[material, *rays]``."""
+    return combine(factors.swapaxes(0, 1), paths)
 
 
-@kernel
-def _factor(
-    start: int,
-    stop: int,
-    score: np.ndarray,
-    information: np.ndarray,
-    root: np.ndarray,
-    inverse_root: np.ndarray,
-    slopes: np.ndarray,
-    steps: np.ndarray,
-    materials: Lanes,
-) -> None:
-    """For each ray, L and d with ½‖Lᵀ(p - p₀) - d‖² equal to its term, from the Cholesky factor of the whitened W."""
-    count, rank = len(materials), len(steps)
-    half, inverse, lower = np.empty((count, count)), np.empty((count, count)), np.zeros((count, count))
-    pull, step = np.empty(count), np.empty(count)
-    for n in range(start, stop):
-        for a in range(count):
-            pull[a] = 0
-            for b in range(count):
-                pull[a] += root[b, a] * score[b, n]
-                half[a, b] = 0
-                for c in range(count):
-                    half[a, b] += information[a, c, n] * root[c, b]
-        for a in range(count):
-            for b in range(count):
-                inverse[a, b] = a == b
-                for c in range(count):
-                    inverse[a, b] += root[c, a] * half[c, b]
-        for a in range(count):  # Gauss-Jordan, in place
-            pivot = 1 / inverse[a, a]
-            inverse[a, a] = 1
-            for b in range(count):
-                inverse[a, b] *= pivot
-            for c in range(count):
-                if c != a:
-                    factor, inverse[c, a] = inverse[c, a], 0
-                    for b in range(count):
-                        inverse[c, b] -= factor * inverse[a, b]
-        for a in range(count):
-            step[a] = 0
-            for b in range(count):
-                step[a] += inverse[a, b] * pull[b]
-        for r in range(rank):
-            for a in range(r, count):
-                lower[a, r] = (a == r) - inverse[a, r]
-                for c in range(r):
-                    lower[a, r] -= lower[a, c] * lower[r, c]
-            scale = 1 / math.sqrt(lower[r, r]) if lower[r, r] > 1e-9 else 0.0
-            for a in range(r, count):
-                lower[a, r] *= scale
-            for c in range(r):
-                step[r] -= lower[r, c] * step[c]
-            step[r] *= scale
-            steps[r, n] = step[r]
-            for k in range(count):
-                slope = 0.0
-                for a in range(r, count):
-                    slope += lower[a, r] * inverse_root[a, k]
-                slopes[r, k, n] = slope
+def _squared_norms(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return ‖`matrix` v‖² for each ray's vector v in `vectors` ``[material, *rays]``."""
+    products = mix(matrix, vectors)
+    return combine(products, products)
+
+
+def require_finite(values: ArrayLike) -> None:
+    """Raise an `InputError` unless all of these `values`, which come from projections, are finite."""
+    if not np.isfinite(values).all():
+        raise InputError("a projection or backprojection is not finite; check any projector of your own")
+
+
+RobustLikelihood = DataTerm  # ALIAS

@@ -1,135 +1,126 @@
-"""The default method's penalty: a non-convex total variation of the materials' structure tensor."""
+"""The default method's penalty: a non-convex form of structure tensor total variation. In D dimensions it is::
 
-import itertools
-import math
+    β/D · Σ_pixels Σ_axes h σ² f(T),    T = S / σ²,    f(T) = tr φ(T) + η Σ_k ψ_k(u_kᵀ T u_k)
+
+The structure tensor S is the mean of Δz Δzᵀ over 3^D pixels, for the forward differences Δz of the whitened images
+along the axis. h and σ² are the pixel's `Certainty`.
+
+f is a sum of terms. To add one, write a class with the method of `Term`, and list it in `make_penalty`.
+"""
+
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from ..._compute import scratch, simd, threads
-from ..._compute.arrays import blocks, mix, sampled, scaled_inverse
-from ..._errors import InputError
+from ..._compute.arrays import mix
 from ..._physics.materials import Material, is_contrast_agent
-from . import kernels
-from .tensors import mapped, outer, runs, smoothed
+from .certainty import Certainty
+from .tensors import apply_to_eigenvalues, multiplicities, outer_products
 
-_WEIGHT = 400.0  # β: of a pixel's pairs of neighbours in a flat area, over the data term's curvature
-_ROUNDING = 0.007  # δ, in standard deviations: the penalty is quadratic for smaller differences
-_POWER = 0.65  # q: 1/2 would be total variation, and more shrinks large jumps less
-_LEAST_CURVATURE = 0.3  # of the median, so that pixels which few rays see are filled from their neighbours
-_BOX = 1 / 3  # each neighbour's share in a mean over three pixels
-_RIDGE = 1e-9  # keeps the whitening finite where the rays cannot tell two materials apart
-# For each material alone: the weight γ, and in standard deviations the rounding δ' and the jump κ from which the
-# penalty is logarithmic. An agent is absent from most edges, and so costs more than one tissue, though less than two.
-_TISSUE, _AGENT = (10.0, 0.002, 0.01), (13.0, 0.002, 0.05)
-_LEAST_NEED = 0.09  # η₀: keeps thin bone from reading as an agent. More would flatten faint lesions
-_TILE, _LEAST_SIDE = 2**16, 48  # pixels that are reweighted together, and along x and y
-_HALO = 3  # pixels, over which a weight depends on the images
-NOT_FINITE = "a projection or backprojection is not finite; check any projector of your own"
+_BETA = 400.0  # β for a smoothing of 1: the weight of a pixel's neighbours in a flat area, over the data term's h
 
+# The constants of φ. δ is in units of σ.
+_DELTA = 0.007  # δ: the penalty is quadratic for smaller differences
+_POWER = 0.65  # q: ½ would be total variation, and more shrinks large jumps less
 
-def whitening(mean_weight: np.ndarray) -> np.ndarray:
-    """L, with (L Lᵀ)⁻¹ the mean of the rays' weights."""
-    return np.linalg.cholesky(scaled_inverse(mean_weight, _RIDGE))
+# The constants of η ψ_k. δ′ and κ are in units of σ.
+_MATERIAL_DELTA = 0.002  # δ′: ψ is quadratic for smaller differences
+_TISSUE_GAMMA = 10.0  # γ: the weight of ψ for a tissue
+_AGENT_GAMMA = 13.0  # an agent is absent from most edges, and so costs more than one tissue, though less than two
+_TISSUE_KAPPA = 0.01  # κ: the jump in a tissue from which ψ is logarithmic
+_AGENT_KAPPA = 0.05  # the same for a contrast agent
+_LEAST_ETA = 0.09  # η₀: keeps thin bone from reading as an agent. More would flatten faint lesions
 
 
+class Term(Protocol):
+    """One term of f. It must be concave in T, so that its tangent lies above it and majorises it."""
+
+    def weights(self, tensors: np.ndarray) -> np.ndarray:
+        """Return the weights of the term's majoriser, which are twice its derivative with respect to T.
+
+        `tensors` holds T and must not be changed. It and the new array that is returned are symmetric matrices
+        ``[entry, pixel]``, as the module `tensors` describes them.
+        """
+
+
+@dataclass(frozen=True)
 class Penalty:
-    """R(z) = β / axes · Σ_pixels Σ_axes h σ² tr φ(S / σ²), with φ'(s) = ½ (1 + s / δ²)^-q.
+    """The `strength` β/D, and the `terms` that add up to f."""
 
-    The *components* z are the mixes of materials whose noise is independent and equal. S is the structure tensor: the
-    mean of Δz Δzᵀ around the pixel, for the differences Δz between neighbours along one axis. φ acts on its
-    eigenvalues. So an edge costs little in the one mix of materials that changes across it, while the other mixes
-    are smoothed as in a flat area.
+    strength: float
+    terms: Sequence[Term]
 
-    Attenuation has only two strong degrees of freedom. With a third material, a penalty on each material alone is
-    added, which favours edges at which few materials change. It is strongest where the data hardly tell them apart.
+    def weights(self, tensors: np.ndarray) -> np.ndarray:
+        """Return 2 f′(T) for `tensors` T, both ``[entry, pixel]``."""
+        total = self.terms[0].weights(tensors)
+        for term in self.terms[1:]:
+            total += term.weights(tensors)
+        return total
 
-    Attributes
-    ----------
-    root
-        Images are `root` times their components.
-    curvature
-        h: for each pixel, the data term's second derivative, but at least a floor.
-    springs
-        With Ω such that ½ Σ Δzᵀ Ω Δz lies above R and touches it at the components last given to `reweight`, up to a
-        constant.
+
+def make_penalty(
+    materials: Sequence[Material], object_levels: np.ndarray, certainty: Certainty, smoothing: float
+) -> Penalty:
+    """Return the penalty of a round. `object_levels` are the basis values that attenuate as the object does."""
+    terms: list[Term] = [JointVariation()]
+    if len(materials) > 2:
+        terms.append(MaterialVariation(materials, object_levels, certainty))
+    dimensions = certainty.curvature.ndim
+    return Penalty(strength=_BETA / dimensions * smoothing**2, terms=terms)
+
+
+class JointVariation:
+    """The term tr φ(T), in which φ acts on the eigenvalues of T::
+
+        φ′(v) = ½ (1 + v/δ²)^−q
+
+    An edge costs little in the one combination of materials that changes across it, while the other combinations are
+    smoothed as in a uniform region.
     """
 
-    def __init__(
-        self,
-        root: np.ndarray,
-        sums: np.ndarray,
-        materials: Sequence[Material],
-        support: np.ndarray,
-        smoothing: float,
-        levels: np.ndarray,
-    ) -> None:
-        """It takes over `sums`: the data term's curvature, and the variance of its gradient.
+    def weights(self, tensors: np.ndarray) -> np.ndarray:
+        """Return 2 φ′(T)."""
+        return apply_to_eigenvalues(lambda v: (1 + v / _DELTA**2) ** -_POWER, tensors)
 
-        `levels` are the basis values that attenuate as the object does.
-        """
-        self.root, (self.curvature, self._variance), some = root, sums, sampled(support.shape)
-        if not np.isfinite(largest := float(self.curvature.max())):
-            raise InputError(NOT_FINITE)
-        some = some if support[some].any() else slice(None)
-        curvature, variance = sums[:, some][:, support[some]]
-        self._least = max(_LEAST_CURVATURE * float(np.median(curvature)), 1e-3 * largest)
-        typical = float(variance.sum(dtype=float) / curvature.sum(dtype=float))
-        for seen, variance in (sums[:, run] for run in blocks(support.shape)):
-            floored = np.maximum(seen, self._least)
-            # With less smoothing the quadratic part widens as it softens, so that noise grows evenly, not into edges.
-            variance[...], seen[...] = (variance + typical * (floored - seen)) / floored**2 / smoothing**3, floored
-        self._weight, count = _WEIGHT / support.ndim * smoothing**2, len(root)
-        weights = scratch.empty((support.ndim, count * (count + 1) // 2, support.size), sums.dtype)
-        strides = tuple(math.prod(support.shape[n + 1 :]) for n in range(support.ndim))
-        self.springs = kernels.Springs(weights, strides, simd.lanes_of(count))
 
-        sizes = np.linalg.norm(self.root, axis=1)
-        variance = np.median(self._variance[some][support[some]]) * smoothing**3
-        noise = np.max(sizes[levels > 0] / levels[levels > 0], initial=0) * variance**0.5
-        self._need = max(float(noise**4 / (1 + noise**4)), _LEAST_NEED) * (count > 2)
-        self._alone = np.array([_AGENT if is_contrast_agent(m) else _TISSUE for m in materials], sums.dtype)
-        self._directions = outer((self.root / sizes[:, None]).T)  # [entry, material]
+class MaterialVariation:
+    """The term η Σ_k ψ_k(u_kᵀ T u_k), a logarithmic total variation of each material k alone::
 
-    def is_seen(self) -> np.ndarray:
-        """Where the curvature is above its floor."""
-        return self.curvature > self._least
+        ψ_k′(v) = ½ γ_k (1 + v/δ′²)^−½ (1 + v/κ_k²)^−½
 
-    def reweight(self, components: np.ndarray, factor: float) -> None:
-        """For `factor` times the penalty."""
-        shape = self.curvature.shape
-        side = max(math.isqrt(_TILE // math.prod(shape[2:])), _LEAST_SIDE)
-        cuts = (np.linspace(0, n, -(-n // side) + 1).astype(int).tolist() for n in shape[:2])
-        tiles = list(itertools.product(*(itertools.starmap(slice, itertools.pairwise(ends)) for ends in cuts)))
-        threads.each(lambda tile: self._reweight_tile(components, factor, tile), tiles, 10 * self.springs.weights.size)
+    u_k is the material's unit direction in z. Attenuation has only two strong degrees of freedom, so a third material
+    needs this term. It favours edges at which few materials change.
+    """
 
-    def _reweight_tile(self, components: np.ndarray, factor: float, tile: tuple[slice, ...]) -> None:
-        wider = tuple(slice(max(run.start - _HALO, 0), run.stop + _HALO) for run in tile)
-        inner = tuple(slice(run.start - far.start, run.stop - far.start) for run, far in zip(tile, wider, strict=True))
-        z, variance = np.ascontiguousarray(components[:, *wider]), self._variance[wider].ravel()
-        scale = factor * self._weight * self.curvature[wider].ravel()
-        for axis, weights in enumerate(self.springs.weights, 1):
-            last = (slice(None),) * axis + (slice(-1, None),)
-            tensors = smoothed(outer(np.diff(z, axis=axis, append=z[last])), _BOX).reshape(len(weights), -1)
-            tensors /= variance
-            alone = self._weights_alone(tensors) if self._need else 0
-            tensors = mapped(tensors, lambda values: (1 + values / _ROUNDING**2) ** -_POWER)
-            tensors += alone
-            tensors *= scale
-            tensors = smoothed(tensors.reshape(-1, *z.shape[1:]), _BOX)
-            tensors[last] = 0
-            weights.reshape(-1, *self.curvature.shape)[:, *tile] = tensors[:, *inner]
+    def __init__(self, materials: Sequence[Material], object_levels: np.ndarray, certainty: Certainty) -> None:
+        lengths = np.linalg.norm(certainty.whitening, axis=1)  # x_k = length_k · u_kᵀ z
+        directions = certainty.whitening / lengths[:, None]
+        self._projectors = outer_products(directions.T)  # u_k u_kᵀ, [entry, material]
+        self._eta = _eta(lengths, object_levels, certainty.typical_noise)
 
-    def _weights_alone(self, tensors: np.ndarray) -> np.ndarray:
-        weight, rounding, jump = self._alone.T[..., None]
-        rows, columns = np.tril_indices(len(self.root))
-        squares = np.maximum(mix(self._directions.T * np.where(rows == columns, 1, 2), tensors), 0)
-        slopes = weight / np.sqrt(1 + squares / rounding**2) / np.sqrt(1 + squares / jump**2)
-        return mix(self._need * self._directions, slopes)
+        # These are [material, 1], in the precision of the images.
+        dtype = certainty.curvature.dtype
+        is_agent = np.array([[is_contrast_agent(material)] for material in materials])
+        self._gamma = np.where(is_agent, _AGENT_GAMMA, _TISSUE_GAMMA).astype(dtype)
+        self._kappa = np.where(is_agent, _AGENT_KAPPA, _TISSUE_KAPPA).astype(dtype)
+        self._delta = np.full(is_agent.shape, _MATERIAL_DELTA, dtype)
 
-    def gradient(self, components: np.ndarray) -> np.ndarray:
-        """∇ᵀ Ω ∇ `components`."""
-        flat = components.reshape(len(components), -1)
-        out = scratch.empty(flat.shape, flat.dtype)
-        threads.run(kernels.forces, runs(out.shape[1]), self.springs.weights.size, flat, self.springs, out)
-        return out.reshape(components.shape)
+    def weights(self, tensors: np.ndarray) -> np.ndarray:
+        """Return η Σ_k 2 ψ_k′(v_k) u_k u_kᵀ, where v_k = u_kᵀ T u_k."""
+        quadratic_forms = self._projectors.T * multiplicities(len(self._gamma))
+        v = np.maximum(mix(quadratic_forms, tensors), 0)
+        slopes = self._gamma / np.sqrt(1 + v / self._delta**2) / np.sqrt(1 + v / self._kappa**2)
+        return mix(self._eta * self._projectors, slopes)
+
+
+def _eta(lengths: np.ndarray, object_levels: np.ndarray, noise: np.floating) -> float:
+    """Return η = max(r⁴ / (1 + r⁴), η₀), which is largest where the data hardly tell the materials apart.
+
+    r is the noisiest material's noise in a pixel, over the amount of it that would attenuate as the object does. A
+    material's noise is its entry in `lengths` times the `noise` of z. With no object, the levels and r are zero.
+    """
+    has_level = object_levels > 0
+    r = np.max(lengths[has_level] / object_levels[has_level], initial=0) * noise
+    return max(float(r**4 / (1 + r**4)), _LEAST_ETA)
