@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._compute.arrays import blocks, sampled, scaled_inverse
+from ..._compute.arrays import blocks, sample_slice, scaled_inverse
 from ..._model.acquisition import over_blocks
 from .data_term import DataTerm, require_finite
 from .passes import RaySums
@@ -100,7 +100,7 @@ def estimate_certainty(sums: RaySums, whitening: np.ndarray, settings: Settings)
 
 def _sample_support(image: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Return enough of the pixels of `image` inside `support` to estimate a mean or a median."""
-    sample = sampled(support.shape)
+    sample = sample_slice(support.shape)
     if not support[sample].any():
         return image[support]
     return image[sample][support[sample]]

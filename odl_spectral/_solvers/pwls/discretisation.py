@@ -10,7 +10,7 @@ import scipy.fft
 
 from ..._compute import scratch
 from ..._compute.arrays import ratio
-from ..._compute.blockwise import gathered, with_neighbours
+from ..._compute.blockwise import compute_in_blocks, with_neighbours
 from ..._model.acquisition import over_blocks
 from .data_term import DataTerm, apply_factors
 from .filters import filter_three_points, laplacian
@@ -148,7 +148,7 @@ def _sample_rays(data_term: DataTerm, images: np.ndarray, paths: Sequence[np.nda
 def _blockwise_laplacian(images: np.ndarray) -> np.ndarray:
     """Return ∇² of `images` ``[material, *image]``, with no large array but the result."""
     of_block = functools.partial(with_neighbours, lambda block: laplacian(images[:, block]))
-    return gathered(of_block, images.shape[1:], 1)
+    return compute_in_blocks(of_block, images.shape[1:], 1)
 
 
 interpolated = undo_pixel_means  # ALIAS

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..._compute import scratch, threads
-from ..._compute.arrays import blocks, sampled
-from ..._compute.cosine import filtered, frequencies
+from ..._compute.arrays import blocks, sample_slice
+from ..._compute.cosine import filter_slices, frequencies
 from . import kernels
 from .majoriser import Majoriser
 from .tensors import apply_to_eigenvalues, multiplicities
@@ -60,7 +60,7 @@ class Preconditioner:
 
     def _filter(self, images: np.ndarray) -> np.ndarray:
         """Return Q times `images` ``[component, *image]`` inside the support. They are overwritten."""
-        images = filtered(images, self._gains, in_place=True)
+        images = filter_slices(images, self._gains, in_place=True)
         images *= self._support
         return images
 
@@ -77,7 +77,7 @@ class Preconditioner:
         is_inside = self._support.ravel()[pixels]
         np.multiply(inverses, is_inside / data_part, out=self._inverse_diagonal[:, pixels])
 
-        stride = sampled((self._support.size,)).step
+        stride = sample_slice((self._support.size,)).step
         first = -pixels.start % stride  # so that the sample does not depend on where the blocks begin
         is_on_diagonal = multiplicities(len(self._hessian.components)) == 1
         return ratios[is_on_diagonal, first::stride].sum(axis=0)

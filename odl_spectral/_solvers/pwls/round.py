@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._compute import scratch
 from ..._compute.arrays import dot
-from ..._compute.blockwise import advance, mixed
+from ..._compute.blockwise import advance, mix_in_blocks
 from .certainty import estimate_certainty
 from .data_term import DataTerm, require_finite
 from .majoriser import Majoriser
@@ -77,7 +77,7 @@ class Round:
         penalty = make_penalty(materials, object_levels, self.certainty, settings.smoothing)
         self._majoriser = Majoriser(penalty, self.certainty)
 
-        self._whitened = mixed(np.linalg.inv(whitening), images)
+        self._whitened = mix_in_blocks(np.linalg.inv(whitening), images)
         self._last_step = _Direction(
             change=scratch.zeros(images.shape, stacked_sums.dtype),
             gradient_change=scratch.zeros(images.shape, stacked_sums.dtype),
@@ -85,7 +85,7 @@ class Round:
 
     def images(self) -> np.ndarray:
         """Return the current x = L z as a new array, ``[material, *image]``."""
-        return mixed(self.certainty.whitening, self._whitened)
+        return mix_in_blocks(self.certainty.whitening, self._whitened)
 
     def majorise(self, extrapolation: float = _EXTRAPOLATION, weight: float = 1.0) -> None:
         """Replace `weight` times the penalty by its quadratic majoriser at z + `extrapolation` · (the last step)."""

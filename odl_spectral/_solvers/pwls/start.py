@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._compute.blockwise import gathered
+from ..._compute.blockwise import compute_in_blocks
 from ..._model.equivalent import waterlike
 from ..._scan.thinning import halved
 from ..._statistics.likelihood import Likelihood
@@ -74,7 +74,7 @@ def upsample(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
                 values = _interpolate_axis(values, pixels, axis)
         return values
 
-    return gathered(upsample_block, shape, 1)
+    return compute_in_blocks(upsample_block, shape, 1)
 
 
 def _interpolate_axis(coarse: np.ndarray, pixels: np.ndarray, axis: int) -> np.ndarray:
