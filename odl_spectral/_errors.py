@@ -1,21 +1,31 @@
-"""The package's exceptions and warning, and the checks that raise them."""
+"""The package's exceptions and its warning, and the checks of single values that raise them.
 
-import contextvars
+Each check takes the `name` under which the user knows the value, and returns the value in its proper type.
+"""
+
 import difflib
-import inspect
-import itertools
 import math
-import traceback
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
 
 import numpy as np
 
+_MOST_LISTED = 16  # names that a message offers to choose from
+
 
 class InputError(ValueError):
-    """An argument or a file cannot be used. The message names the cause."""
+    """An argument or a file cannot be used. The message names the cause, and the cure if there is one.
+
+    Examples
+    --------
+    >>> import odl_spectral as osp
+    >>> try:
+    ...     osp.image_space((64, 64), pixel_size=-1.0)
+    ... except osp.InputError as error:
+    ...     print(error)
+    pixel_size must be positive, not -1.0
+    """
 
 
 class MissingKeysError(InputError):
@@ -27,39 +37,37 @@ class MissingKeysError(InputError):
 
 
 class DivergenceError(RuntimeError):
-    """A solver diverged and could not recover."""
+    """A solver diverged and could not recover. It is raised so that no such image is ever returned as a result.
+
+    The message names the likely cause, such as a model that is far from fitting, or a denoiser that amplifies.
+    """
 
 
 class SpectralWarning(UserWarning):
-    """The work went ahead, but the user should know something about it."""
+    """The work went ahead, but the user should know something about it. A result keeps them in its `provenance`.
+
+    Examples
+    --------
+    A script that must not go on past any of them makes them errors:
+
+    >>> import warnings
+    >>> import odl_spectral as osp
+    >>> scan = osp.simulate(osp.paper_model("small", coarsen=4), osp.paper_phantom("disc"), photons=1e6)
+    >>> with warnings.catch_warnings(action="error", category=osp.SpectralWarning):
+    ...     try:
+    ...         osp.reconstruct(scan, iterations=2)
+    ...     except osp.SpectralWarning as warning:
+    ...         print(warning)
+    the solver reached its cap of 2 iterations before it met the tolerance; ...
+    """
 
 
-_LISTENERS: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("listeners", default=())
-
-
-@contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """A list that receives the text of each warning given inside, whatever the program's filters do with it."""
-    heard: list[str] = []
-    token = _LISTENERS.set((*_LISTENERS.get(), heard))
-    try:
-        yield heard
-    finally:
-        _LISTENERS.reset(token)
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the line of the caller's own code."""
-    for heard in _LISTENERS.get():
-        heard.append(message)
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    inside = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith(__package__), frames)
-    warnings.warn(message, SpectralWarning, stacklevel=1 + len(list(inside)))
+warn = lambda message: __import__("odl_spectral._findings", fromlist=["warn"]).warn(message)  # noqa: E731  # ALIAS
 
 
 @contextmanager
 def context(where: object) -> Iterator[None]:
-    """Put `where`, a file or a key, in front of any `InputError` raised inside."""
+    """Put `where`, such as a file or a key, in front of the message of any `InputError` that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -68,15 +76,19 @@ def context(where: object) -> Iterator[None]:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or else a short list."""
-    names = {option.lower(): option for option in known}
-    if close := difflib.get_close_matches(str(name).lower(), names, n=1):
-        return f"did you mean '{names[close[0]]}'?"
-    return "choose from " + ", ".join(list(names.values())[:16]) + (", ..." if len(names) > 16 else "")
+    """Return the end of a message about an unknown name: the nearest known one, or else a short list."""
+    by_lower_case = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"did you mean '{by_lower_case[nearest[0]]}'?"
+    listed = list(by_lower_case.values())
+    if len(listed) > _MOST_LISTED:
+        listed = [*listed[:_MOST_LISTED], "..."]
+    return f"choose from {', '.join(listed)}"
 
 
 def one_of(name: str, value: object, options: Iterable[str]) -> str:
-    """The option that `value` names, in any letter case."""
+    """Return the option that `value` names, in any letter case."""
     options = list(options)
     for option in options:
         if isinstance(value, str) and value.strip().lower() == option.lower():
@@ -85,31 +97,37 @@ def one_of(name: str, value: object, options: Iterable[str]) -> str:
 
 
 def finite(name: str, value: object) -> float:
+    """Return `value`, which must be a finite number."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return float(value)
 
 
 def positive(name: str, value: object) -> float:
-    if (number := finite(name, value)) <= 0:
+    """Return `value`, which must be a finite number above zero."""
+    number = finite(name, value)
+    if number <= 0:
         raise InputError(f"{name} must be positive, not {value}")
     return number
 
 
 def non_negative(name: str, value: object) -> float:
-    if (number := finite(name, value)) < 0:
+    """Return `value`, which must be a finite number of zero or more."""
+    number = finite(name, value)
+    if number < 0:
         raise InputError(f"{name} must not be negative, but is {value}")
     return number
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
+    """Return `value`, which must be a whole number of `least` or more."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
 def finite_array(name: str, values: object) -> np.ndarray:
-    """A read-only float64 copy of `values`, which must be finite and not empty."""
+    """Return a read-only float64 copy of `values`, which must be finite and not empty."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -123,4 +141,5 @@ def finite_array(name: str, values: object) -> np.ndarray:
 
 
 def size_text(shape: Iterable[int]) -> str:
-    return " x ".join(str(n) for n in shape) or "a single number"
+    """Return a shape as messages give it, such as "360 x 512"."""
+    return " x ".join(str(length) for length in shape) or "a single number"

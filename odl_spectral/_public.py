@@ -1,7 +1,8 @@
 """Where each public name comes from."""
 
-from ._diagnostics.alignment import estimate_offset
+from ._diagnostics.fit import Fit
 from ._errors import DivergenceError, InputError, SpectralWarning
+from ._findings import Finding
 from ._io.exports.pictures import save_contact_sheet, save_pictures
 from ._io.exports.tiff import save_tiff
 from ._io.formats.tables import load_material, load_spectrum
@@ -16,7 +17,8 @@ from ._odl.geometry import cone_geometry, fan_geometry, parallel_geometry
 from ._odl.images import Gradient, Monochromatic, total_variation
 from ._odl.model import SpectralModel
 from ._odl.negative_log_likelihood import NegativeLogLikelihood
-from ._odl.preconditioned import preconditioned
+from ._odl.offset import estimate_offset
+from ._odl.preconditioned import SolverReport, preconditioned
 from ._odl.projectors import NumbaBackend
 from ._odl.scan import Scan
 from ._odl.spaces import image_space
@@ -27,7 +29,7 @@ from ._physics.materials import Material
 from ._physics.spectra import Spectrum
 from ._pipeline.reconstruct import reconstruct, sweep
 from ._results.derived import region_statistics
-from ._results.measure import measure
+from ._results.measure import Measurement, measure
 from ._results.result import Result
 from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
 from ._simulation.setups import paper_model
@@ -45,11 +47,14 @@ __all__ = [
     "Detector",
     "DivergenceError",
     "Ellipse",
+    "Finding",
+    "Fit",
     "Gradient",
     "History",
     "InputError",
     "LeastSquares",
     "Material",
+    "Measurement",
     "Monochromatic",
     "NegativeLogLikelihood",
     "NonNegativity",
@@ -58,6 +63,7 @@ __all__ = [
     "ResponseMatrix",
     "Result",
     "Scan",
+    "SolverReport",
     "SpectralModel",
     "SpectralWarning",
     "Spectrum",

@@ -9,8 +9,8 @@ import pytest
 import xraydb
 
 import odl_spectral as osp
-from odl_spectral._odl.model import forward_of
-from odl_spectral._odl.scan import channels_of, likelihood_of
+from odl_spectral._odl.scan import array_scan_of
+from odl_spectral._statistics.likelihood import Likelihood
 
 ROOT = Path(__file__).parent.parent
 FAN = {"source_to_axis": 300.0, "source_to_detector": 450.0}
@@ -187,4 +187,4 @@ def huber_penalties(model, strength):
 
 
 def likelihood_for(scan):
-    return likelihood_of(forward_of(scan.model), channels_of(scan))
+    return Likelihood(array_scan_of(scan))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._model.forward import ForwardModel
-from .._odl.scan import ChannelData
+from .._scan.readings import Readings
 
 _EDGES, _LEAST_EDGES = 40, 12
 _REACH = 7  # cells on each side of an edge
@@ -14,7 +14,7 @@ _LEAST = 0.25  # cells; a narrower blur hides in the cell's own width
 _AGREEMENT = 0.25  # of the blur, or of one cell if that is more, within which half of the edges must lie
 
 
-def estimate_blur(model: ForwardModel, number: int, channel: ChannelData) -> float | None:
+def estimate_blur(model: ForwardModel, number: int, channel: Readings) -> float | None:
     """In mm. Beside a smooth surface in air the path grows as a square root, and what rounds that off is blur.
 
     None if the scan has too few such edges, or if they disagree.

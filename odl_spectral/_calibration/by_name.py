@@ -12,13 +12,13 @@ from scipy import ndimage, optimize
 
 from .._compute.arrays import combine, mix, rms
 from .._compute.differences import magnitude
-from .._errors import InputError, warn
+from .._errors import InputError
+from .._findings import warn
 from .._model.forward import ForwardModel
-from .._odl.model import forward_of
-from .._odl.scan import Scan, channels_of
 from .._physics.calibration import Calibration
 from .._physics.materials import Material, attenuations, checked_materials
 from .._physics.transmission import Transmission
+from .._scan.scan import ArrayScan
 from .._tomo.projectors import built_in_projector
 from .pile_up import LEAST, is_open
 from .sketch import Sketch
@@ -40,7 +40,7 @@ _LEFT = 0.03  # of the bulk's attenuation: a fit that leaves the bulk more uneve
 _LEAST_BULK = 0.15  # of the object's flat pixels
 
 
-def fit_by_name(scan: Scan, made_of: Sequence[Material | str]) -> list[Calibration]:
+def fit_by_name(scan: ArrayScan, made_of: Sequence[Material | str]) -> list[Calibration]:
     if not isinstance(made_of, list | tuple) or not made_of:
         raise InputError(f'made_of must be a list such as ["water", "bone"], the bulk first, not {made_of!r}')
     basis = {material.name: material for material in scan.model.materials}
@@ -67,9 +67,9 @@ def in_basis(material: Material, model: ForwardModel) -> np.ndarray:
 
 
 class _Fit:
-    def __init__(self, scan: Scan, named: Sequence[Material]) -> None:
-        model = forward_of(scan.model)
-        self._named, self._sketch = named, Sketch(model, channels_of(scan))
+    def __init__(self, scan: ArrayScan, named: Sequence[Material]) -> None:
+        model = scan.model
+        self._named, self._sketch = named, Sketch(model, scan.readings)
         self._terms = [
             Terms(channel, rays, model.materials)
             for channel, rays in zip(scan.model.channels, model.acquisition.rays, strict=True)

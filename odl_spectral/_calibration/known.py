@@ -1,6 +1,7 @@
 """Calibrating on an object whose basis images are known."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -8,13 +9,14 @@ import numpy as np
 from scipy import optimize
 
 from .._compute.arrays import ratio, rms
-from .._errors import InputError, SpectralWarning, context, warn
-from .._odl.model import SpectralModel, forward_of
-from .._odl.scan import ChannelData, Scan, channels_of, part_of_data
+from .._errors import InputError, SpectralWarning, context
+from .._findings import warn
+from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
 from .._preprocess.readout import without_pile_up_and_lag
-from .._solvers.elements import checked_element, stacked
-from .._types import PartsLike
+from .._scan.lazy import LazyScan
+from .._scan.resampling import Selection
+from .._scan.scan import ArrayScan
 from .pile_up import best_pile_up, is_open
 from .terms import Terms
 
@@ -26,27 +28,25 @@ _LEFT = 0.1  # of the data, beyond which the object is not the one that was scan
 class Known:
     """An object, and its `data` in as few views as will do. The others are not read, unless a lag is stated."""
 
-    def __init__(self, scan: Scan, known_basis: PartsLike) -> None:
-        self._model, forward = scan.model, forward_of(scan.model)
-        basis = stacked(checked_element("known_basis", scan.model.domain, known_basis, "materials"))
-        if not np.isfinite(basis).all() or not basis.any():
-            raise InputError("known_basis must be finite, and not zero everywhere")
-        views = [np.s_[:: max(1, space.size // _RAYS)] for space in scan.model.range]
+    def __init__(self, scan: LazyScan, basis: np.ndarray) -> None:
+        self._model = forward = scan.model
+        views = [np.s_[:: max(1, math.prod(shape) // _RAYS)] for shape in forward.acquisition.shapes]
         self._paths = [
             part[:, own].astype(float) for part, own in zip(forward.acquisition.paths(basis), views, strict=True)
         ]
+        selections = [Selection(own) for own in views]
         if any(readout.lag for readout in forward.readouts):
-            whole = without_pile_up_and_lag(forward, channels_of(scan))[1]
-            channels: Sequence[ChannelData] = [one.part((own,)) for one, own in zip(whole, views, strict=True)]
+            whole = without_pile_up_and_lag(ArrayScan(forward, scan.source.read([Selection()] * len(views)))).readings
+            channels = [selection.readings(one) for one, selection in zip(whole, selections, strict=True)]
         else:
-            channels = without_pile_up_and_lag(forward, part_of_data(scan, [(own, slice(None)) for own in views]))[1]
+            channels = list(without_pile_up_and_lag(ArrayScan(forward, scan.source.read(selections))).readings)
         self.data, self._good = [one.data for one in channels], [one.good for one in channels]
 
-    def readings(self, model: SpectralModel) -> list[np.ndarray]:
+    def readings(self, model: ForwardModel) -> list[np.ndarray]:
         """What a calibrated model of this scan expects of the `data`, in which any stated pile-up is undone."""
-        forward, is_fitted = forward_of(model), is_open(forward_of(self._model))
+        forward, is_fitted = model, is_open(self._model)
         readouts = [dataclasses.replace(one, lag=(), pile_up=one.pile_up * is_fitted) for one in forward.readouts]
-        return forward.changed(readouts=readouts).readings(self._paths)
+        return forward.with_readouts(readouts).readings(self._paths)
 
     def fit(self) -> list[Calibration]:
         def fits(data: Sequence[np.ndarray], thinning: int = 1) -> Iterator[tuple[Calibration, float]]:
@@ -58,16 +58,16 @@ class Known:
             with warnings.catch_warnings(action="ignore", category=SpectralWarning):
                 return sum(cost for _, cost in fits(data, max(1, len(data[0]) // _TRIAL_VIEWS)))
 
-        forward = forward_of(self._model)
+        forward = self._model
         lost, data = best_pile_up(forward, self.data, misfit) if is_open(forward) else (None, self.data)
         return [dataclasses.replace(one, pile_up=lost) for one, _ in fits(data)]
 
 
 def _fit(
-    model: SpectralModel, n: int, paths: np.ndarray, data: np.ndarray, good: np.ndarray
+    model: ForwardModel, n: int, paths: np.ndarray, data: np.ndarray, good: np.ndarray
 ) -> tuple[Calibration, float]:
     """Also the misfit that is left."""
-    acquisition, count = forward_of(model).acquisition, np.count_nonzero(good)
+    acquisition, count = model.acquisition, np.count_nonzero(good)
     if count < 20 or not paths[:, good].any():
         raise InputError("too few good rays cross known_basis")
     rays = acquisition.sets[acquisition.set_of[n]]
@@ -76,7 +76,7 @@ def _fit(
     def residuals(values: np.ndarray) -> np.ndarray:
         calibration = terms.calibration(values)
         return (
-            rays.transmission(rays.arranged(terms.spectrum(calibration)), model.materials, calibration)(paths) - data
+            rays.transmission(rays.arrange(terms.spectrum(calibration)), model.materials, calibration)(paths) - data
         )[good]
 
     # Rays that graze the object depend on exactly where its edge is, so large residuals count less.

@@ -11,9 +11,9 @@ from .._errors import InputError
 from .._model.acquisition import RaySet
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
-from .._odl.scan import ChannelData
 from .._physics.calibration import Calibration
 from .._physics.transmission import EffectiveSpectrum, Transmission
+from .._scan.readings import Readings
 from .._tomo.fbp import fbp
 from .._tomo.grid import Grid
 from .._tomo.orbit import TURN, Orbit, orbit_of
@@ -37,7 +37,7 @@ class Sketch:
         The rays that pass clear of the object, and so have no paths.
     """
 
-    def __init__(self, model: ForwardModel, channels: Sequence[ChannelData]) -> None:
+    def __init__(self, model: ForwardModel, channels: Sequence[Readings]) -> None:
         acquisition, self._model = model.acquisition, model
         orbits = [orbit_of(rays) for rays in acquisition.rays]
         first, rays = orbits[0], acquisition.rays[0]
@@ -81,11 +81,11 @@ class Sketch:
             )
         return np.moveaxis(values, -1, axis)
 
-    def _sinogram(self, channel: ChannelData, axis: int, orbit: Orbit, angles: np.ndarray, stride: int) -> np.ndarray:
-        readings = channel.readings()
+    def _sinogram(self, channel: Readings, axis: int, orbit: Orbit, angles: np.ndarray, stride: int) -> np.ndarray:
+        readings = channel.as_transmission()
         parts = (
             np.moveaxis(np.broadcast_to(part, channel.data.shape), axis, -1)
-            for part in (readings.transmission, True if readings.good is None else readings.good)
+            for part in (readings.transmission, readings.good)
         )
         transmission, good = (part if self._row is None else part[:, self._row] for part in parts)
         distinct, steps, which = orbit.gaps()

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._compute.arrays import rms
-from .._errors import InputError, context, finite_array, warn
-from .._odl.model import forward_of
-from .._odl.scan import Scan, channels_of
+from .._errors import InputError, context, finite_array
+from .._findings import warn
 from .._physics.calibration import Calibration, spectrum_shapes
 from .._physics.detectors import jumps, sensitivity
 from .._physics.materials import Material, checked_materials, is_contrast_agent
 from .._physics.transmission import effective_spectrum, energy_nodes
+from .._scan.scan import ArrayScan
 from .._tomo.rays import Rays
 
 _STEPS, _SETTLED = 25, 0.05  # at most, and the change of χ² at which to stop
@@ -29,7 +29,7 @@ _CELLS, _SAMPLE = 4096, 16  # that are fitted together, and that stand for all
 class Slabs:
     """Each view of `scan` is one exposure through flat slabs that lie square to the central ray."""
 
-    def __init__(self, scan: Scan, slabs: Mapping[Material | str, ArrayLike]) -> None:
+    def __init__(self, scan: ArrayScan, slabs: Mapping[Material | str, ArrayLike]) -> None:
         if not isinstance(slabs, Mapping) or not slabs:
             raise InputError(
                 'slabs must map materials to mm in each view, such as {"acrylic": [0, 20, 40], "Al": [0, 0, 2]}'
@@ -38,12 +38,10 @@ class Slabs:
         pairs = zip(materials, slabs.values(), strict=True)
         columns = [finite_array(f"the thickness of {material.name}", mm) for material, mm in pairs]
         self._channels = []
-        for n, space in enumerate(scan.model.range):
+        for n, shape in enumerate(scan.model.acquisition.shapes):
             with context(f"channel {n + 1}"):
-                if any(column.shape != space.shape[:1] or column.min() < 0 for column in columns):
-                    raise InputError(
-                        f"each material needs {space.shape[0]} thicknesses of zero or more, one for each view"
-                    )
+                if any(column.shape != shape[:1] or column.min() < 0 for column in columns):
+                    raise InputError(f"each material needs {shape[0]} thicknesses of zero or more, one for each view")
                 if len(np.unique(np.transpose(columns), axis=0)) < 4:
                     raise InputError("the terms of each cell need at least four different slabs")
                 self._channels.append(_Cells(scan, n, materials, np.transpose(columns)))
@@ -68,11 +66,11 @@ class Slabs:
 class _Cells:
     """Those of one channel. Arrays have the cells first."""
 
-    def __init__(self, scan: Scan, n: int, materials: Sequence[Material], mm: np.ndarray) -> None:
+    def __init__(self, scan: ArrayScan, n: int, materials: Sequence[Material], mm: np.ndarray) -> None:
         channel, acquisition, readings = (
             scan.model.channels[n],
-            forward_of(scan.model).acquisition,
-            channels_of(scan)[n],
+            scan.model.acquisition,
+            scan.readings[n],
         )
         self._detector, self._axis = channel.detector, acquisition.bin_axes[n]
         self._shape = np.moveaxis(readings.data, self._axis, -1).shape[1:]

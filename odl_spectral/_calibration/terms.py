@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import warn
-from .._odl.channel import Channel
+from .._findings import warn
+from .._model.channel import ChannelModel
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._physics.transmission import EffectiveSpectrum, effective_spectrum
@@ -44,7 +44,7 @@ _WINDOW_PULL, _WIDTH_PULL = 10, 2e-3
 class Terms:
     """Those of one channel that apply to it."""
 
-    def __init__(self, channel: Channel, rays: Rays | None, materials: Sequence[Material]) -> None:
+    def __init__(self, channel: ChannelModel, rays: Rays | None, materials: Sequence[Material]) -> None:
         self._channel, self._materials = channel, materials
         self._nominal = effective_spectrum(channel.spectrum, channel.detector, materials)
         self._width = 0.0 if rays is None else float(np.ptp(rays.along_detector()))

@@ -6,19 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from .._compute.arrays import sampled
+from .._compute.arrays import sample_slice
 from .._errors import InputError
 from .._findings import Finding
 from .._model.forward import ForwardModel
-from .._odl.model import forward_of
-from .._odl.scan import ChannelData, Scan, brightest, channels_of
 from .._physics.detectors import seems_transposed
 from .._physics.materials import Material, is_contrast_agent
 from .._preprocess.field import Reach
+from .._scan.readings import Readings
+from .._scan.scan import ArrayScan
 from .._statistics.information import Precision, undetermined_message
 from .._statistics.noise import noise_correlation
 from .._tomo.orbit import TURN
-from .alignment import pairs_of
+from .alignment import conjugate_rays
 
 _BETTER = 0.5  # of the mismatch between the two readings of each line, that another geometry must stay below
 _MATCHED = 0.05  # a mismatch above this is none that geometry alone explains
@@ -39,17 +39,17 @@ BIN_BY_VIEW = (
 UNCALIBRATED = "the spectrum is not calibrated, and all values depend on it; see odl-spectral calibrate"
 
 
-def likely_mistakes(scan: Scan, known: Precision, reach: Reach) -> list[Finding]:
+def likely_mistakes(scan: ArrayScan, known: Precision, reach: Reach) -> list[Finding]:
     """For one slice or volume."""
-    units, first = _units(scan.model.materials, known), channels_of(scan)[0]
+    units, first = _units(scan.model.materials, known), scan.readings[0]
     texts = {
         "transposed data": BIN_BY_VIEW if seems_bin_by_view(first.data) else None,
         "units": units,
         "cumulative counts": _cumulative(scan),
         "transposed matrix": _transposed(scan),
-        "limited angles": _coverage(forward_of(scan.model)),
+        "limited angles": _coverage(scan.model),
         "beyond the slabs": _thicker_than_slabs(scan),
-        "floor": None if reach.is_truncated else _floor(channels_of(scan)),
+        "floor": None if reach.is_truncated else _floor(scan.readings),
         "undetermined material": None if units else undetermined_message(scan.model.materials, known),
     }
     return [*filter(None, [_geometry(scan)]), *(Finding(kind, text) for kind, text in texts.items() if text)]
@@ -60,13 +60,6 @@ def seems_bin_by_view(g: np.ndarray) -> bool:
     by_view, by_bin = g.mean(axis=tuple(range(1, g.ndim))), g.mean(axis=tuple(range(g.ndim - 1)))
     are_empty = np.abs(by_view[[0, -1]]).max() < _EMPTY * by_view.max()
     return bool(are_empty and by_bin.min() > _FULL * by_bin.max())
-
-
-def check_views_turn(model: ForwardModel) -> None:
-    """A scan of slabs need not turn, but any that is reconstructed must."""
-    rays = model.acquisition.rays
-    if all(one is not None and len(one.source) > 3 and np.ptp(one.source, axis=0).max() < 1e-6 for one in rays):
-        raise InputError("all views have the same angle, which will do for calibrating on slabs but not for an image")
 
 
 def _coverage(model: ForwardModel) -> str | None:
@@ -90,10 +83,10 @@ def _coverage(model: ForwardModel) -> str | None:
     )
 
 
-def _thicker_than_slabs(scan: Scan) -> str | None:
-    for n, (channel, readings) in enumerate(zip(scan.model.channels, channels_of(scan), strict=True)):
+def _thicker_than_slabs(scan: ArrayScan) -> str | None:
+    for n, (channel, readings) in enumerate(zip(scan.model.channels, scan.readings, strict=True)):
         if channel.calibration is not None and (deepest := channel.calibration.deepest):
-            views = sampled(readings.data.shape)
+            views = sample_slice(readings.data.shape)
             if (depth := np.quantile(readings.data[views][readings.good[views]], 0.95)) > _BEYOND * deepest:
                 return (
                     f"the object is thicker than the slabs of the calibration: channel {n + 1} reads {depth:.2g}, and "
@@ -102,7 +95,7 @@ def _thicker_than_slabs(scan: Scan) -> str | None:
     return None
 
 
-def _floor(channels: Sequence[ChannelData]) -> str | None:
+def _floor(channels: Sequence[Readings]) -> str | None:
     """No object whose shadow the detector holds is as thick along a third of its rays as along the darkest."""
     for n, channel in enumerate(channels):
         shape = channel.data.shape
@@ -118,13 +111,13 @@ def _floor(channels: Sequence[ChannelData]) -> str | None:
     return None
 
 
-def _geometry(scan: Scan) -> Finding | None:
-    acquisition = forward_of(scan.model).acquisition
+def _geometry(scan: ArrayScan) -> Finding | None:
+    acquisition = scan.model.acquisition
     for ray_set in range(len(acquisition.sets)):
-        channel = brightest(channels_of(scan), acquisition.channels_of(ray_set))
+        channel = scan.brightest_channel(ray_set)
         rays, where = acquisition.rays[channel], f" of channel {channel + 1}" * (len(acquisition.sets) > 1)
         try:
-            pairs = pairs_of(scan, channel)
+            pairs = conjugate_rays(scan, channel)
             given = pairs.mismatch(0.0)
             # A search is worth its time only if a step to either side, or the other direction, is any better.
             near = min(
@@ -176,8 +169,8 @@ def _units(materials: Sequence[Material], known: Precision) -> str | None:
     )
 
 
-def _cumulative(scan: Scan) -> str | None:
-    model, channels = forward_of(scan.model), channels_of(scan)
+def _cumulative(scan: ArrayScan) -> str | None:
+    model, channels = scan.model, scan.readings
     for ray_set, rays in enumerate(model.acquisition.sets):
         windows = {
             n: window
@@ -187,7 +180,8 @@ def _cumulative(scan: Scan) -> str | None:
         for low, high in list(itertools.pairwise(sorted(windows, key=windows.__getitem__)))[:3]:
             if (
                 windows[low][1] <= windows[high][0]
-                and noise_correlation(channels[low].readings(), channels[high].readings(), rays.bin_axis) > _SHARED
+                and noise_correlation(channels[low].as_transmission(), channels[high].as_transmission(), rays.bin_axis)
+                > _SHARED
             ):
                 return (
                     f"channels {low + 1} and {high + 1} count the same photons, so these seem to be cumulative "
@@ -197,7 +191,7 @@ def _cumulative(scan: Scan) -> str | None:
     return None
 
 
-def _transposed(scan: Scan) -> str | None:
+def _transposed(scan: ArrayScan) -> str | None:
     for n, channel in enumerate(scan.model.channels):
         if channel.detector.matrix is not None and seems_transposed(channel.detector.matrix):
             return (

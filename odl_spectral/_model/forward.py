@@ -1,101 +1,115 @@
 """The polychromatic model of a whole scan, and its derivative."""
 
+import dataclasses
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._compute import scratch
 from .._compute.arrays import combine
 from .._errors import context
-from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._physics.readout import Linear, Readout
 from .._physics.scatter import ScatterTangent
-from .._physics.transmission import EffectiveSpectrum, Transmission
+from .._physics.transmission import Transmission
 from .._tomo.grid import Grid
 from .acquisition import Acquisition
+from .channel import ChannelModel
 from .detection import Detection
 
 
 class ForwardModel:
-    """Maps images ``[material, *image]`` to -ln transmission, one array for each channel.
+    """The map from basis images ``[material, *image]`` to -ln transmission, with one array for each channel.
+
+    Ray j of channel s measures g_sj(b) = -ln Σ_m q_sjm exp(-Σ_k μ_mk (A_s b_k)_j). That is three steps:
+
+    1. `acquisition` projects the images b to path lengths A_s b.
+    2. `transmissions` turn each channel's path lengths into an ideal detector's readings.
+    3. `detection` applies the real detector's effects, such as blur. It is None if all detectors are ideal.
 
     Attributes
     ----------
-    acquisition
-        From images to path lengths.
-    spectra, transmissions
-        For each channel what it detects in air, and the model from path lengths to readings.
-    detection
-        The channels' `readouts` together, or None if all detectors are ideal.
+    spectra, calibrations, readouts
+        Those of the `channels`, where `spectra` are the effective ones.
     norms
         Estimates of operator norms, which all slices and all values of γ share.
     """
 
     def __init__(
-        self,
-        acquisition: Acquisition,
-        materials: Sequence[Material],
-        spectra: Sequence[EffectiveSpectrum],
-        calibrations: Sequence[Calibration | None],
-        readouts: Sequence[Readout],
+        self, acquisition: Acquisition, materials: Sequence[Material], channels: Sequence[ChannelModel]
     ) -> None:
-        self.acquisition, self.grid = acquisition, acquisition.grid
-        self.materials, self.spectra, self.calibrations = tuple(materials), tuple(spectra), tuple(calibrations)
-        self.transmissions: list[Transmission] = []
+        self.acquisition = acquisition
+        self.grid = acquisition.grid
+        self.materials = tuple(materials)
+        self.channels = tuple(channels)
+        self.spectra = tuple(channel.effective for channel in channels)
+        self.calibrations = tuple(channel.calibration for channel in channels)
+        self.readouts = tuple(channel.readout for channel in channels)
         self.norms: dict[object, float] = {}
-        for n, (spectrum, calibration) in enumerate(zip(spectra, calibrations, strict=True)):
-            with context(f"channel {n + 1}"):
-                self.transmissions.append(
-                    acquisition.sets[acquisition.set_of[n]].transmission(spectrum, materials, calibration)
-                )
-        self.readouts = tuple(readouts)
-        self.detection = Detection(acquisition, readouts, spectra) if any(readouts) else None
 
-    def changed(self, **parts: Any) -> "ForwardModel":
-        """With some other arguments."""
-        names = "acquisition", "materials", "spectra", "calibrations", "readouts"
-        return ForwardModel(**{name: getattr(self, name) for name in names} | parts)
+        self.transmissions: list[Transmission] = []
+        for number, channel in enumerate(channels):
+            ray_set = acquisition.set_of_channel(number)
+            with context(f"channel {number + 1}"):
+                self.transmissions.append(ray_set.transmission(channel.effective, materials, channel.calibration))
+        self.detection = Detection(acquisition, self.readouts, self.spectra) if any(self.readouts) else None
+
+    def with_readouts(self, readouts: Sequence[Readout]) -> "ForwardModel":
+        """Return this model with other detector effects, one `Readout` for each channel."""
+        pairs = zip(self.channels, readouts, strict=True)
+        channels = [dataclasses.replace(channel, readout=readout) for channel, readout in pairs]
+        return ForwardModel(self.acquisition, self.materials, channels)
 
     def with_blur_only(self) -> "ForwardModel":
-        """For readings whose pile-up and lag are undone."""
-        return self.changed(readouts=[Readout(readout.blur) for readout in self.readouts])
+        """Return the model for readings whose pile-up and lag have been undone."""
+        return self.with_readouts([Readout(readout.blur) for readout in self.readouts])
 
-    def on(self, grid: Grid) -> "ForwardModel":
-        """The same scan with other pixels. It needs ``acquisition.can_change_grid``."""
+    def on_grid(self, grid: Grid) -> "ForwardModel":
+        """Return the model of the same rays through other pixels. It needs ``acquisition.can_change_grid``."""
         old = self.acquisition
-        return self.changed(acquisition=Acquisition(grid, old.sets, old.set_of, old.is_stack))
+        return ForwardModel(Acquisition(grid, old.sets, old.set_of, old.is_stack), self.materials, self.channels)
 
     def zeros(self) -> np.ndarray:
+        """Return empty basis images."""
         return scratch.zeros((len(self.materials), *self.grid.shape), self.grid.dtype)
 
     def __call__(self, images: np.ndarray) -> list[np.ndarray]:
-        """`images` is remembered, so it must be the caller's to give away. The same holds for `tangent`."""
+        """Return each channel's readings. `images` is remembered, so the caller must not change it afterwards."""
         return self.readings(self.acquisition.remembered_paths(images))
 
     def readings(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return self.detected([transmission(part) for transmission, part in zip(self.transmissions, paths, strict=True)])
+        """Return each channel's readings for its path lengths ``[material, *rays]``."""
+        ideal = [transmission(own) for transmission, own in zip(self.transmissions, paths, strict=True)]
+        return self.detect(ideal)
 
-    def detected(self, ideal: list[np.ndarray]) -> list[np.ndarray]:
-        """What blur, pile-up and lag make of an ideal detector's readings."""
+    def detect(self, ideal: list[np.ndarray]) -> list[np.ndarray]:
+        """Return what the real detectors make of an ideal detector's readings."""
         return ideal if self.detection is None else self.detection(ideal)[0]
 
+    detected = detect  # ALIAS
+
     def tangent(self, images: np.ndarray) -> "Tangent":
-        """The exact derivative at `images`. At zero this is the paper's H."""
+        """Return the exact derivative at `images`, which are remembered. At zero it is the paper's H."""
         if not images.any() and self.detection is None:
             return Tangent(self.acquisition, self.slopes_at_zero)
         return self.tangent_at(self.acquisition.remembered_paths(images))
 
     def tangent_at(self, paths: Sequence[np.ndarray]) -> "Tangent":
-        pairs = zip(self.transmissions, paths, strict=True)
-        ideal, slopes, scatters = zip(*(transmission.derivative(own) for transmission, own in pairs), strict=True)
-        return Tangent(
-            self.acquisition, slopes, scatters, self.detection(ideal)[1:] if self.detection else (list, list)
-        )
+        """Return the exact derivative at the images that have these path lengths in each channel."""
+        ideal = []
+        slopes = []
+        scatters = []
+        for transmission, own in zip(self.transmissions, paths, strict=True):
+            readings, own_slopes, scatter = transmission.derivative(own)
+            ideal.append(readings)
+            slopes.append(own_slopes)
+            scatters.append(scatter)
+        if self.detection is None:
+            return Tangent(self.acquisition, slopes, scatters)
+        _, derivative, transpose = self.detection(ideal)
+        return Tangent(self.acquisition, slopes, scatters, derivative, transpose)
 
     @functools.cached_property
     def slopes_at_zero(self) -> list[np.ndarray]:
@@ -103,30 +117,51 @@ class ForwardModel:
         slopes = []
         for transmission, shape in zip(self.transmissions, self.acquisition.shapes, strict=True):
             mu = transmission.mean_attenuation.astype(self.grid.dtype)
-            slopes.append(np.expand_dims(mu, tuple(range(1, len(shape) + 2 - mu.ndim))))
+            missing_axes = 1 + len(shape) - mu.ndim
+            slopes.append(np.expand_dims(mu, tuple(range(1, 1 + missing_axes))))
         return slopes
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """b ↦ Σ_k slopes_sk · A_s b_k for each channel s, and then what scatter and the readout make of that."""
+    """The model's derivative: b ↦ Σ_k slopes_sk · A_s b_k for each channel s, and then scatter and the readout.
+
+    Attributes
+    ----------
+    slopes
+        For each channel, the derivative of its primary readings by the path lengths, ``[material, *rays]``.
+    scatters
+        For each channel, the derivative of its scatter, or None. It may be empty if no channel has any.
+    readout, readout_transpose
+        The derivative of the detectors' effects, which maps all channels' sinograms together, and its transpose.
+    """
 
     acquisition: Acquisition
     slopes: Sequence[np.ndarray]
     scatters: Sequence[ScatterTangent | None] = ()
-    readout: tuple[Linear, Linear] = list, list  # its derivative, and the transpose
+    readout: Linear = list
+    readout_transpose: Linear = list
 
     def __call__(self, images: np.ndarray) -> list[np.ndarray]:
+        """Return the change of each channel's readings for this change of the images."""
         return self.of_paths(self.acquisition.remembered_paths(images))
 
     def of_paths(self, paths: Sequence[np.ndarray]) -> list[np.ndarray]:
-        pairs = itertools.zip_longest(map(combine, self.slopes, paths), self.scatters)
-        return self.readout[0]([change if scatter is None else scatter(change) for change, scatter in pairs])
+        """Return the change of each channel's readings for this change of its path lengths."""
+        changes = [combine(slopes, own) for slopes, own in zip(self.slopes, paths, strict=True)]
+        for channel, scatter in enumerate(self.scatters):
+            if scatter is not None:
+                changes[channel] = scatter(changes[channel])
+        return self.readout(changes)
 
     def transpose(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Apply the transpose to one sinogram for each channel, which gives images."""
         return self.acquisition.backproject(self.slopes, self.to_primary(values), self.acquisition.set_of)
 
     def to_primary(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The transpose of the readout and of scatter."""
-        pairs = itertools.zip_longest(self.readout[1](values), self.scatters)
-        return [part if scatter is None else scatter.transpose(part) for part, scatter in pairs]
+        """Apply the transposes of the readout and of scatter, which leads back to the primary readings."""
+        primary = list(self.readout_transpose(values))
+        for channel, scatter in enumerate(self.scatters):
+            if scatter is not None:
+                primary[channel] = scatter.transpose(primary[channel])
+        return primary

@@ -1,31 +1,22 @@
-"""The one way in to all calibrations."""
+"""The public `calibrate`."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import threadpoolctl
 from numpy.typing import ArrayLike
 
-from .._calibration.blur import estimate_blur
-from .._calibration.by_name import fit_by_name
-from .._calibration.known import Known
-from .._calibration.pile_up import best_pile_up, is_open
-from .._calibration.slabs import Slabs
-from .._compute.arrays import distance
-from .._errors import InputError, SpectralWarning
+from .._calibration.procedures import fit_on_known_object, fit_on_named_materials, fit_on_slabs, middle_rows
+from .._errors import InputError
+from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
-from .._preprocess.faults.correct import corrected
-from .._preprocess.readout import without_pile_up_and_lag
-from .._scan.parts import has_slabs, rows_scan
-from .._solvers.elements import leaves
+from .._scan.scan import ArrayScan
+from .._solvers.elements import checked_element, stacked
 from .._types import PartsLike
 from .model import SpectralModel, forward_of
-from .scan import ChannelData, Scan, channels_of, likelihood_of, scan_from, with_model
-
-_AROUND = 4  # rows on either side, against which faults are judged
+from .scan import Scan, array_scan_of, check_is_scan, lazy_scan_of, with_model
 
 
 def calibrate(
@@ -35,90 +26,92 @@ def calibrate(
     made_of: Sequence[Material | str] | None = None,
     slabs: Mapping[Material | str, ArrayLike] | None = None,
 ) -> Scan:
-    """The scan with a model whose channels each have a fitted `Calibration`. Give one of the three.
+    """Fit each channel's spectrum, scatter and air level to a scan of something known.
 
-    Pile-up is fitted too, and blur is measured on an object's outline, unless the detector states them.
+    Give exactly one of `known_basis`, `made_of` and `slabs`. The thresholds of counting windows and pile-up are fitted
+    too, and blur is measured on an object's outline, unless the detector states them.
 
     Parameters
     ----------
-    known_basis
-        The object: an element of ``scan.model.domain``, or one array per material.
-    made_of
-        The uniform materials in the object, the bulk first, as names or `Material` objects. They need not be basis
-        materials, and the object may hold others. Of a stack or a cone beam, the middle is used.
-    slabs
-        For a scan whose views are exposures through flat slabs: each material's thickness in mm in each view.
-        Every detector cell is then fitted on its own.
+    scan : Scan
+        The scan to calibrate on. Any calibration that it has is replaced.
+    known_basis : element of ``scan.model.domain``, or sequence of arrays, optional
+        The object's basis images.
+    made_of : sequence of Material or str, optional
+        The uniform materials in the object, the bulk first. They need not be basis materials, and the object may hold
+        others. Of a stack or a cone beam, the middle is used.
+    slabs : mapping from Material or str to array, optional
+        For a scan whose views are exposures through flat slabs: each material's thickness in mm in each view. Every
+        detector cell is then fitted on its own.
+
+    Returns
+    -------
+    Scan
+        The same readings, under a model whose channels each have a fitted `Calibration`.
+
+    See Also
+    --------
+    save_calibration : Keep the calibrations for other scans of this scanner.
+
+    Examples
+    --------
+    The tube has 2 mm more aluminium than is stated. The fit finds a harder beam:
+
+    >>> import odl_spectral as osp
+    >>> space = osp.image_space((16, 16), pixel_size=8.0)
+    >>> rays = osp.parallel_geometry([0.0, 0.8, 1.6, 2.4], bins=24, bin_size=6.0)
+    >>> stated = osp.Spectrum.tube(80, filters={"Al": 3.0})
+    >>> real = osp.SpectralModel(space, ["water"], [osp.Channel(rays, stated.filtered("Al", 2.0))])
+    >>> disc = osp.Phantom(["water"], [osp.Ellipse((0, 0), 50, [1])]).basis(space)
+    >>> scan = osp.Scan(osp.SpectralModel(space, ["water"], [osp.Channel(rays, stated)]), real(disc))
+    >>> fitted = osp.calibrate(scan, disc)
+    >>> fitted.model.channels[0].calibration.hardening > 0
+    True
+    >>> bool((fitted.model(disc) - scan.data).norm() < 0.01 * scan.data.norm())
+    True
     """
-    if not isinstance(scan, Scan):
-        raise InputError(f"scan must be a Scan, not {type(scan).__name__}")
+    check_is_scan(scan)
     if sum(given is not None for given in (known_basis, made_of, slabs)) != 1:
         raise InputError("give exactly one of known_basis, made_of and slabs")
     nominal = _with_calibrations(scan, [None] * len(scan.model.channels))
+
+    def calibrated_model(calibrations: Sequence[Calibration]) -> ForwardModel:
+        """Build the scan's model under these calibrations."""
+        return forward_of(_with_calibrations(nominal, calibrations).model)
+
     with threadpoolctl.threadpool_limits(1, "blas"):
         if slabs is not None:
-            found = _on_slabs(nominal, Slabs(nominal, slabs))
+            found = fit_on_slabs(array_scan_of(nominal), slabs, calibrated_model)
+        elif made_of is not None:
+            found = fit_on_named_materials(_middle(nominal), made_of)
         else:
-            found = _on_object(nominal, known_basis, made_of)
+            basis = _check_basis(nominal.model, known_basis)
+            found = fit_on_known_object(lazy_scan_of(nominal), _middle(nominal), basis, calibrated_model)
     return _with_calibrations(scan, found)
 
 
-def _ideal(scan: Scan, channels: Sequence[ChannelData]) -> Scan:
-    """With the pile-up and the lag that are stated undone in these readings."""
-    return scan_from(scan.model, without_pile_up_and_lag(forward_of(scan.model), channels)[1])
+def _check_basis(model: SpectralModel, known_basis: PartsLike) -> np.ndarray:
+    """Return the known object as an array ``[material, *image]``."""
+    basis = stacked(checked_element("known_basis", model.domain, known_basis, "materials"))
+    if not np.isfinite(basis).all() or not basis.any():
+        raise InputError("known_basis must be finite, and not zero everywhere")
+    return basis
 
 
-def _on_slabs(scan: Scan, slabs: Slabs) -> list[Calibration]:
-    data, model = list(leaves(_ideal(scan, channels_of(scan)).data)), forward_of(scan.model)
-    if not is_open(model):
-        return slabs.fit(data)
-    for _ in range(2):  # the windows' shares of the dead time depend on the thresholds
-        lost, undone = best_pile_up(model, data, slabs.misfit)
-        with warnings.catch_warnings(action="ignore", category=SpectralWarning):
-            model = forward_of(_with_calibrations(scan, slabs.fit(undone)).model) if lost else model
-    return [dataclasses.replace(one, pile_up=lost) for one in slabs.fit(undone)]
-
-
-def _middle(scan: Scan) -> Scan:
-    """Of a stack one slice, and of a cone beam the rows around the plane of its source. No others are read."""
-    acquisition = forward_of(scan.model).acquisition
+def _middle(scan: Scan) -> ArrayScan:
+    """Read the middle slice of a stack, the middle rows of a cone beam, or else the whole scan."""
     if scan.slices:
-        return scan.slice(scan.slices // 2)
-    if not has_slabs(acquisition):
-        return scan
-    rows = [rays.central_row() for rays in acquisition.rays if rays is not None]
-    return rows_scan(scan, slice(max(min(rows) - _AROUND, 0), max(rows) + _AROUND + 1))
-
-
-def _on_object(
-    scan: Scan, known_basis: PartsLike | None, made_of: Sequence[Material | str] | None
-) -> list[Calibration]:
-    part = _middle(scan)
-    model = forward_of(part.model)
-    if made_of is None:
-        known = Known(scan, known_basis)
-        found = known.fit()
-    else:
-        channels = corrected(likelihood_of(model, channels_of(part)), channels_of(part), keep_level=True)[0]
-        found = fit_by_name(_ideal(part, channels), made_of)
-    # Channels of the same cells have the same blur.
-    blurs = [None if model.readouts[n].blur else estimate_blur(model, n, c) for n, c in enumerate(channels_of(part))]
-    set_of = model.acquisition.set_of
-    seen = [[b for b, m in zip(blurs, set_of, strict=True) if m == n and b is not None] for n in set_of]
-    pairs = zip(found, seen, strict=True)
-    blurred = [dataclasses.replace(one, blur=float(np.median(own)) if own else None) for one, own in pairs]
-    if made_of is None and any(seen):  # the known pixels may be all that rounds the outline off
-        sharp, soft = (known.readings(_with_calibrations(scan, some).model) for some in (found, blurred))
-        if distance(sharp, known.data) < distance(sharp, soft) / 2:
-            return [dataclasses.replace(one, blur=0.0) for one in found]
-    return blurred
+        return array_scan_of(scan.slice(scan.slices // 2))
+    if forward_of(scan.model).acquisition.is_cone_beam:
+        return middle_rows(lazy_scan_of(scan))
+    return array_scan_of(scan)
 
 
 def _with_calibrations(scan: Scan, calibrations: Sequence[Calibration | None]) -> Scan:
+    """Return the scan under a model whose channels have these calibrations."""
     model = scan.model
-    if all(old.calibration == new for old, new in zip(model.channels, calibrations, strict=True)):
+    pairs = list(zip(model.channels, calibrations, strict=True))
+    if all(channel.calibration == calibration for channel, calibration in pairs):
         return scan
-    channels = [
-        dataclasses.replace(old, calibration=new) for old, new in zip(model.channels, calibrations, strict=True)
-    ]
+    channels = [dataclasses.replace(channel, calibration=calibration) for channel, calibration in pairs]
     return with_model(scan, SpectralModel(model.space, model.materials, channels, backend=model.backend))

@@ -1,1 +1,1 @@
-"""From a scan to a result: options, single jobs, and running many of them."""
+"""From a scan to a result: check the options, then prepare, solve, judge and store each slice or volume."""

@@ -2,16 +2,16 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from .._compute.arrays import fill_gaps
-from .._compute.blockwise import elementwise, gathered
-from .._model.acquisition import Acquisition, RaySet
+from .._compute.blockwise import compute_in_blocks, elementwise
+from .._model.acquisition import RaySet
 from .._model.equivalent import equivalent_paths, waterlike
-from .._odl.scan import ChannelData
+from .._scan.readings import Readings
+from .._scan.resampling import Padding
 from .._tomo.rays import Rays
 from .problem import Problem
 
@@ -63,14 +63,14 @@ def _outline(rays: Rays, lengths: np.ndarray, good: np.ndarray) -> np.ndarray:
 
 def extrapolated(problem: Problem) -> tuple[Problem, float]:
     """With more bins, whose readings follow the object's outline on from the last measured ones. Also its radius."""
-    model, acquisition, water = problem.model, problem.model.acquisition, waterlike(problem.model)
+    model, acquisition, water = problem.scan.model, problem.scan.model.acquisition, waterlike(problem.scan.model)
     widest = max(
-        range(len(problem.channels)),
+        range(len(problem.scan.readings)),
         key=lambda n: (getattr(acquisition.rays[n], "scanned_radius", 0), model.spectra[n].mean_energy),
     )
 
     def lengths(n: int) -> tuple[np.ndarray, np.ndarray]:
-        channel, good = problem.channels[n], problem.channels[n].good
+        channel, good = problem.scan.readings[n], problem.scan.readings[n].good
         paths = elementwise(
             lambda g: equivalent_paths(model.transmissions[n], g, water, len(model.materials), steps=4)[water],
             channel.data,
@@ -84,38 +84,23 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
     row = np.s_[:, rays.central_row()] if rays.heights else np.s_[:]
     ellipse = _outline(rays.from_above(), known[row], good[row])
     radius = MARGIN * float(np.hypot(*(ellipse[:2] - rays.axis)) + ellipse[2:4].max())
-    sets, ends = zip(*(_widened(part, radius, rays.scanned_radius) for part in acquisition.sets), strict=True)
+    paddings = [_padding(part, radius, rays.scanned_radius) for part in acquisition.sets]
+    wide_scan = problem.scan.pad(paddings)
+    wide = wide_scan.model
 
-    def padded(values: np.ndarray | None, n: int, axis: int = -1) -> Any:
-        if values is None or np.ndim(values) < -axis or values.shape[axis] == 1:
-            return values
-        widths = [ends[acquisition.set_of[n]] if a == values.ndim + axis else (0, 0) for a in range(values.ndim)]
-        if values.ndim == -axis:
-            return np.pad(values, widths, mode="edge")
-        return gathered(lambda run: np.pad(values[run], widths, mode="edge"), values.shape)
-
-    spectra = [
-        dataclasses.replace(s, weights=padded(s.weights, n, -2), efficiency=padded(s.efficiency, n))
-        for n, s in enumerate(model.spectra)
-    ]
-    calibrations = [
-        c if c is None or c.cells is None else dataclasses.replace(c, cells=tuple(padded(np.array(c.cells), n)))
-        for n, c in enumerate(model.calibrations)
-    ]
-    wide = model.changed(
-        acquisition=Acquisition(model.grid, sets, acquisition.set_of, False), spectra=spectra, calibrations=calibrations
-    )
-
-    def continued(n: int, channel: ChannelData) -> ChannelData:
-        own, inner, known = wide.acquisition.rays[n], inners[n], lengths(n)[0]
+    def continued(n: int, channel: Readings) -> Readings:
+        own, inner, known = wide.acquisition.rays[n], wide.acquisition.set_of_channel(n).measured[-1], lengths(n)[0]
         assert own is not None
         chords = _chords(own, ellipse)[:, None] if own.heights else _chords(own, ellipse)
         # The outline's chords go on from the mean of each side's last few bins.
         last, edge = (np.stack([a[..., :2] @ _LAST, a[..., :-3:-1] @ _LAST], -1) for a in (known, chords[..., inner]))
         is_cut = np.broadcast_to(edge > max(0.2 * chords[..., inner].max(), 0.02 * radius), last.shape)
         density = np.median((last / np.maximum(edge, 1e-9))[is_cut]) if is_cut.any() else ellipse[5]
-        beyond, bins = np.abs(own.distances() - padded(own.distances()[inner], n)), np.arange(own.shape[-1])
-        fade, is_added = np.exp(-((beyond / (_FADE * radius)) ** 2)), (bins < inner.start) | (bins >= inner.stop)
+        beyond, bins = (
+            np.abs(own.distances() - paddings[acquisition.set_of[n]].array(own.distances()[inner], 1)),
+            np.arange(own.shape[-1]),
+        )
+        fade = np.exp(-((beyond / (_FADE * radius)) ** 2))
 
         def readings(views: slice) -> np.ndarray:
             missed = (last[views] - density * edge[views])[..., (bins >= inner.stop).astype(int)]
@@ -125,20 +110,14 @@ def extrapolated(problem: Problem) -> tuple[Problem, float]:
             data[..., inner] = channel.data[views]
             return data
 
-        mask = None if channel.mask is None else elementwise(np.logical_or, padded(channel.good, n), is_added)
-        deficit = None if channel.deficit is None else elementwise(np.multiply, padded(channel.deficit, n), ~is_added)
-        return ChannelData(
-            gathered(readings, own.shape), padded(channel.photons, n), mask, deficit, channel.dark_variance
-        )
+        return dataclasses.replace(wide_scan.readings[n], values=compute_in_blocks(readings, own.shape))
 
-    inners = [slice(ends[n][0], sets[n].shape[-1] - ends[n][1]) for n in acquisition.set_of]
-    channels = list(itertools.starmap(continued, enumerate(problem.channels)))
-    measured = [(slice(None),) * (model.grid.ndim - 1) + (inner,) for inner in inners]
-    return dataclasses.replace(problem, model=wide, channels=channels, measured=measured), radius
+    channels = list(itertools.starmap(continued, enumerate(problem.scan.readings)))
+    return dataclasses.replace(problem, scan=wide_scan.with_readings(channels)), radius
 
 
-def _widened(part: RaySet, radius: float, widest: float) -> tuple[RaySet, tuple[int, int]]:
-    """The set with bins added until it sees `radius`, and how many at each end. A half fan's short side gets none."""
+def _padding(part: RaySet, radius: float, widest: float) -> Padding:
+    """The bins to add until the set sees `radius`. A half fan's short side gets none."""
     rays = part.rays
     assert rays is not None
     places = rays.along_detector()
@@ -148,6 +127,4 @@ def _widened(part: RaySet, radius: float, widest: float) -> tuple[RaySet, tuple[
         counts.append(
             int(np.count_nonzero(np.maximum.accumulate(np.abs(more)) < radius)) if abs(more[0]) > 0.7 * widest else 0
         )
-    wider = rays.with_bins(places[0] + step * np.arange(-counts[0], len(places) + counts[1]))
-    trust = np.pad(np.ones(len(places)), counts, constant_values=_GUESS)
-    return RaySet(wider, wider.shape, trust=trust), (counts[0], counts[1])
+    return Padding(counts[0], counts[1], trust=_GUESS)

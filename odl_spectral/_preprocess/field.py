@@ -1,22 +1,22 @@
 """Objects that reach beyond the image, the scanned circle or the ends of a volume."""
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-from .._compute.arrays import blocks, combine, sampled
+from .._compute.arrays import blocks, combine, sample_slice
 from .._findings import Finding
 from .._model.forward import ForwardModel
-from .._odl.scan import ChannelData, brightest
+from .._scan.readings import Readings
+from .._scan.scan import ArrayScan
 from .._tomo.grid import Grid
 from .._tomo.heights import height_ranges, heights_at
 from .._tomo.rays import Rays
 from .._types import Cuts
 from .extrapolation import MARGIN, extrapolated
-from .problem import Problem, plain_problem
+from .problem import Problem
 
 _SHADOW = 0.15  # of the deepest shadow: a ray this dark passes through the object
 _FAINT = 0.025  # in -ln transmission: more than an error of the air level or scatter is likely to be
@@ -37,15 +37,16 @@ class Reach:
     seen: tuple[float, float] = (-np.inf, np.inf)  # the heights between which the whole object is scanned
 
 
-def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | None = None) -> Reach:
+def reach_of(scan: ArrayScan, cuts: Cuts | None = None) -> Reach:
     """A band of rows, for which `cuts` are given, needs no more slices, and its cuts are no ends of the detector."""
+    model, channels = scan.model, scan.readings
     grid, radius, is_truncated, is_beyond = model.grid, 0.0, False, False
     more, seen, is_grazed = np.zeros(2), (-np.inf, np.inf), False
     widest = max((rays.scanned_radius for rays in model.acquisition.rays if rays is not None), default=0.0)
     for ray_set, part in enumerate(model.acquisition.sets):
         if (rays := part.rays) is None:
             continue
-        n = brightest(channels, model.acquisition.channels_of(ray_set))
+        n = scan.brightest_channel(ray_set)
         rows, shadow, faint = _shadows(channels[n], model.transmissions[n].air_level, part.bin_axis)
         if rays.heights and not cuts:
             more = np.maximum(more, _more_slices(rays, grid, rows))
@@ -69,7 +70,7 @@ def reach_of(model: ForwardModel, channels: Sequence[ChannelData], cuts: Cuts | 
     return Reach(radius, bool(is_truncated), bool(is_beyond), bool(is_grazed), (int(more[0]), int(more[1])), seen)
 
 
-def _shadows(channel: ChannelData, air_level: np.ndarray | float, bin_axis: int) -> list[np.ndarray]:
+def _shadows(channel: Readings, air_level: np.ndarray | float, bin_axis: int) -> list[np.ndarray]:
     """Where the object's shadow falls ``[view, row]`` and ``[view, bin]``, and where any does ``[view, bin]``.
 
     All are judged over a few views.
@@ -83,7 +84,7 @@ def _shadows(channel: ChannelData, air_level: np.ndarray | float, bin_axis: int)
     def attenuation(rows: slice) -> np.ndarray:
         return ndimage.uniform_filter1d((data[rows] - level[rows]) * good[rows], _VIEWS, 1)
 
-    depth = float(np.quantile(attenuation(sampled(data.shape))[:, sampled(shape)], 0.99))
+    depth = float(np.quantile(attenuation(sample_slice(data.shape))[:, sample_slice(shape)], 0.99))
     by_row, by_bin = np.empty(data.shape[:2]), np.zeros((2, *data.shape[1:]))
     for rows in blocks(data.shape):
         g = attenuation(rows) - 4 / np.sqrt(_VIEWS * photons[rows])
@@ -143,17 +144,17 @@ def width_finding(model: ForwardModel, reach: Reach, is_handled: bool) -> Findin
     return None
 
 
-def whole_problem(model: ForwardModel, channels: Sequence[ChannelData], support: np.ndarray, reach: Reach) -> Problem:
+def whole_problem(scan: ArrayScan, support: np.ndarray, reach: Reach) -> Problem:
     """A problem whose images, and if need be whose detector, hold the whole object."""
-    problem, rays = plain_problem(model, channels, support), model.acquisition.rays[0]
+    problem, rays = Problem.as_given(scan, support), scan.model.acquisition.rays[0]
     if rays is not None and (reach.is_truncated or reach.is_beyond_image or reach.is_grazed):
         problem = _wider(problem, rays, reach)
     if any(reach.more_slices):
         ends = [(0, 0), (0, 0), reach.more_slices]
-        longer, window = problem.model.grid.padded(ends)
+        longer, window = problem.scan.model.grid.padded(ends)
         problem = dataclasses.replace(
             problem,
-            model=problem.model.on(longer),
+            scan=problem.scan.on_grid(longer),
             support=np.pad(problem.support, ends, mode="edge"),
             window=(*problem.window[:2], window[2]),
         )
@@ -161,7 +162,7 @@ def whole_problem(model: ForwardModel, channels: Sequence[ChannelData], support:
 
 
 def _wider(problem: Problem, rays: Rays, reach: Reach) -> Problem:
-    model, support = problem.model, problem.support
+    model, support = problem.scan.model, problem.support
     radius = MARGIN * reach.radius
     if reach.is_truncated:
         problem, radius = extrapolated(problem)
@@ -177,4 +178,4 @@ def _wider(problem: Problem, rays: Rays, reach: Reach) -> Problem:
     ]
     larger, window = grid.padded([*ends, (0, 0)][: grid.ndim])
     inside = (larger.distance_from(rays.axis) <= radius) | np.pad(support, [*ends, (0, 0)][: grid.ndim])
-    return dataclasses.replace(problem, model=problem.model.on(larger), support=inside, window=window)
+    return dataclasses.replace(problem, scan=problem.scan.on_grid(larger), support=inside, window=window)

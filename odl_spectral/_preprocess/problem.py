@@ -1,47 +1,49 @@
 """The problem that is solved in place of the user's."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from .._compute import scratch
-from .._model.forward import ForwardModel
-from .._odl.scan import ChannelData
+from .._scan.scan import ArrayScan
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The problem that is solved in place of the user's, and the `window` that cuts their images out of its own."""
+    """A scan whose images, and whose detector, may be larger than the user's, so that they hold the whole object.
 
-    model: ForwardModel
-    channels: Sequence[ChannelData]
+    Attributes
+    ----------
+    support
+        The pixels that may differ from zero.
+    window
+        Where the user's pixels lie among these, with one slice for each axis of an image.
+    """
+
+    scan: ArrayScan
     support: np.ndarray
     window: tuple[slice, ...]
-    measured: Sequence[tuple[slice, ...]]  # for each channel, the rays that the user gave
 
-    @property
-    def slices(self) -> slice:
-        """The user's, of a volume."""
-        return self.window[2] if len(self.window) == 3 else slice(None)
+    @classmethod
+    def as_given(cls, scan: ArrayScan, support: np.ndarray) -> "Problem":
+        """Return the problem on the user's own pixels."""
+        return cls(scan, support, window=(slice(None),) * support.ndim)
 
-    def embedded(self, images: np.ndarray) -> np.ndarray:
-        """The user's images, or a mask, among zeros."""
-        whole = scratch.zeros((*images.shape[: -self.support.ndim], *self.support.shape), images.dtype)
-        whole[(slice(None),) * (images.ndim - len(self.window)) + self.window] = images
+    def embed(self, images: np.ndarray) -> np.ndarray:
+        """Place the user's images, or a mask, among zeros on the problem's pixels."""
+        leading_axes = images.shape[: -self.support.ndim]
+        whole = scratch.zeros((*leading_axes, *self.support.shape), images.dtype)
+        whole[(slice(None),) * len(leading_axes) + self.window] = images
         return whole
 
-    def resampled(self, images: np.ndarray) -> np.ndarray:
-        """A start from stored images: the user's, or those of an earlier release's grid for this problem."""
-        if images.shape[1:] == self.support[self.window].shape:
-            return self.embedded(images)
-        factors = 1, *np.divide(self.support.shape, images.shape[1:])
-        return ndimage.zoom(images, factors, order=1, mode="nearest", grid_mode=True)
+    def cut_out(self, images: np.ndarray) -> np.ndarray:
+        """Return a copy of the user's part of the problem's images ``[material, *image]``."""
+        return scratch.copy(images[:, *self.window])
 
-    def cut(self, images: np.ndarray) -> np.ndarray:
-        return scratch.copy(images[(slice(None), *self.window)])
-
-
-def plain_problem(model: ForwardModel, channels: Sequence[ChannelData], support: np.ndarray) -> Problem:
-    return Problem(model, channels, support, (slice(None),) * support.ndim, [()] * len(channels))
+    def start_from(self, stored: np.ndarray) -> np.ndarray:
+        """Return a start from stored images: the user's, or those on an earlier release's grid for this problem."""
+        if stored.shape[1:] == self.support[self.window].shape:
+            return self.embed(stored)
+        factors = np.divide(self.support.shape, stored.shape[1:])
+        return ndimage.zoom(stored, (1, *factors), order=1, mode="nearest", grid_mode=True)

@@ -6,42 +6,39 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._compute.arrays import fill_gaps
-from .._compute.blockwise import elementwise
-from .._model.forward import ForwardModel
-from .._odl.scan import ChannelData
 from .._physics.readout import blurred
+from .._scan.readings import Readings
+from .._scan.scan import ArrayScan
 
 _DECONVOLUTIONS = 24
 _OFFSET = 3.0  # photons that are added meanwhile, since a count of zero would stay zero
 
 
-def _filled(channel: ChannelData) -> np.ndarray:
+def _filled(channel: Readings) -> np.ndarray:
     """The transmission, interpolated where it is masked, since each reading reaches its neighbours."""
-    values = channel.readings().transmission
+    values = channel.as_transmission().transmission
     if channel.mask is not None and values.ndim > 1:
         fill_gaps(values[None], channel.good)
     return values
 
 
-def _with_transmission(channel: ChannelData, values: np.ndarray) -> ChannelData:
+def _with_transmission(channel: Readings, values: np.ndarray) -> Readings:
     floor = float(np.exp(-channel.data.max())) / 2
-    data = elementwise(lambda t, good: -np.log(np.maximum(t, floor)) * good, values, channel.good)
-    deficit = elementwise(lambda t, good: np.maximum(floor - t, 0) * good, values, channel.good)
-    return dataclasses.replace(channel, data=data, deficit=deficit)
+    return dataclasses.replace(channel, values=values, is_log=False).as_log(floor)
 
 
-def without_pile_up_and_lag(
-    model: ForwardModel, channels: Sequence[ChannelData]
-) -> tuple[ForwardModel, Sequence[ChannelData]]:
-    """The model with only its blur left, and the readings that go with that."""
+def without_pile_up_and_lag(scan: ArrayScan) -> ArrayScan:
+    """The scan whose model has only its blur left, with the readings that go with that."""
+    model = scan.model
     if model.detection is None or not any(readout.pile_up or readout.lag for readout in model.readouts):
-        return model, channels
-    undone = model.detection.undone(list(map(_filled, channels)))
-    return model.with_blur_only(), list(map(_with_transmission, channels, undone))
+        return scan
+    undone = model.detection.undone(list(map(_filled, scan.readings)))
+    return ArrayScan(model.with_blur_only(), list(map(_with_transmission, scan.readings, undone)))
 
 
-def deconvolved(model: ForwardModel, channels: Sequence[ChannelData]) -> Sequence[ChannelData]:
+def deconvolved(scan: ArrayScan) -> Sequence[Readings]:
     """By Richardson and Lucy's iteration, for a method that takes each ray on its own."""
+    model, channels = scan.model, scan.readings
     if model.detection is None:
         return channels
     sharper = []

@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 
 from .._compute.arrays import fill_gaps
 from .._errors import InputError
-from .._odl.scan import ChannelData
+from .._scan.readings import Readings
 
 _SUPPORT = 4  # rows, beyond which the cubic spline has no weight to speak of
 _SAMPLED_ROWS = 9
@@ -33,7 +33,7 @@ class Tilt:
         places = self._sources(rows)[0]
         return range(max(int(places.min()) - _SUPPORT, 0), min(int(places.max()) + _SUPPORT + 2, len(self.rows)))
 
-    def upright(self, stored: ChannelData, rows: range) -> ChannelData:
+    def upright(self, stored: Readings, rows: range) -> Readings:
         """`stored` has the rows that are `needed`. Cells that the turned detector did not cover are masked."""
         places = self._sources(rows) - np.reshape([self.needed(rows).start, 0], (2, 1, 1))
         sizes = np.reshape(stored.data.shape[1:], (2, 1, 1))
@@ -50,7 +50,7 @@ class Tilt:
 
         return dataclasses.replace(
             stored,
-            data=data * good,
+            values=data * good,
             mask=None if good.all() else good,
             photons=moved(stored.photons),
             deficit=None,

@@ -1,54 +1,97 @@
-"""Concentrations in a region, with their errors."""
+"""Concentrations in a region, with their errors. The estimator itself is in `region.py`."""
 
+import functools
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 import threadpoolctl
 
-from .._errors import InputError, size_text, warn
-from .._odl.binning import binned
+from .._errors import InputError, size_text
+from .._findings import warn
+from .._odl.binning import bin_scan
 from .._odl.model import forward_of
-from .._odl.scan import Scan
+from .._odl.scan import Scan, array_scan_of, check_is_scan, lazy_scan_of
 from .._physics.materials import Material
-from .._pipeline.preparation import prepared
-from .._scan.parts import has_slabs, part_scan, slab
-from .._scan.signature import is_same, signature
+from .._scan.parts import slab
+from .._scan.signature import is_same_scan, signature
 from .._solvers.elements import as_array
-from .._solvers.pwls.discretisation import interpolated
-from .._solvers.pwls.run import AutomaticRun
-from .._solvers.state import iterate
-from .._solvers.stopping import TOLERANCE
 from .._statistics.information import undetermined_message
 from .._types import ImageLike
 from .record import Record
-from .region import Estimate, Regions
+from .residual_fit import ResidualFit
 from .result import Result, mixture_of, record_of
 
-# Each result's last fit, after the scan and the slices that it is for, since users measure one region after another.
-_LAST: "WeakKeyDictionary[Record, tuple[tuple, _Fit]]" = WeakKeyDictionary()
 Named = Sequence[Material | str]
-_LOOSE, _STEPS = 10 * TOLERANCE, 100  # for images that are only a point to linearise at
+_MG_PER_G = 1000
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A material's mean over a region and its standard error, in mg/ml or as a volume fraction."""
+    """A material's mean over a region, with its standard error. `measure` gives one for each material.
+
+    Parameters
+    ----------
+    value : float
+        The mean, in mg/ml or as a volume fraction.
+    error : float
+        Its standard error, in the same unit. It covers noise and the pixel grid, and not a wrong spectrum or scatter.
+
+    Examples
+    --------
+    >>> import odl_spectral as osp
+    >>> iodine = osp.Measurement(value=4.93, error=0.21)
+    >>> print(f"{iodine.value:.1f} ± {iodine.error:.1f} mg/ml")
+    4.9 ± 0.2 mg/ml
+    """
 
     value: float
     error: float
 
 
 def measure(scan: Scan, result: Result, mask: ImageLike, *, fractions: Named | None = None) -> dict[str, Measurement]:
-    """What the data say about each material's mean where `mask` is true, by name, with a standard error.
+    """Measure each material's mean over a region, with a standard error.
 
-    The value is the image's mean plus what the smoothing took from it, which the residual shows. So it is noisier than
-    that mean, and right also for a lesion that the image has lost. The error covers the scan's noise and the pixel
-    grid, and not a wrong spectrum or scatter. Of a stack or a volume, only the rows that see the region are read.
+    A regularised image's mean is biased, and a faint lesion may be missing from it. So the value is that mean plus what
+    the smoothing took from it, which the residual shows. It is linear in the readings, and noisier than the image's
+    mean. The error covers the scan's noise and the pixel grid, and not a wrong spectrum or scatter.
 
-    With `fractions`, a list of materials as for `Result.fractions`, their volume fractions are measured instead.
+    Parameters
+    ----------
+    scan : Scan
+        The scan that was reconstructed. Of a stack or a volume, only the rows that see the region are read.
+    result : Result
+        Its reconstruction, by any method.
+    mask : bool array, or element of ``result.space``
+        True in the region, which must lie in the scanned circle.
+    fractions : sequence of Material or str, optional
+        Materials as for `Result.fractions`, whose volume fractions are measured in place of concentrations.
+
+    Returns
+    -------
+    dict from str to Measurement
+        By the material's name, in mg/ml or as a volume fraction.
+
+    Raises
+    ------
+    InputError
+        If the result is not of this scan, or the mask is empty or does not fit.
+
+    See Also
+    --------
+    region_statistics : The plain mean and spread of an image in a region.
+
+    Examples
+    --------
+    >>> import odl_spectral as osp
+    >>> model = osp.paper_model("small", coarsen=4)
+    >>> disc = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 90, (1, 0))])
+    >>> scan = osp.simulate(model, disc, photons=1e6)
+    >>> middle = osp.Ellipse((0, 0), 40, [1]).mask(model.space)
+    >>> water = osp.measure(scan, osp.reconstruct(scan), middle)["water"]
+    >>> abs(water.value - 1000) < 3 * water.error < 100
+    True
     """
     return measure_all(scan, result, [mask], fractions)[0]
 
@@ -56,57 +99,76 @@ def measure(scan: Scan, result: Result, mask: ImageLike, *, fractions: Named | N
 def measure_all(
     scan: Scan, result: Result, masks: Sequence[ImageLike], fractions: Named | None = None
 ) -> list[dict[str, Measurement]]:
+    """Return what `measure` gives for each of several masks, with one pass over the slices that hold any."""
     record = record_of(result)
-    if not isinstance(scan, Scan):
-        raise InputError(f"scan must be a Scan, not {type(scan).__name__}")
-    given = ref(scan)
-    if (size := record.provenance.options.get("bin", 1)) > 1:
-        scan = binned(scan, size, record.provenance.options.get("corrections", True))
-    space, materials = scan.model.space, scan.model.materials
-    if (
-        record.materials != materials
-        or record.space.shape != space.shape
-        or not np.allclose(record.space.cell_sides, space.cell_sides)
-    ):
-        raise InputError("the result is not of this scan: their materials or their grids differ")
-    regions = [_checked_region(mask, space.shape) for mask in masks]
-    named, mixes = materials, np.diag([1000 * material.density for material in materials])
-    constants: np.ndarray = np.zeros(1)
-    if fractions is not None:
-        mixture = mixture_of(record, fractions)
-        named, mixes, constants = mixture.materials, mixture.matrix, mixture.constant
-    values, variances, biases = np.zeros((3, len(regions), len(named)))
-    messages: list[str | None] = []
+    check_is_scan(scan)
+    given_scan = weakref.ref(scan)
+    scan = _as_reconstructed(scan, record)
+    regions = [_check_region(mask, record.space.shape) for mask in masks]
+
+    # Each measured quantity is matrix @ (the basis images' means) + constant.
+    mixture = None if fractions is None else mixture_of(record, fractions)
+    if mixture is None:
+        materials = record.materials
+        matrix = np.diag([_MG_PER_G * material.density for material in materials])
+        constant: np.ndarray = np.zeros(1)
+    else:
+        materials = mixture.materials
+        matrix = mixture.matrix
+        constant = mixture.constant
+
+    shape = (len(regions), len(materials))
+    sums = np.zeros(shape)
+    variances = np.zeros(shape)  # of the noise, which is independent between slices
+    biases = np.zeros(shape)  # of the pixel grid, which is not
+    doubt = None
     with threadpoolctl.threadpool_limits(1, "blas"):
-        for build, index, numbers in _fits(scan, record, regions):
-            if record not in _LAST or _LAST[record][0] != (given, index):
-                _LAST.pop(record, None)
-                _LAST[record] = (given, index), build()
-            fit = _LAST[record][1]
-            for n in numbers:
-                if fractions is not None and mixture.holds_air(record.images[index], regions[n][index]):
+        for section in _sections(scan, record, regions):
+            fit = _remembered_fit(record, given_scan, section)
+            doubt = doubt or undetermined_message(record.materials, fit.precision)
+            for number, region in enumerate(regions):
+                inside = region[section.index]
+                if not inside.any():
+                    continue
+                if mixture is not None and mixture.holds_air(record.images[section.index], inside):
                     raise InputError("the region holds air or lies beside it, so its fractions do not add up to one")
-                found = fit.estimate(regions[n][index], mixes)
-                values[n] += found.value
-                variances[n] += found.noise**2
-                biases[n] += found.bias
-            messages.append(undetermined_message(materials, fit.precision))
-    if message := next(filter(None, messages), None):
-        warn(message)
-    scale = np.array([[1 / region.sum()] for region in regions])
+                estimate = fit.estimate(inside, matrix)
+                sums[number] += estimate.value
+                variances[number] += estimate.noise**2
+                biases[number] += estimate.bias
+    if doubt:
+        warn(doubt)
+
+    per_pixel = np.array([[1 / region.sum()] for region in regions])
     if fractions is not None:  # a material that is not in the basis is only nearly a mix of it
-        other = mixture_of(record, fractions, is_hardened=True)
-        basis = values @ np.linalg.pinv(mixes).T
-        variances += (basis @ (other.matrix - mixes).T + (other.constant - constants) / scale) ** 2
-    return [
-        {material.name: Measurement(*pair) for material, *pair in zip(named, *rows, strict=True)}
-        for rows in zip(
-            (scale * values + constants).tolist(), (scale * np.sqrt(variances + biases**2)).tolist(), strict=True
-        )
-    ]
+        hardened = mixture_of(record, fractions, is_hardened=True)
+        basis_sums = sums @ np.linalg.pinv(matrix).T
+        variances += (basis_sums @ (hardened.matrix - matrix).T + (hardened.constant - constant) / per_pixel) ** 2
+    values = per_pixel * sums + constant
+    errors = per_pixel * np.sqrt(variances + biases**2)
+    return [_by_name(materials, *rows) for rows in zip(values, errors, strict=True)]
 
 
-def _checked_region(mask: ImageLike, shape: tuple[int, ...]) -> np.ndarray:
+def _by_name(materials: Sequence[Material], values: np.ndarray, errors: np.ndarray) -> dict[str, Measurement]:
+    """Return one region's measurements."""
+    triples = zip(materials, values.tolist(), errors.tolist(), strict=True)
+    return {material.name: Measurement(value, error) for material, value, error in triples}
+
+
+def _as_reconstructed(scan: Scan, record: Record) -> Scan:
+    """Return the scan binned as it was for the result, and refuse one whose materials or pixels then differ."""
+    options = record.provenance.options
+    if options.get("bin", 1) > 1:
+        scan = bin_scan(scan, options["bin"], options.get("corrections", True))
+    space = scan.model.space
+    is_same_grid = record.space.shape == space.shape and np.allclose(record.space.cell_sides, space.cell_sides)
+    if record.materials != scan.model.materials or not is_same_grid:
+        raise InputError("the result is not of this scan: their materials or their grids differ")
+    return scan
+
+
+def _check_region(mask: ImageLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the user's mask as a boolean array of this shape."""
     region = as_array(mask)
     if region.shape != shape or not np.isin(region, (0, 1)).all():
         raise InputError(f"mask must be {size_text(shape)} booleans, not {size_text(region.shape)} of {region.dtype}")
@@ -116,60 +178,59 @@ def _checked_region(mask: ImageLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _check_signature(scan: Scan, record: Record) -> None:
+    """Refuse a scan that is not the one which the result remembers."""
     stored = record.runs[0].signature
-    if stored is not None and not is_same(stored, signature(scan)):
+    if stored is not None and not is_same_scan(stored, signature(lazy_scan_of(scan))):
         raise InputError("the result is not of this scan: their readings, spectra or detector cells differ")
 
 
-def _fits(
-    scan: Scan, record: Record, regions: list[np.ndarray]
-) -> Iterator[tuple[Callable[[], "_Fit"], tuple, list[int]]]:
-    """For each slice or run of slices that holds any region: what fits it, its place, and those regions."""
-    if scan.slices is None:
-        _check_signature(scan, record)
-        if not has_slabs(forward_of(scan.model).acquisition):
-            yield partial(_Fit, scan, record), np.s_[...,], list(range(len(regions)))
-            return
-    holds = np.array([region.any(axis=(0, 1)) for region in regions])
-    if scan.slices:
-        for row in np.flatnonzero(holds.any(axis=0)).tolist():
-            _check_signature(own := scan.slice(row), stored := record.slice(row))
-            yield partial(_Fit, own, stored), np.s_[..., row], np.flatnonzero(holds[:, row]).tolist()
+@dataclass(frozen=True)
+class _Section:
+    """What is fitted together: its `index` in the result's images, and what computes its fit."""
+
+    index: tuple
+    compute_fit: Callable[[], ResidualFit]
+
+
+def _sections(scan: Scan, record: Record, regions: list[np.ndarray]) -> Iterator[_Section]:
+    """Yield the whole image, or those slices of a stack, or runs of slices of a cone beam, that hold any region."""
+    if scan.slices is not None:
+        for row in np.flatnonzero(_slices_in_use(regions)).tolist():
+            one_slice = scan.slice(row)
+            its_record = record.slice(row)
+            _check_signature(one_slice, its_record)
+            yield _Section((..., row), functools.partial(ResidualFit, array_scan_of(one_slice), its_record))
         return
-    for first, stop in np.flatnonzero(np.diff(holds.any(axis=0), prepend=False, append=False)).reshape(-1, 2).tolist():
-        numbers = np.flatnonzero(holds[:, first:stop].any(axis=1)).tolist()
-        yield partial(_slab_fit, scan, record, slice(first, stop)), np.s_[..., first:stop], numbers
+
+    _check_signature(scan, record)
+    if not forward_of(scan.model).acquisition.is_cone_beam:
+        yield _Section((...,), functools.partial(ResidualFit, array_scan_of(scan), record))
+        return
+    starts_and_stops = np.flatnonzero(np.diff(_slices_in_use(regions), prepend=False, append=False))
+    for first, stop in starts_and_stops.reshape(-1, 2).tolist():
+        slices = slice(first, stop)
+        yield _Section((..., slices), functools.partial(_fit_slab, scan, record, slices))
 
 
-def _slab_fit(scan: Scan, record: Record, slices: slice) -> "_Fit":
-    return _Fit(part_scan(scan, slab(scan.model, slices)), record, slices.start)
+def _slices_in_use(regions: list[np.ndarray]) -> np.ndarray:
+    """Return for each slice whether any region has pixels in it."""
+    return np.any([region.any(axis=(0, 1)) for region in regions], axis=0)
 
 
-class _Fit:
-    """The default method's data term for one slice, or for the slices of a volume from `first` on, at a result."""
+def _fit_slab(scan: Scan, record: Record, slices: slice) -> ResidualFit:
+    """Fit some slices of a cone beam, from only the rays that see them."""
+    lazy = lazy_scan_of(scan)
+    return ResidualFit(slab(lazy.model, slices).read(lazy), record, first_slice=slices.start)
 
-    def __init__(self, scan: Scan, record: Record, first: int = 0) -> None:
-        made, history, shape = record.provenance.options, record.runs[0].history, scan.model.space.shape
-        own = record.images[..., first : first + shape[2]] if len(shape) == 3 else record.images[...]
-        self._support = forward_of(scan.model).acquisition.scanned_circle() | own.any(axis=0)
-        ready = prepared(scan, self._support, made.get("corrections", True) and made.get("bin", 1) == 1, True)
-        problem = self._problem = ready.problem
-        self.precision, start = ready.precision, problem.embedded(own)
-        is_whole = problem.support.shape[:2] == shape[:2]
-        if len(shape) == 3:
-            wanted = first - (problem.slices.start or 0) + np.arange(problem.support.shape[2])
-            held = np.clip(wanted, 0, record.space.shape[2] - 1)
-            start[:, *problem.window[:2]] = record.images[..., held[0] : held[-1] + 1][..., held - held[0]]
-            is_whole &= np.array_equal(wanted, held)
-        start = interpolated(start, float(history["epsilon"][-1]) if "epsilon" in history else 0.0)
-        run = AutomaticRun(ready.likelihood, start, problem.support, 1.0, _LOOSE, None, problem.window)
-        if "epsilon" in history:
-            run.skip_first_round()
-        if not (is_whole and "epsilon" in history and record.runs[0].converged):
-            iterate(run, _STEPS)
-        self._regions = Regions(ready.likelihood, run.images, problem.support, run.discretisation)
 
-    def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
-        if outside := np.count_nonzero(region & ~self._support):
-            raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
-        return self._regions.estimate(self._problem.embedded(region), mixes)
+#: For each result its last fit, after the scan and the index that it is for.
+_LAST_FITS: weakref.WeakKeyDictionary[Record, tuple[tuple, ResidualFit]] = weakref.WeakKeyDictionary()
+
+
+def _remembered_fit(record: Record, scan: weakref.ref[Scan], section: _Section) -> ResidualFit:
+    """Return the section's fit, which is kept for the next call, since users measure one region after another."""
+    key = (scan, section.index)
+    if record not in _LAST_FITS or _LAST_FITS[record][0] != key:
+        _LAST_FITS.pop(record, None)  # frees the last one first
+        _LAST_FITS[record] = (key, section.compute_fit())
+    return _LAST_FITS[record][1]

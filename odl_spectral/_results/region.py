@@ -241,7 +241,7 @@ def _add_partial_volume(likelihood: Likelihood, paths: Sequence[np.ndarray]) -> 
         middle = _predict_transmission(likelihood, channel, centre)
         right = _predict_transmission(likelihood, channel, centre + offset)
         raised = readings.transmission + (left + right) / 2 - middle
-        raised_readings.append(dataclasses.replace(readings, transmission=raised))
+        raised_readings.append(dataclasses.replace(readings, values=raised))
     return likelihood.of(raised_readings)
 
 

@@ -3,22 +3,38 @@
 import numpy as np
 
 from .._compute.arrays import sketch
-from .._odl.model import forward_of
-from .._odl.scan import Scan, part_of_data
+from .lazy import LazyScan
+from .resampling import Selection
 
 _TOLERANCE = 1e-5  # above the rounding of a saved and loaded scan, and below the noise of 10⁹ photons
+_ZERO = 1e-9  # the same for arrays that are all but zero
 
 
-def signature(scan: Scan) -> np.ndarray:
-    """The `sketch` of each channel's readings, spectrum and cells. Of a volume, only the middle row is read."""
-    model = forward_of(scan.model)
-    rows = [slice(shape[1] // 2, shape[1] // 2 + 1) for shape in model.acquisition.shapes if len(shape) == 3]
-    windows = [(slice(None), row) for row in rows] or [(slice(None), slice(None))] * len(model.spectra)
-    arrays = [channel.data * channel.good for channel in part_of_data(scan, windows)]
-    arrays += [t.mean_attenuation.reshape(len(model.materials), -1).mean(axis=1) for t in model.transmissions]
-    arrays += [np.zeros(1) if rays is None else rays.distances() for rays in model.acquisition.rays]
+def signature(scan: LazyScan) -> np.ndarray:
+    """Return the norm and one projection, ``[array, 2]``, of each channel's readings, spectrum and cells.
+
+    Of a volume, only the middle row is read.
+    """
+    model = scan.model
+    middle_rows = [_middle_row(shape) for shape in model.acquisition.shapes]
+    arrays = [readings.data * readings.good for readings in scan.source.read(middle_rows)]
+    for transmission in model.transmissions:
+        arrays.append(transmission.mean_attenuation.reshape(len(model.materials), -1).mean(axis=1))
+    for rays in model.acquisition.rays:
+        arrays.append(np.zeros(1) if rays is None else rays.distances())
     return np.array([sketch(array) for array in arrays])
 
 
-def is_same(first: np.ndarray, second: np.ndarray) -> bool:
-    return first.shape == second.shape and bool((np.abs(first - second) <= _TOLERANCE * first[:, :1] + 1e-9).all())
+def _middle_row(shape: tuple[int, ...]) -> Selection:
+    """Select the middle row of a sinogram of this shape, or all of one that has no rows."""
+    if len(shape) < 3:
+        return Selection()
+    return Selection(rows=slice(shape[1] // 2, shape[1] // 2 + 1))
+
+
+def is_same_scan(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether two signatures agree, up to rounding."""
+    if first.shape != second.shape:
+        return False
+    norms = first[:, :1]
+    return bool((np.abs(first - second) <= _TOLERANCE * norms + _ZERO).all())

@@ -12,6 +12,8 @@ from .._errors import InputError
 from .._model.acquisition import over_blocks
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
+from .._preprocess.problem import Problem
+from .._preprocess.readout import deconvolved
 from .._statistics.likelihood import Likelihood
 from .._statistics.ray_fit import decomposed, scoring_step, significance
 from .._tomo.fbp import fbp, ray_shares
@@ -54,6 +56,26 @@ def matching_views(model: ForwardModel) -> list[np.ndarray]:
     return [order[np.argsort(orders[0])] for order in orders]
 
 
+def two_step(
+    problem: Problem,
+    likelihood: Likelihood | None,
+    weights: Sequence[np.ndarray] | None,
+    *,
+    cutoff: float | None,
+    cuts: Cuts | None,
+) -> np.ndarray:
+    """Return basis images, with each ray fitted under the `likelihood`, or else by least squares with any `weights`."""
+    model = problem.scan.model
+    readings = deconvolved(problem.scan)
+    if likelihood is None:
+        paths = least_squares_paths(model, [own.data for own in readings], weights)
+    elif model.detection is None:
+        paths = likely_paths(likelihood)
+    else:
+        paths = likely_paths(likelihood.for_scan(likelihood.scan.with_readings(readings)))
+    return filtered_images(model, paths, cutoff, cuts) * problem.support
+
+
 def filtered_images(model: ForwardModel, paths: np.ndarray, cutoff: float | None, cuts: Cuts | None) -> np.ndarray:
     """Basis images from paths along the first channel's rays."""
     rays = model.acquisition.rays[0]
@@ -85,7 +107,7 @@ def likely_paths(given: Likelihood) -> np.ndarray:
     sets = likelihood.model.acquisition.sets
     information = np.empty((count, count, *sets[0].shape), given.readings[0].transmission.dtype)
     (paths,) = decomposed(likelihood, [information])
-    readings = sum(True if part.good is None else part.good for part in likelihood.readings)
+    readings = sum(True if part.mask is None else part.mask for part in likelihood.readings)
     known, prior = np.broadcast_to(readings, sets[0].shape) >= count, likelihood.plausibility([paths])
 
     def step_from_neighbours(_: int, views: slice) -> None:

@@ -29,13 +29,13 @@ class Deviance:
         self.inner, self.share = noise.inner, np.zeros(())
         if noise.inner is not None and noise.inner_share is not None:
             other = likelihood.readings[noise.inner]
-            self.share = noise.inner_share * (True if other.good is None else other.good)
+            self.share = noise.inner_share * (True if other.mask is None else other.mask)
             shift = shift + self.share**2 * likelihood.noises[noise.inner].read / noise.shot
             shift = shift + CANCELLATION * np.maximum(measured, 0)
             mean, measured = mean - self.share * expected[noise.inner], measured - self.share * other.transmission
         self._mean, self._measured = mean + shift, np.maximum(measured + shift, 0)
         self._held = np.maximum(self._mean, _LEAST * noise.shot)
-        self._photons = (True if part.good is None else part.good) / noise.shot
+        self._photons = (True if part.mask is None else part.mask) / noise.shot
         if (trust := likelihood.model.acquisition.sets[likelihood.model.acquisition.set_of[channel]].trust) is not None:
             self._photons = self._photons * trust
 

@@ -14,8 +14,11 @@ from .._compute.simd import kernel
 from .._model.acquisition import Acquisition, over_blocks
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
+from .._scan.readings import Noise, Readings
+from .._scan.resampling import Selection
+from .._scan.scan import ArrayScan
 from .._types import Views
-from .noise import Readings, estimate_noise
+from .noise import estimate_noise
 
 # Below about this many photons the residual is the plain difference of counts, and above it that of logarithms.
 _CROSSOVER = 12.0
@@ -33,8 +36,12 @@ class Likelihood:
     and no reading needs a logarithm.
     """
 
-    def __init__(self, model: ForwardModel, readings: Sequence[Readings]) -> None:
-        self.model, self.readings, self.noises = model, readings, estimate_noise(model, readings)
+    def __init__(self, scan: ArrayScan) -> None:
+        """Estimate the noise of the scan's readings."""
+        model = scan.model
+        readings = scan.as_transmission().readings
+        #: With its readings as transmissions, and with their noise.
+        self.scan = ArrayScan(model, readings, estimate_noise(model, readings))
         self._water = waterlike(model)
         energies = np.unique(np.concatenate([spectrum.energies for spectrum in model.spectra]))
         mu = np.array([material.attenuation(energies) for material in model.materials])
@@ -49,26 +56,39 @@ class Likelihood:
             :, np.unique([0, energies.size - 1, *ratios[others].argmax(axis=1), *ratios[others].argmin(axis=1)])
         ].T
 
-    def on(self, model: ForwardModel) -> "Likelihood":
-        """With a model that differs only in its pixels."""
+    @property
+    def model(self) -> ForwardModel:
+        """The scan's model."""
+        return self.scan.model
+
+    @property
+    def readings(self) -> Sequence[Readings]:
+        """Each channel's readings, as transmissions."""
+        return self.scan.readings
+
+    @property
+    def noises(self) -> Sequence[Noise]:
+        """Each channel's noise."""
+        assert self.scan.noises is not None
+        return self.scan.noises
+
+    def for_scan(self, scan: ArrayScan) -> "Likelihood":
+        """Return the likelihood of a scan that is made from this one's `scan`, and so already knows its noise."""
         other = copy.copy(self)
-        other.model = model
+        other.scan = scan.as_transmission()
         return other
 
-    def of(self, readings: Sequence[Readings]) -> "Likelihood":
-        """Of other readings with the same noise."""
-        other = copy.copy(self)
-        other.readings = readings
-        return other
+    def of(self, readings: Sequence[Readings]) -> "Likelihood":  # ALIAS
+        return self.for_scan(self.scan.with_readings(readings))  # ALIAS
 
     def as_one_set(self, orders: Sequence[np.ndarray]) -> "Likelihood":
         """With each channel's views in the given order, after which all channels must have the same rays."""
         model, acquisition = self.model, self.model.acquisition
         if len(acquisition.sets) == 1 and all((order == np.arange(len(order))).all() for order in orders):
             return self
-        one_set = Acquisition(model.grid, [acquisition.sets[acquisition.set_of[0]]], [0] * len(orders), False)
-        readings = [part.of_views(order) for part, order in zip(self.readings, orders, strict=True)]
-        return Likelihood(model.changed(acquisition=one_set), readings)
+        one_set = Acquisition(model.grid, [acquisition.set_of_channel(0)], [0] * len(orders))
+        readings = [Selection(order).readings(part) for part, order in zip(self.readings, orders, strict=True)]
+        return Likelihood(ArrayScan(ForwardModel(one_set, model.materials, model.channels), readings))
 
     def water_equivalent(self) -> list[np.ndarray]:
         """`water_paths` of all rays."""
@@ -85,7 +105,7 @@ class Likelihood:
             measured = part.transmission[views]
             read, shot, good = (
                 np.broadcast_to(values, shape)[views].astype(measured.dtype)
-                for values in (noise.read, noise.shot, True if part.good is None else part.good)
+                for values in (noise.read, noise.shot, part.good)
             )
             floor = np.minimum(shot / 2 + np.sqrt(read), 0.5)
             paths = equivalent_paths(
@@ -150,7 +170,7 @@ class Likelihood:
             if beyond is not None and self.model.detection is not None:
                 blur = self.model.detection.blur_of(n, g + combine(slopes, beyond))
                 measured *= np.exp(np.clip(blur, -_LONGEST_STEP, _LONGEST_STEP)).ravel()
-            good = flat(True if part.good is None else part.good)
+            good = flat(part.good)
             return expected, slopes.reshape(count, -1) * expected, measured, good
 
         for n in self.model.acquisition.channels_of(ray_set):

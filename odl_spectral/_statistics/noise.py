@@ -3,8 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +11,10 @@ from scipy import ndimage
 
 from .._compute import threads
 from .._compute.arrays import rms
-from .._compute.blockwise import elementwise, of_views
+from .._compute.blockwise import elementwise
 from .._model.forward import ForwardModel
-from .._types import Views
+from .._scan.readings import Noise, Readings
+from .air import cells_in_air
 
 _SAMPLE = 120_000  # readings, from which a channel's noise is estimated
 _CLASSES = 10  # of brightness
@@ -22,7 +22,6 @@ _CLIP = 3.0  # standard deviations, beyond which a difference is taken for an ed
 _CLIPPED_VARIANCE = 0.9733  # of a Gaussian that is cut there
 _MEDIAN_SQUARE = 0.455  # of a standard Gaussian
 _HARDENING = 1.35  # the most by which a hardened beam raises an integrating detector's gain
-_AIR = 0.01  # of the deepest shadow: a cell whose mean is darker than air by less sees only air
 _SHARING = 3  # cells
 _MOST_SHARING = 100.0  # by which that hides the noise
 _LEAST_SAMPLE = 100
@@ -32,64 +31,12 @@ _QUIETEST = 1e-4  # of the signal: the noise that noiseless data are credited wi
 _ALONG_VIEWS, _ALONG_BINS = np.array([1, -4, 6, -4, 1]) / 70**0.5, np.array([1, -2, 1]) / 6**0.5
 
 
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """One channel's measurements. All but `transmission` broadcast against it.
-
-    Attributes
-    ----------
-    transmission
-        As measured, so it may be zero or negative.
-    good
-        None if every reading is.
-    air
-        The signal in air, in the detector's units, if that is known.
-    dark_variance
-        Of a reading with no beam, in those units, if dark frames showed it.
-    """
-
-    transmission: np.ndarray
-    good: np.ndarray | None = None
-    air: np.ndarray | None = None
-    dark_variance: float | None = None
-
-    def changed(self, function: Callable[[np.ndarray], np.ndarray]) -> "Readings":
-        """With `function` applied to its arrays."""
-        good, air = (None if part is None else function(part) for part in (self.good, self.air))
-        return Readings(function(self.transmission), good, air, self.dark_variance)
-
-    def of_views(self, views: Views) -> "Readings":
-        return self.changed(lambda values: of_views(values, views, self.transmission.ndim))
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """A reading whose expected transmission is T has the variance `shot` · T + `read`.
-
-    Attributes
-    ----------
-    inner, inner_share
-        The channel whose photons this one counts as well, as with nested thresholds, and their share in air.
-        The two then have independent noise only after that part is subtracted.
-    """
-
-    shot: np.ndarray
-    read: np.ndarray
-    inner: int | None = None
-    inner_share: np.ndarray | None = None
-
-    def changed(self, function: Callable[[np.ndarray], np.ndarray], cells: int = 1) -> "Noise":
-        """With `function` applied to its arrays, for readings that are each the mean of so many `cells`."""
-        shot, read = (elementwise(np.divide, function(part), cells) for part in (self.shot, self.read))
-        return Noise(shot, read, self.inner, None if self.inner_share is None else function(self.inner_share))
-
-
 def estimate_noise(model: ForwardModel, readings: Sequence[Readings]) -> list[Noise]:
     def of_channel(n: int) -> Noise:
         part, axis = readings[n], model.acquisition.bin_axes[n]
         if (trust := model.acquisition.sets[model.acquisition.set_of[n]].trust) is not None:  # guesses have no noise
-            part = dataclasses.replace(part, good=(trust == 1) & (True if part.good is None else part.good))
-        air = np.asarray(model.spectra[n].efficiency if part.air is None else part.air, float)
+            part = dataclasses.replace(part, mask=(trust == 1) & part.good)
+        air = np.asarray(model.spectra[n].efficiency if part.photons is None else part.photons, float)
         gain, read = _gain_and_read_noise(part, air, axis)
         signal = rms(np.log(np.maximum(_sample(part.transmission, part.transmission.shape, axis), 1e-6)))
         shot = elementwise(lambda level: np.maximum(gain / level, (_QUIETEST * max(signal, 1e-2)) ** 2), air)
@@ -136,16 +83,10 @@ def _variance(differences: np.ndarray, level: float) -> float:
     return variance
 
 
-def _in_air(transmission: np.ndarray) -> np.ndarray:
-    """The cells that only ever see air. On few views, the object leaves its mark on the differences of all others."""
-    means = transmission.mean(axis=0, keepdims=True)
-    return ndimage.minimum_filter1d(means, 3) > 1 - _AIR * max(1 - float(means.min()), 0)
-
-
 def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[float, float]:
     """a and b in variance = a · signal + b, in the units of `air`."""
     shape = part.transmission.shape
-    good, scale = _sample(True if part.good is None else part.good, shape, axis) > 0, _sample(air, shape, axis)
+    good, scale = _sample(part.good, shape, axis) > 0, _sample(air, shape, axis)
     transmission = _sample(part.transmission, shape, axis)
     fine, usable = _roughness(transmission), _whole(good)
     if usable.sum() < _LEAST_SAMPLE:
@@ -154,7 +95,7 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
     brightness = ndimage.uniform_filter(transmission * good, (9, 1, 1), mode="nearest") * scale
     rough, signal, level = (fine * scale)[usable], (transmission * scale)[usable], brightness[usable]
     classes = np.array_split(np.argsort(level), int(np.clip(rough.size // (3 * _LEAST_SAMPLE), 1, _CLASSES)))
-    if (in_air := np.flatnonzero((_in_air(transmission) & usable)[usable])).size >= _LEAST_SAMPLE:
+    if (in_air := np.flatnonzero((cells_in_air(transmission) & usable)[usable])).size >= _LEAST_SAMPLE:
         classes.append(in_air)
     levels = np.array([max(signal[members].mean(), 1e-30) for members in classes])
     variances = np.array([_variance(rough[members], mean) for members, mean in zip(classes, levels, strict=True)])
@@ -168,7 +109,7 @@ def _gain_and_read_noise(part: Readings, air: np.ndarray, axis: int) -> tuple[fl
         read = float(variances[0] - usual * levels[0]) if is_dark else 0.0
     gains = np.maximum(variances - read, 0.1 * variances) / levels
     least = float(gains[gains >= 1e-6 * np.median(gains)].min())
-    is_whole = part.air is not None and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
+    is_whole = part.photons is not None and np.allclose(signal, np.round(signal), rtol=1e-5, atol=1e-3)
     if is_whole and abs(least - 1) < _HARDENING - 1 and not part.dark_variance and signal.min() > -0.5:
         return 1.0, 0.0  # whole numbers with about Poisson's variance are counts of photons
     return min(float(np.median(gains)), _HARDENING * least) * _blur_factor(transmission, good, brightness), read
@@ -216,17 +157,21 @@ def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int,
     same = (wide.energies >= narrow.energies[far][0] - 1e-6) & (wide.energies <= narrow.energies[far][-1] + 1e-6)
     share = wide.weights[..., same].sum(axis=-1) / narrow.weights[..., far].sum(axis=-1)
     is_likely = False
-    if first.air is not None and second.air is not None and np.allclose(second.air / first.air, share, rtol=0.3):
-        share, is_likely = second.air / first.air, True
+    if (
+        first.photons is not None
+        and second.photons is not None
+        and np.allclose(second.photons / first.photons, share, rtol=0.3)
+    ):
+        share, is_likely = second.photons / first.photons, True
     if not 0 < np.mean(share) < 0.999:
         return None
     is_likely |= narrow.energies[0] > wide.energies[0] + 1
     shape, axis = first.transmission.shape, model.acquisition.bin_axes[outer]
-    good = np.all([_sample(True if r.good is None else r.good, shape, axis) for r in (first, second)], axis=0)
+    good = np.all([_sample(r.good, shape, axis) for r in (first, second)], axis=0)
     transmission = _sample(first.transmission, shape, axis)
     usable = _whole(good)
     # The object's own traces agree between channels too, so they are no evidence by themselves.
-    if (in_air := usable & _in_air(transmission)).sum() >= _LEAST_SAMPLE:
+    if (in_air := usable & cells_in_air(transmission)).sum() >= _LEAST_SAMPLE:
         usable = in_air
     elif usable.sum() < _LEAST_SAMPLE or not (narrow.is_counting and is_likely):
         return None
@@ -240,9 +185,9 @@ def _nested_share(model: ForwardModel, readings: Sequence[Readings], outer: int,
 def noise_correlation(first: Readings, second: Readings, axis: int) -> float:
     """Between two channels of the same rays, in the cells that only ever see air. It is 0 if there are too few."""
     shape = first.transmission.shape
-    good = np.all([_sample(True if part.good is None else part.good, shape, axis) for part in (first, second)], axis=0)
+    good = np.all([_sample(part.good, shape, axis) for part in (first, second)], axis=0)
     samples = [_sample(part.transmission, shape, axis) for part in (first, second)]
-    (one, other), usable = map(_roughness, samples), _whole(good) & _in_air(samples[0])
+    (one, other), usable = map(_roughness, samples), _whole(good) & cells_in_air(samples[0])
     if usable.sum() < 2 * _LEAST_SAMPLE or min(np.median(np.abs(part[usable])) for part in (one, other)) < 1e-6:
         return 0.0
     together, apart = (

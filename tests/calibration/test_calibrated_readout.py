@@ -12,7 +12,7 @@ import odl_spectral as osp
 from odl_spectral._calibration.blur import estimate_blur
 from odl_spectral._calibration.slabs import Slabs
 from odl_spectral._odl.model import forward_of
-from odl_spectral._odl.scan import channels_of
+from odl_spectral._odl.scan import array_scan_of
 
 E = osp.Ellipse
 KEV = np.arange(15.25, 120, 0.5)
@@ -89,7 +89,7 @@ def test_slabs_with_no_edge_are_doubted_for_a_contrast_agent():
     model = osp.SpectralModel((plain := scanner(12)).space, ["water", "iodine"], plain.channels)
     data = counted(plain, MM.T[..., None] * np.ones(160), ["acrylic", "Al"], np.zeros(160), 0, 1e8).data
     with pytest.warns(osp.SpectralWarning, match="no K-edge.*iodine"):
-        Slabs(osp.Scan(model, data), {"acrylic": MM[:, 0], "Al": MM[:, 1]})
+        Slabs(array_scan_of(osp.Scan(model, data)), {"acrylic": MM[:, 0], "Al": MM[:, 1]})
 
 
 @pytest.mark.parametrize(("lost", "how", "within"), [(0, "names", 5), (0.2, "names", 5), (0.2, "known", 10)])
@@ -116,7 +116,9 @@ def test_an_outline_tells_the_blur(blur):
 
 def test_an_object_with_no_outline_in_air_cannot_tell_the_blur():
     model, wide = scanner(60, VOLTAGES), osp.Phantom(["water", "bone"], [E((0, 0), 200, (1, 0))])
-    assert estimate_blur(forward_of(model), 0, channels_of(osp.simulate(model, wide, photons=1e6))[0]) is None
+    assert (
+        estimate_blur(forward_of(model), 0, array_scan_of(osp.simulate(model, wide, photons=1e6)).readings[0]) is None
+    )
 
 
 def test_a_rod_that_scatter_puts_far_off_is_found():

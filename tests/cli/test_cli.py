@@ -79,7 +79,8 @@ def test_output_problems_are_found_before_the_scan_is_even_read(tmp_path, capsys
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
     path = write_scan(tmp_path)
     arguments = ["reconstruct", str(path), "-o", str(tmp_path), "--iterations", "1000", "--tolerance", "0", "--quiet"]
-    eager = "import odl_spectral._pipeline.job as job; job.CHECKPOINT_SECONDS = 0.05; import odl_spectral.__main__"
+    eager = "import odl_spectral._pipeline.checkpointing as c; c.CHECKPOINT_SECONDS = 0.05"
+    eager += "; import odl_spectral.__main__"
     with subprocess.Popen([sys.executable, "-c", eager, *arguments]) as process:
         while process.poll() is None and not (tmp_path / "result.h5.checkpoint" / "0.h5").exists():
             time.sleep(0.005)

@@ -6,8 +6,7 @@ from helpers import FAN, HIGH, LOW, ball_chords, design_rays, likelihood_for, tu
 
 import odl_spectral as osp
 from odl_spectral._diagnostics.mistakes import likely_mistakes
-from odl_spectral._odl.model import forward_of
-from odl_spectral._odl.scan import channels_of
+from odl_spectral._odl.scan import array_scan_of
 from odl_spectral._preprocess.field import reach_of
 from odl_spectral._statistics.information import precision
 
@@ -88,5 +87,5 @@ def test_an_object_wider_than_the_scanned_circle_is_right_inside_it():
 
 
 def mistakes(scan):
-    reach = reach_of(forward_of(scan.model), channels_of(scan))
-    return [finding.text for finding in likely_mistakes(scan, precision(likelihood_for(scan)), reach)]
+    reach = reach_of(array_scan_of(scan))
+    return [finding.text for finding in likely_mistakes(array_scan_of(scan), precision(likelihood_for(scan)), reach)]

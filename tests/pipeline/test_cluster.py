@@ -14,8 +14,10 @@ from helpers import huber_penalties, small_scan, small_stack, write_scan
 
 import odl_spectral as osp
 from odl_spectral._cli.main import main
-from odl_spectral._pipeline import cluster
-from odl_spectral._pipeline.options import checked_options
+from odl_spectral._odl.scan import array_scan_of
+from odl_spectral._pipeline import remote_jobs
+from odl_spectral._pipeline.job import Job
+from odl_spectral._pipeline.options import Request, check_options
 
 BRIEF = {"iterations": 30, "tolerance": 0}
 
@@ -47,8 +49,10 @@ def test_the_command_takes_a_schedulers_address(client, tmp_path):
 
 @pytest.mark.parametrize(("tasks", "expected"), [(1, 2), (2, 1), (16, 1)])
 def test_workers_share_the_cores(client, tasks, expected):
-    packed, options = pickle.dumps(small_scan().model), {"method": "two-step", "support": None, "weights": "uniform"}
-    job = cluster.packed_job(small_scan(), checked_options(small_scan(), iterations=None, tolerance=None, **options))
+    scan = small_scan()
+    options = check_options(scan, Request(method="two-step", support=None, weights="uniform"))
+    packed = pickle.dumps(scan.model)
+    job = remote_jobs.pack_job(Job(scan.model, array_scan_of(scan).readings), options)
 
     def threads_of_a_job():
         with (
@@ -56,7 +60,7 @@ def test_workers_share_the_cores(client, tasks, expected):
             mock.patch("numba.config.NUMBA_NUM_THREADS", 64),
             mock.patch("odl_spectral._compute.threads.at_most") as chosen,
         ):
-            cluster._work(packed, job, {"127.0.0.1": tasks})
+            remote_jobs.solve_packed(packed, job, {"127.0.0.1": tasks})
         return chosen.call_args_list[0].args[0]
 
     assert client.submit(threads_of_a_job, pure=False).result() == expected

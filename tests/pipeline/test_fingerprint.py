@@ -8,14 +8,16 @@ import pytest
 from helpers import ENERGIES, LOW, huber_penalties, small_scan, small_stack
 
 import odl_spectral as osp
-from odl_spectral._odl.scan import ChannelData, channels_of, scan_from
-from odl_spectral._pipeline import batch
+from odl_spectral._odl.scan import array_scan_of
+from odl_spectral._pipeline import gather
 from odl_spectral._pipeline.fingerprint import fingerprint
-from odl_spectral._pipeline.options import Options, checked_options
-from odl_spectral._solvers.problem import Priors
+from odl_spectral._pipeline.job import Job
+from odl_spectral._pipeline.options import Options, Request, check_options
+from odl_spectral._scan.readings import Readings
+from odl_spectral._solvers.given_priors import Priors
 
 SCAN = small_scan()
-OPTIONS = checked_options(SCAN, method="preconditioned", iterations=9, tolerance=0, support=None, weights=None)
+OPTIONS = check_options(SCAN, Request(iterations=9, tolerance=0, support=None))
 OPTIONS = dataclasses.replace(OPTIONS, priors=Priors((osp.Constraint(energy=70),)))
 DETECTOR = osp.Detector("counting", window=(30, np.inf), lag=[(0.01, 5)])
 ENERGY = osp.Channel(SCAN.model.channels[0].geometry, LOW, DETECTOR).detected_spectrum().photons @ ENERGIES[:10]
@@ -75,8 +77,8 @@ OTHERS = {
         "fractions": (("H", 0.11), ("O", 0.89)),
         "table": ((10.0, 200.0), (5.0, 0.1)),
     },
-    ChannelData: {
-        "data": SCAN.data[0].data + 1e-4,
+    Readings: {
+        "values": SCAN.data[0].data + 1e-4,
         "photons": 5 * ONES,
         "mask": np.arange(48) > 0,
         "deficit": 1e-3 * ONES,
@@ -100,10 +102,12 @@ def print_with(kind=None, name=None):
     priors = own(OPTIONS.priors, constraints=(own(OPTIONS.priors.constraints[0]),))
     if priors.penalties:
         priors = dataclasses.replace(priors, penalties=tuple(huber_penalties(model, 1.0)))
-    return fingerprint(scan_from(model, [own(channels_of(SCAN)[0])]), own(OPTIONS, priors=priors))
+    return fingerprint(Job(model, [own(array_scan_of(SCAN).readings[0])]), own(OPTIONS, priors=priors))
 
 
-@pytest.mark.parametrize(("kind", "name"), [(kind, f.name) for kind in OTHERS for f in dataclasses.fields(kind)])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(kind, f.name) for kind in OTHERS for f in dataclasses.fields(kind) if f.name != "is_log"]
+)
 def test_each_field_counts_but_the_limit_on_memory(kind, name):
     assert (print_with(kind, name).difference(print_with()) is None) == (name == "memory")
 
@@ -118,7 +122,7 @@ def test_a_stack_cannot_be_resumed_with_another_scatter(tmp_path, monkeypatch):
         return osp.Scan(osp.SpectralModel(model.space, model.materials, channels), scan.data)
 
     options = {"iterations": 5, "tolerance": 0, "output": tmp_path / "r.h5"}
-    monkeypatch.setattr(batch, "remove_checkpoints", lambda *_: None)
+    monkeypatch.setattr(gather, "remove_checkpoints", lambda *_: None)
     osp.reconstruct(stack(1e-3), **options)
     osp.reconstruct(stack(1e-3), **options, overwrite=True)
     with pytest.raises(osp.InputError, match="channel 1: calibration: object_scatter"):

@@ -17,10 +17,12 @@ from odl_spectral._cli.main import main
 from odl_spectral._compute import scratch
 from odl_spectral._compute.memory import library_bytes
 from odl_spectral._io.scan_file.fields import Field
-from odl_spectral._odl.binning import binned
-from odl_spectral._odl.scan import part_of_data
-from odl_spectral._pipeline import batch, job
+from odl_spectral._odl.binning import bin_scan
+from odl_spectral._odl.model import forward_of
+from odl_spectral._odl.scan import lazy_scan_of
+from odl_spectral._pipeline import batch, checkpointing
 from odl_spectral._scan.parts import slabs
+from odl_spectral._scan.resampling import Selection
 from odl_spectral._solvers.pwls.run import AutomaticRun
 
 BALLS = [((14, 6, 9), 9, 0.5), ((-12, -10, -11), 8, -0.4)]
@@ -124,7 +126,7 @@ def test_two_step_of_a_cone_beam(tmp_path, curved):
 
 
 def enough_for(scan, parts, solver):
-    return max(slab.bytes for slab in slabs(scan.model, parts, solver)) + 1
+    return max(slab.bytes for slab in slabs(forward_of(scan.model), parts, solver)) + 1
 
 
 def worst_slice(first, second):
@@ -136,7 +138,7 @@ def test_under_a_limit_it_stays_one_problem_with_its_arrays_in_files_and_resumes
     whole, new = osp.reconstruct(scan), scratch._Files._new
     monkeypatch.setattr(scratch, "_SMALL", 2**12)
     monkeypatch.setattr(scratch._Files, "_new", lambda *a: files.append(a[1]) or new(*a))
-    monkeypatch.setattr(job, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(checkpointing, "CHECKPOINT_SECONDS", 0)
 
     def stop_in_the_third_round(run):
         if run.iteration == 12:
@@ -172,10 +174,10 @@ def test_with_still_less_memory_it_is_cut_into_parts_which_resume(tmp_path):
 
 def test_readings_do_not_depend_on_how_many_rows_are_read_together(tmp_path, monkeypatch):
     with pytest.warns(osp.SpectralWarning, match="zero or negative"):
-        scan, window = osp.load_scan(write(tmp_path, photons=8)), [(slice(None), slice(3, 37))]
-        (whole,) = part_of_data(scan, window)
+        scan, window = osp.load_scan(write(tmp_path, photons=8)), [Selection(rows=slice(3, 37))]
+        (whole,) = lazy_scan_of(scan).source.read(window)
         monkeypatch.setattr("odl_spectral._io.scan_file.readings._READ_TOGETHER", 10_000)
-        (banded,) = part_of_data(scan, window)
+        (banded,) = lazy_scan_of(scan).source.read(window)
     assert banded.data == pytest.approx(whole.data, abs=1e-6) and banded.deficit == pytest.approx(
         whole.deficit, abs=1e-6
     )
@@ -245,7 +247,8 @@ def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, met
     tracemalloc.stop()
     assert (
         0.6
-        < peak / (slabs(scan.model, 1, method.replace("preconditioned", "default"))[0].bytes - library_bytes())
+        < peak
+        / (slabs(forward_of(scan.model), 1, method.replace("preconditioned", "default"))[0].bytes - library_bytes())
         < 1.1
     )
 
@@ -254,7 +257,7 @@ def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, met
 def test_bin_sums_counts_before_the_logarithm(tmp_path):
     scan = osp.load_scan(write(tmp_path, 32))
     counts = np.load(tmp_path / "counts.npy").reshape(72, 20, 2, 26, 2).sum(axis=(2, 4))
-    assert binned(scan, 2, False).data[0].data == pytest.approx(np.log(4e6 / counts), abs=1e-5)
+    assert bin_scan(scan, 2, False).data[0].data == pytest.approx(np.log(4e6 / counts), abs=1e-5)
     result = osp.reconstruct(scan, "two-step", bin=2)
     assert result.space.shape == (18, 18, 16) and result.basis[0].data[9, 13, 8] == pytest.approx(1, abs=0.03)
 
@@ -276,7 +279,7 @@ def test_absurd_rows_are_refused(tmp_path):
 def test_the_bands_of_two_step_add_up_to_the_one_piece_result(tmp_path, slices, count, keys):
     scan = osp.load_scan(write(tmp_path, slices, keys=keys, photons=1e9))
     whole = osp.reconstruct(scan, "two-step")
-    with mock.patch("odl_spectral._pipeline.options.slab_count", return_value=count):
+    with mock.patch("odl_spectral._pipeline.planning.part_count", return_value=count):
         results = [osp.reconstruct(scan, "two-step", output=file) for file in (None, tmp_path / "r.h5")]
     for result in results:
         assert result.provenance.options["parts"] == count

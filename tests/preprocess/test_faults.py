@@ -9,8 +9,8 @@ import pytest
 from helpers import FAN, HIGH, LOW, likelihood_for, public_data, turn
 
 import odl_spectral as osp
-from odl_spectral._odl.scan import channels_of
-from odl_spectral._preprocess.faults.correct import corrected
+from odl_spectral._odl.scan import array_scan_of
+from odl_spectral._preprocess.faults.correct import correct_faults
 
 E = osp.Ellipse
 BODY = osp.Phantom(["water", "bone"], [E((3, -2), (40, 33), (1, 0)), E((16, 8), 8, (-0.6, 0.6))])
@@ -123,7 +123,7 @@ def test_a_hot_cell_of_a_cone_beam_is_left_out():
 
 
 def kinds_in(scan):
-    return {finding.kind for finding in corrected(likelihood_for(scan), channels_of(scan))[1]}
+    return {finding.kind for finding in correct_faults(array_scan_of(scan), likelihood_for(scan))[1]}
 
 
 @pytest.mark.parametrize("first", [0, 20, 40])
@@ -179,11 +179,11 @@ def test_gains_that_a_calibration_explains_are_not_corrected_again():
 @pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
 def test_the_wire_of_a_real_fuse_is_whole():
     scan = osp.load_scan(public_data("fuse") / "scan.toml")
-    (channel,), _ = corrected(likelihood_for(scan), channels_of(scan))
+    (channel,), _ = correct_faults(array_scan_of(scan), likelihood_for(scan))
     on_the_axis = channel.good[:, 160:190, 54:60].any(axis=0)  # where the wire crosses it
     assert on_the_axis.mean() > 0.98 and channel.good.mean() > 0.99  # half of the readings are saturated air
     contrast = [
         (g := c.data[:, 160:190].mean(axis=0))[:, 54:60].max(axis=1) - np.median(g[:, 45:70], 1)
-        for c in (channel, *channels_of(scan))
+        for c in (channel, *array_scan_of(scan).readings)
     ]
     assert (contrast[0] > 0.85 * contrast[1]).all()

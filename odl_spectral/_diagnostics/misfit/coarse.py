@@ -6,23 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..._compute.arrays import dot, merged
-from ..._compute.blockwise import gathered, of_views, with_neighbours
-from ..._compute.cosine import filtered, frequencies
+from ..._compute.arrays import bin_along, dot
+from ..._compute.blockwise import compute_in_blocks, of_views, with_neighbours
+from ..._compute.cosine import filter_slices, frequencies
 from ..._model.acquisition import Acquisition, RaySet
 from ..._model.forward import Tangent
 from ..._preprocess.problem import Problem
+from ..._scan.resampling import Selection
 from ..._statistics.likelihood import Likelihood
 from ..._tomo.grid import Grid
 from ..._tomo.heights import height_ranges
 from ..._tomo.rays import Rays
-from ..fit import Fit
+from ..fit import ENOUGH_COUNTS, Fit
 
 _VIEWS, _BINS, _ROWS = 120, (64, 32), 24  # at most; there are fewer bins in a cone beam
 _BLUR = 1.0  # of those bins, under which the coarse pixels' own error hides
 _STEPS = 40
 _LEVEL = 0.1  # of the signal: a step between rows that is a surface, and no slope
-_ENOUGH = 20  # expected counts. The logarithm of fewer is biased, which says nothing against the model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Coarse:
         self._tangent = self.tangent([sample.rays for sample in self.samples])
 
     def _sample(self, n: int, likelihood: Likelihood, paths: np.ndarray, fit: Fit) -> Sample:
-        rays, shape = self.problem.model.acquisition.rays[n], paths.shape[1:]
+        rays, shape = self.problem.scan.model.acquisition.rays[n], paths.shape[1:]
         assert rays is not None
         turns = max(1, round(np.ptp(np.unwrap(np.arctan2(*rays.source.T))) / (2 * np.pi))) if rays.heights else 1
         views = np.arange(shape[0])[:: -(-shape[0] // (_VIEWS * turns))]
@@ -77,36 +77,41 @@ class Coarse:
 
         def small(run: slice) -> np.ndarray:
             found = with_neighbours(lambda wider: self._readings(n, likelihood, paths, fit, wider), run)
-            return merged(merged(found if rays.heights else found[:, :, None], rows, -2), bins, -1)
+            return bin_along(bin_along(found if rays.heights else found[:, :, None], rows, -2), bins, -1)
 
-        whole = gathered(small, shape, 1)
+        whole = compute_in_blocks(small, shape, 1)
         (g, share, residual, variance), (own, slopes) = whole[:4, views], np.split(whole[4:, views], 2)
         self.predicted.append(whole[0])
         self.noises.append(np.sqrt(variance / (rows * bins)) * np.random.default_rng(n).standard_normal(g.shape, "f4"))
         heights = rays.of_views(views).heights
         few = dataclasses.replace(
-            rays.of_views(views).with_bins(merged(rays.along_detector(), bins, 0)),
-            heights=heights and (*heights[:2], merged(heights[2], rows, 0)),
+            rays.of_views(views).with_bins(bin_along(rays.along_detector(), bins, 0)),
+            heights=heights and (*heights[:2], bin_along(heights[2], rows, 0)),
         )
         return Sample(few, views, share > 0.5, g, residual / np.maximum(share, 1e-6), own, slopes)
 
     def _readings(self, n: int, likelihood: Likelihood, paths: np.ndarray, fit: Fit, views: slice) -> np.ndarray:
         """g, whether a reading is used, its residual if so, its variance, and then the paths and the slopes."""
-        channel, paths = self.problem.channels[n].part((views,)), np.ascontiguousarray(paths[:, views])
+        channel, paths = Selection(views).readings(self.problem.scan.readings[n]), np.ascontiguousarray(paths[:, views])
         g, slopes = likelihood.predicted(n, paths)
         used = np.zeros(g.shape, bool)
-        used[self.problem.measured[n]] = True
-        used &= channel.good if channel.photons is None else channel.good & (g < np.log(channel.photons / _ENOUGH))
+        used[likelihood.model.acquisition.set_of_channel(n).measured] = True
+        used &= (
+            channel.good if channel.photons is None else channel.good & (g < np.log(channel.photons / ENOUGH_COUNTS))
+        )
         if g.ndim == 3:  # no voxels fit the rays that graze a level surface
             steps = np.maximum(*(ndimage.morphological_gradient(part, (1, 3, 1)) for part in (channel.data, g)))
             used &= ndimage.maximum_filter1d(steps, 3, 0) < _LEVEL * fit.signal + 4 * np.median(steps[:, ::3, ::3])
-        darkness, noise = np.exp(np.minimum(g, 20)), likelihood.noises[n].changed(lambda a: of_views(a, views, g.ndim))
+        darkness, noise = (
+            np.exp(np.minimum(g, 20)),
+            likelihood.noises[n].map_arrays(lambda a: of_views(a, views, g.ndim)),
+        )
         variance = np.minimum(np.maximum(noise.shot * darkness + noise.read * darkness**2, fit.noise**2), 1)
         return np.array([g, used, (channel.data - g) * used, variance, *paths, *slopes], g.dtype)
 
     def tangent(self, all_rays: Sequence[Rays]) -> Tangent:
         """On these rays, and on pixels as wide as the merged bins that hold all that the rays may have crossed."""
-        first, given = all_rays[0], self.problem.model.grid
+        first, given = all_rays[0], self.problem.scan.model.grid
         side = min(float(np.median(np.abs(np.diff(rays.distances())))) for rays in all_rays)
         radius = max(rays.scanned_radius for rays in all_rays)
         radius = max(radius, float(given.distance_from(first.axis)[self.problem.support].max()))
@@ -122,7 +127,7 @@ class Coarse:
             axes.append(np.arange(ranges.min() - step, ranges.max() + 2 * step, step))
             sides.append(step)
         grid = Grid(tuple(axes), np.array(sides), np.dtype("float32"))
-        set_of = self.problem.model.acquisition.set_of
+        set_of = self.problem.scan.model.acquisition.set_of
         sets = [RaySet(all_rays[set_of.index(n)], all_rays[set_of.index(n)].shape) for n in range(max(set_of) + 1)]
         stack = np.hstack([sample.slopes[:, sample.used] for sample in self.samples]).astype(float)
         moments = stack @ stack.T
@@ -153,7 +158,7 @@ class Coarse:
             gradient = tangent.transpose(
                 [part.reshape(s) for part, s in zip(parts, tangent.acquisition.shapes, strict=True)]
             )
-            step = filtered(gradient, ramp)
+            step = filter_slices(gradient, ramp)
             if not (size := dot(gradient, step)) > 0:
                 break
             direction, last = (step + size / last * direction).astype("f4"), size

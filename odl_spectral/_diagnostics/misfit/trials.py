@@ -43,7 +43,7 @@ def _time(sample: Sample) -> np.ndarray:
 
 def _spectrum(coarse: Coarse) -> Iterator[Sinograms]:
     """More or less filtration, a little and a lot."""
-    model = coarse.problem.model
+    model = coarse.problem.scan.model
     for hardening, tilt in ((0.05, 0), (1, 0), (0, 0.5)):
         changes = []
         for spectrum, sample in zip(model.spectra, coarse.samples, strict=True):
@@ -59,8 +59,8 @@ def _spectrum(coarse: Coarse) -> Iterator[Sinograms]:
 
 
 def _pile_up(coarse: Coarse) -> Iterator[Sinograms]:
-    if all(spectrum.is_counting for spectrum in coarse.problem.model.spectra):
-        acquisition, spectra = coarse.problem.model.acquisition, coarse.problem.model.spectra
+    if all(spectrum.is_counting for spectrum in coarse.problem.scan.model.spectra):
+        acquisition, spectra = coarse.problem.scan.model.acquisition, coarse.problem.scan.model.spectra
         rates = [np.mean(s.efficiency) * np.exp(-sample.g) for s, sample in zip(spectra, coarse.samples, strict=True)]
         totals = [sum(rates[m] for m in acquisition.channels_of(n)) for n in acquisition.set_of]
         yield [total - np.max(total) for total in totals]

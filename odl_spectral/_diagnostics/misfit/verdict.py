@@ -8,8 +8,7 @@ from scipy import optimize
 
 from ..._compute.arrays import dot, rms
 from ..._findings import Finding
-from ..._preprocess.problem import Problem
-from ..._statistics.likelihood import Likelihood
+from ..._preprocess.prepare import Prepared
 from ..fit import Fit, is_poor
 from .coarse import Coarse
 from .trials import ANY, CAUSES, SPECIAL_CASES, Cause, Sinograms, helices
@@ -21,8 +20,7 @@ _PATTERN_STEPS = 5
 
 
 def misfit_findings(
-    problem: Problem,
-    likelihood: Likelihood,
+    prepared: Prepared,
     fitted: Sequence[np.ndarray],
     fits: Sequence[Fit],
     known: Sequence[Finding],
@@ -43,7 +41,8 @@ def misfit_findings(
     text = f"the model does not fit the data: {'; '.join(poor[:4] + more)}"
     if any(finding.kind in ("offset", "direction") for finding in known):  # those were tried on the opposite rays
         return [Finding("misfit", f"{text}. Expect artefacts, until the geometry is put right")]
-    acquisition = problem.model.acquisition
+    problem = prepared.problem
+    acquisition = problem.scan.model.acquisition
     if any(
         part.rays is None
         or part.bin_axis % len(part.shape) != len(part.shape) - 1
@@ -51,7 +50,7 @@ def misfit_findings(
         for part in acquisition.sets
     ):
         return [Finding("misfit", f"{text}. Expect artefacts. The cause is unknown")]
-    coarse = Coarse(problem, likelihood, fitted, fits)
+    coarse = Coarse(problem, prepared.likelihood, fitted, fits)
     residuals, noises = [sample.residual for sample in coarse.samples], coarse.noises
     if not _excess(coarse, coarse.blurred(residuals), coarse.blurred(noises), fits).any():
         return []

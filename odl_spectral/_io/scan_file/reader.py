@@ -12,17 +12,17 @@ from numpy.typing import DTypeLike
 
 from ..._compute.memory import check_memory, needed_bytes
 from ..._diagnostics.mistakes import BIN_BY_VIEW, seems_bin_by_view
-from ..._errors import InputError, context, finite, noting_warnings, one_of, positive, size_text, whole
-from ..._findings import Finding, condensed, noting_findings, report
+from ..._errors import InputError, context, finite, one_of, positive, size_text, whole
+from ..._findings import Finding, condense, report, taking_notes
 from ..._odl.channel import Channel
 from ..._odl.geometry import cone_geometry, fan_geometry, parallel_geometry, rays_of
 from ..._odl.model import SpectralModel, forward_of
-from ..._odl.scan import LazyScan, Scan, Source, scan_from, with_source
+from ..._odl.scan import Origin, Scan, scan_from, scan_on_disk, with_origin
 from ..._odl.spaces import float_type, image_space
 from ..._physics.materials import checked_materials
 from ..._preprocess.tilt import Tilt, estimate_tilt
-from ..._scan.parts import has_slabs, slabs
-from ..._tomo.offset import Pairs
+from ..._scan.parts import slab
+from ..._tomo.offset import ConjugateRays
 from ..._types import Geometry, ImageSpace, Toml, TomlTable
 from ..files import PathLike, check_format
 from ..formats.section import Section, complete, read_toml
@@ -59,10 +59,10 @@ _CHANNEL = (
 
 def load_scan(path: PathLike, dtype: DTypeLike = "float32", *, backend: str = "numba") -> Scan:
     """Read a scan file and the data that it names. A stack's data stay on disk until a slice is needed."""
-    with noting_warnings() as heard, noting_findings() as found:
+    with taking_notes() as notes:
         scan, files = _load(Path(path), float_type(dtype), backend)
     tilts = tuple(math.degrees(one.tilt.angle) if one.tilt else 0.0 for one in files.channels)
-    return with_source(scan, Source(read_text(Path(path)), tuple(heard), tuple(found), tilts=tilts))
+    return with_origin(scan, Origin(read_text(Path(path)), tuple(notes.warnings), tuple(notes.findings), tilts=tilts))
 
 
 def _load(path: Path, dtype: str, backend: str) -> tuple[Scan, ScanFiles]:
@@ -96,7 +96,7 @@ def _load(path: Path, dtype: str, backend: str) -> tuple[Scan, ScanFiles]:
         if "calibration" in top:
             with context("calibration"):
                 channels = calibrated(channels, top.path("calibration"))
-        for finding in condensed(doubt for plan in plans for doubt in plan.doubts("calibration" in top)):
+        for finding in condense(doubt for plan in plans for doubt in plan.doubts("calibration" in top)):
             report(finding)
         model = SpectralModel(space, materials, channels, backend=backend)
         files = ScanFiles(
@@ -104,18 +104,19 @@ def _load(path: Path, dtype: str, backend: str) -> tuple[Scan, ScanFiles]:
             forward_of(model).grid.dtype,
         )
         if is_stack or (space.ndim == 3 and _is_worth_leaving_on_disk(model)):
-            files(min(plan.files.data.shape[1] for plan in plans) // 2)  # mistakes in the data show now
-            return LazyScan(model, files), files
-        return scan_from(model, files(None)), files
+            files.read_row(min(plan.files.data.shape[1] for plan in plans) // 2)  # mistakes in the data show now
+            return scan_on_disk(model, files), files
+        return scan_from(model, files.read_all()), files
 
 
 def _is_worth_leaving_on_disk(model: SpectralModel) -> bool:
     """For a cone beam: if it is large, or has rows that miss the volume."""
-    if not has_slabs(forward_of(model).acquisition):
+    forward = forward_of(model)
+    if not forward.acquisition.is_cone_beam:
         return False
-    pairs = zip(slabs(model, 1)[0].windows, model.range, strict=True)
+    pairs = zip(slab(forward).selections, forward.acquisition.sets, strict=True)
     return sum(space.size for space in model.range) > _LARGE or any(
-        rows.stop - rows.start < space.shape[1] for (_, rows), space in pairs
+        used.rows.stop - used.rows.start < ray_set.shape[1] for used, ray_set in pairs
     )
 
 
@@ -196,7 +197,7 @@ class _ChannelPlan:
 
         def shift_of(angle: float, row: int) -> tuple[float, float]:
             readings = turned(angle).read(row)
-            return Pairs(readings.data, readings.mask, rays).best_shift()
+            return ConjugateRays(readings.data, readings.mask, rays).best_shift()
 
         if str(value).lower() == "auto":
             if rays.heights and np.ptp(rays.heights[0]) > 0:
@@ -224,7 +225,7 @@ class _ChannelPlan:
                 raise InputError("estimating the offset needs a circular orbit")
             if seems_bin_by_view(row.data):
                 raise InputError(BIN_BY_VIEW)
-            return Pairs(row.data, row.mask, rays_of(self._build(0.0, 0.0))).best_shift()[0]
+            return ConjugateRays(row.data, row.mask, rays_of(self._build(0.0, 0.0))).best_shift()[0]
 
     def channel(self, shared_offset: float, middle: float) -> Channel:
         """`middle` is the angle at which a helix passes z = 0."""

@@ -1,11 +1,10 @@
 """From a channel's files to -ln transmission, photons in air and a mask."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import ndimage
@@ -13,10 +12,12 @@ from scipy import ndimage
 from ..._compute import scratch
 from ..._compute.arrays import blocks
 from ..._compute.memory import library_bytes
-from ..._errors import InputError, context, warn
-from ..._findings import Finding, report
-from ..._odl.scan import ChannelData, Window, joined_rows
+from ..._errors import InputError, context
+from ..._findings import Finding, report, warn
 from ..._preprocess.tilt import Tilt
+from ..._scan.bands import map_bands, split_evenly
+from ..._scan.readings import Readings
+from ..._scan.resampling import Selection
 from .fields import Field
 from .flats import change_of, flat_error
 
@@ -46,15 +47,15 @@ class ChannelFiles:
     air_after: Field | float | None = None
     times: np.ndarray | None = None
 
-    def read(self, row: int | None) -> ChannelData:
+    def read(self, row: int | None) -> Readings:
         """The readings, without the row axis unless the scan has rows and all are wanted."""
         if self.tilt is None:
             return self._stored(row)
         if row is None:
             return self.part(slice(None), slice(None))
-        return self.part(slice(None), slice(row, row + 1)).part(np.s_[:, 0])
+        return self.part(slice(None), slice(row, row + 1)).of_row(0)
 
-    def part(self, views: slice, rows: slice) -> ChannelData:
+    def part(self, views: slice, rows: slice) -> Readings:
         wanted = range(self.data.shape[1])[rows]
         stored = wanted if self.tilt is None else self.tilt.needed(wanted)
         fields: dict[str, Any] = {
@@ -67,21 +68,18 @@ class ChannelFiles:
         found = found if self.tilt is None else self.tilt.upright(found, wanted)
         return dataclasses.replace(found, first_row=wanted.start)
 
-    def in_bands(self, views: slice, rows: slice, dtype: np.dtype) -> ChannelData:
+    def in_bands(self, views: slice, rows: slice, dtype: np.dtype) -> Readings:
         """`part`, read as many rows at a time as memory allows."""
         wanted, room = range(self.data.shape[1])[rows], scratch.limit() - library_bytes()
         size = len(range(self.data.shape[0])[views]) * len(wanted) * self.data.shape[2]
         count = min(math.ceil(size / min(_READ_TOGETHER, max(room / _BYTES_EACH, 1))), len(wanted))
-        ends = [wanted.start + len(wanted) * n // count for n in range(count + 1)]
-        if count == 1:
-            return self.part(views, rows).in_scratch(dtype)
 
-        def band(first: int, stop: int) -> ChannelData:
-            named = dataclasses.replace(self, where=f"{self.where}, rows {first} to {stop - 1}")
-            return named.part(views, slice(first, stop)).in_scratch(dtype)
+        def read_band(band: slice) -> list[Readings]:
+            where = self.where if count == 1 else f"{self.where}, rows {band.start} to {band.stop - 1}"
+            return [dataclasses.replace(self, where=where).part(views, band).in_precision(dtype)]
 
-        found = joined_rows(list(itertools.starmap(band, itertools.pairwise(ends))))
-        if found.deficit is not None:  # each band has raised its dark readings to a floor of its own
+        (found,) = map_bands(read_band, split_evenly(wanted, count))
+        if count > 1 and found.deficit is not None:  # each band has raised its dark readings to a floor of its own
             pairs = [(found.data[run], found.deficit[run]) for run in blocks(found.data.shape)]
             deepest = max(g.max(where=deficit == 0, initial=0) for g, deficit in pairs) + np.log(2)
             for g, deficit in pairs:
@@ -89,7 +87,7 @@ class ChannelFiles:
                 deficit[dark], g[dark] = deficit[dark] + np.exp(-deepest) - np.exp(-g[dark]), deepest
         return found
 
-    def _stored(self, row: int | None) -> ChannelData:
+    def _stored(self, row: int | None) -> Readings:
         with context(self.where):
             sources = self.data, self.air, self.dark, self.photons, self.mask, self.air_after
             loaded: list[Any] = [source.read(row) if isinstance(source, Field) else source for source in sources]
@@ -139,7 +137,7 @@ class ChannelFiles:
         ]
         keep_rows = self.has_rows and row is None
         data, photons, mask, deficit, dark, error = (a if keep_rows or np.ndim(a) < 3 else a[:, 0] for a in arrays)
-        return ChannelData(
+        return Readings(
             data,
             None if photons is None else np.asarray(photons),
             mask,
@@ -177,7 +175,7 @@ class ChannelFiles:
     def _logarithm(
         self, transmission: np.ndarray, good: np.ndarray, photons: np.ndarray | float | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """-ln transmission, and the `ChannelData.deficit`."""
+        """-ln transmission, and the `Readings.deficit`."""
         lit = good & (transmission > 0)
         # A narrow window may count a photon in one view of many, so cells are judged by their means.
         expected = np.inf if photons is None else float(np.median(photons)) * len(transmission)
@@ -236,13 +234,17 @@ class ChannelFiles:
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """The `Reader` of a scan file."""
+    """The `ReadingsSource` of a scan file."""
 
     channels: tuple[ChannelFiles, ...]
     dtype: np.dtype
 
-    def __call__(self, row: int | None) -> list[ChannelData]:
+    def read_all(self) -> list[Readings]:
+        return [channel.read(None) for channel in self.channels]
+
+    def read_row(self, row: int) -> list[Readings]:
         return [channel.read(row) for channel in self.channels]
 
-    def part(self, windows: Sequence[Window]) -> list[ChannelData]:
-        return [channel.in_bands(*window, self.dtype) for channel, window in zip(self.channels, windows, strict=True)]
+    def read(self, selections: Sequence[Selection]) -> list[Readings]:
+        pairs = zip(self.channels, selections, strict=True)
+        return [channel.in_bands(cast(slice, own.views), own.rows, self.dtype) for channel, own in pairs]

@@ -12,7 +12,7 @@ from ..._errors import InputError, context
 from ..._odl.channel import geometry_of
 from ..._odl.geometry import rays_of
 from ..._odl.model import forward_of
-from ..._odl.scan import Scan, channels_of
+from ..._odl.scan import Scan, array_scan_of
 from ..._physics.calibration import threshold_shifts
 from ..._physics.catalogue import is_portable
 from ..._physics.detectors import Detector, jumps
@@ -158,8 +158,10 @@ def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
         "angles": {"file": store("angles.txt", _columns("degrees", degrees)), "unit": "degrees"},
         "spectrum": source,
     }
-    if (measured := channels_of(scan)[n]).deficit is not None:  # their logarithm would lose the starved readings
-        entry |= {"data": per_ray("data.npy", measured.readings().transmission), "kind": "transmission"}
+    if (
+        measured := array_scan_of(scan).readings[n]
+    ).deficit is not None:  # their logarithm would lose the starved readings
+        entry |= {"data": per_ray("data.npy", measured.as_transmission().transmission), "kind": "transmission"}
     if (air := scan.photons[n]) is not None:
         entry["photons"] = per_ray("photons.npy", air) if air.ndim else float(f"{air:.14g}")
     if (mask := scan.mask[n]) is not None:

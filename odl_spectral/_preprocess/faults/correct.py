@@ -1,6 +1,5 @@
 """All corrections of the readings, in their order. Only what no object could have caused is corrected."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,9 +7,11 @@ import numpy as np
 from ..._compute import threads
 from ..._compute.memory import band_count
 from ..._errors import InputError
-from ..._findings import Finding, condensed
-from ..._odl.scan import ChannelData, joined_rows
-from ..._scan.thinning import of_some_rows
+from ..._findings import Finding, condense
+from ..._scan.bands import map_bands, split_evenly
+from ..._scan.readings import Readings
+from ..._scan.resampling import Selection
+from ..._scan.scan import ArrayScan
 from ..._statistics.likelihood import Likelihood
 from .constants import keep_saturated_air, leave_out_saturated, leave_out_stuck_cells, restore_saturated_flat
 from .flux import undo_drift
@@ -21,10 +22,11 @@ from .sinogram import BLOCKS, LEVELS, Sinogram
 _LEAST_BINS = 24
 
 
-def corrected(
-    likelihood: Likelihood, channels: Sequence[ChannelData], keep_level: bool = False
-) -> tuple[list[ChannelData], list[Finding]]:
-    """`likelihood` is that of the `channels`. With `keep_level`, the air level is left for a calibration to fit."""
+def correct_faults(
+    scan: ArrayScan, likelihood: Likelihood, keep_level: bool = False
+) -> tuple[list[Readings], list[Finding]]:
+    """`likelihood` is that of the `scan`. With `keep_level`, the air level is left for a calibration to fit."""
+    channels = scan.readings
     acquisition = likelihood.model.acquisition
     pairs = zip(acquisition.shapes, acquisition.bin_axes, strict=True)
     if any(len(shape) == 1 or shape[0] < BLOCKS or shape[axis] < _LEAST_BINS for shape, axis in pairs):
@@ -43,31 +45,32 @@ def corrected(
 
 
 def _in_bands(
-    likelihood: Likelihood, channels: Sequence[ChannelData], count: int, keep_level: bool
-) -> tuple[list[ChannelData], list[list[Finding]]]:
+    likelihood: Likelihood, channels: Sequence[Readings], count: int, keep_level: bool
+) -> tuple[list[Readings], list[list[Finding]]]:
     """Each cell is judged among its neighbours, and the tube's output once, from rows all over the detector."""
 
-    def of_rows(rows: slice) -> tuple[Likelihood, list[ChannelData]]:
-        return of_some_rows(likelihood, rows), [channel.part(np.s_[:, rows]) for channel in channels]
+    def of_rows(rows: slice) -> tuple[Likelihood, list[Readings]]:
+        band = Selection(rows=rows)
+        return likelihood.for_scan(likelihood.scan.select(band)), [band.readings(channel) for channel in channels]
 
     spread = _sinograms(*of_rows(slice(count // 2, None, count)), keep_level)
     levels = [(one.level, [finding for finding in one.findings if finding.kind in LEVELS]) for one in spread]
     del spread
-    bands, findings = [list[ChannelData]() for _ in channels], [list[Finding]() for _ in channels]
-    for first, stop in itertools.pairwise(channels[0].data.shape[1] * n // count for n in range(count + 1)):
-        for n, one in enumerate(_sinograms(*of_rows(slice(first, stop)), keep_level, levels)):
-            bands[n].append(found if (found := one.result()) is one.channel else found.in_scratch(found.data.dtype))
-            findings[n] += one.findings
-    whole = [
-        joined_rows(own) if any(finding.is_corrected for finding in found) else channel
-        for channel, own, found in zip(channels, bands, findings, strict=True)
-    ]
-    return whole, [list(condensed(own)) for own in findings]
+    findings = [list[Finding]() for _ in channels]
+
+    def correct_band(rows: slice) -> list[Readings | None]:
+        sinograms = _sinograms(*of_rows(rows), keep_level, levels)
+        for own, one in zip(findings, sinograms, strict=True):
+            own += one.findings
+        return [None if (found := one.result()) is one.channel else found for one in sinograms]
+
+    whole = map_bands(correct_band, split_evenly(range(channels[0].shape[1]), count), originals=channels)
+    return whole, [list(condense(own)) for own in findings]
 
 
 def _sinograms(
     likelihood: Likelihood,
-    channels: Sequence[ChannelData],
+    channels: Sequence[Readings],
     keep_level: bool,
     levels: Sequence[tuple[np.ndarray, list[Finding]]] = (),
 ) -> list[Sinogram]:

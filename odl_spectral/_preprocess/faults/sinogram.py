@@ -11,7 +11,7 @@ from ..._compute.arrays import fill_gaps
 from ..._errors import InputError
 from ..._findings import Finding
 from ..._model.equivalent import equivalent_paths, waterlike
-from ..._odl.scan import ChannelData
+from ..._scan.readings import Readings
 from ..._statistics.likelihood import Likelihood
 from ..._tomo.orbit import orbit_of
 
@@ -39,7 +39,7 @@ class Sinogram:
         By angle, or as taken for a helix.
     """
 
-    def __init__(self, likelihood: Likelihood, number: int, channel: ChannelData) -> None:
+    def __init__(self, likelihood: Likelihood, number: int, channel: Readings) -> None:
         model, noise = likelihood.model, likelihood.noises[number]
         self.channel, self._axis, self.findings = channel, model.acquisition.bin_axes[number], list[Finding]()
         self.transmission = self.arranged(likelihood.readings[number].transmission)
@@ -140,7 +140,7 @@ class Sinogram:
         ]
         return ", ".join(names) + (f" and {len(rows) - 4} more" if len(rows) > 4 else "")
 
-    def result(self) -> ChannelData:
+    def result(self) -> Readings:
         if not any(finding.is_corrected for finding in self.findings):
             return self.channel
         channel, gain, measured = self.channel, self.restored(self.gain), self.restored(self.transmission)
@@ -148,7 +148,7 @@ class Sinogram:
         deficit = np.maximum(np.exp(-data) - measured, 0) * (measured <= 0) * good
         return dataclasses.replace(
             channel,
-            data=data * good,
+            values=data * good,
             photons=None if channel.photons is None else channel.photons / gain,
             mask=None if good.all() else good,
             deficit=deficit if deficit.any() else None,
