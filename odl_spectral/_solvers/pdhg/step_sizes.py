@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._compute.arrays import norm, sampled
+from ..._compute.arrays import norm, sample_slice
 from ..._errors import DivergenceError
 from ..._model.forward import ForwardModel
 from ..._types import State
@@ -152,13 +152,13 @@ class DualDistance:
 
     def __init__(self, preconditioner: Preconditioner, duals: Sequence[np.ndarray]) -> None:
         self._preconditioner = preconditioner
-        self.marked = [dual[sampled(dual.shape)].copy() for dual in duals]
+        self.marked = [dual[sample_slice(dual.shape)].copy() for dual in duals]
 
     def measure_and_mark(self, duals: Sequence[np.ndarray]) -> float:
         """Return the energy of the change of the `duals` since the last call, and remember them for the next."""
         energy = 0.0
         for channel, (dual, marked) in enumerate(zip(duals, self.marked, strict=True)):
-            views = sampled(dual.shape)
+            views = sample_slice(dual.shape)
             sample_energy = self._preconditioner.dual_energy(channel, views, dual[views] - marked)
             energy += sample_energy * len(dual) / len(marked)
             marked[...] = dual[views]

@@ -66,14 +66,16 @@ def least_value(objective, x):
 @pytest.mark.parametrize("name", [*SCANS, "stack"])
 def test_the_functionals_gradient_is_that_of_its_values(name):
     scan = (SCANS | {"stack": lambda: small_scan(slices=2, dtype="float64")})[name]()
-    f, domain = osp.NegativeLogLikelihood(scan), scan.model.domain
-    x, step = 0.9 * DISC.basis(scan.model.space), 1e-5 * random_element(domain)
+    f = osp.NegativeLogLikelihood(scan)
+    x = 0.9 * DISC.basis(scan.model.space)
+    step = 1e-5 * random_element(scan.model.domain)
     assert f.gradient(x).inner(step) == pytest.approx((f(x + step) - f(x - step)) / 2, rel=1e-5)
 
 
 def test_the_functional_is_poissons_up_to_a_constant():
     scan = small_scan(300, pixels=48, views=90, dtype="float64")
-    f, truth = osp.NegativeLogLikelihood(scan), DISC.basis(scan.model.space)
+    f = osp.NegativeLogLikelihood(scan)
+    truth = DISC.basis(scan.model.space)
     counts = np.round(300 * np.exp(-flat(scan.data)) - 0.01)
 
     def poisson(x):
@@ -90,15 +92,18 @@ def test_a_stacks_functional_is_the_sum_over_its_slices_and_ignores_masked_readi
     expected = sum(f(f.domain.element(list(x.asarray()[..., n]))) for n, f in enumerate(parts))
     assert osp.NegativeLogLikelihood(stack)(x) == pytest.approx(expected, rel=1e-5)
 
-    scan, good = small_scan(), np.arange(48) != 20 + np.zeros((36, 1))
+    scan = small_scan()
+    good = np.arange(48) != 20 + np.zeros((36, 1))
     x = DISC.basis(scan.model.space)
     spoilt = [np.where(good, part.data, 7) for part in scan.data]
-    a, b = (osp.Scan(scan.model, data, photons=scan.photons, mask=[good, good]) for data in (scan.data, spoilt))
+    a = osp.Scan(scan.model, scan.data, photons=scan.photons, mask=[good, good])
+    b = osp.Scan(scan.model, spoilt, photons=scan.photons, mask=[good, good])
     assert osp.NegativeLogLikelihood(a)(x) == pytest.approx(osp.NegativeLogLikelihood(b)(x), rel=0.02)
     with pytest.raises(osp.InputError, match="must be a Scan"):
         osp.NegativeLogLikelihood(scan.model)
 
 
+@pytest.mark.slow
 @TOO_STRONG
 @pytest.mark.filterwarnings("ignore:the data cannot determine")
 @pytest.mark.parametrize("strength", [3.0, 3000.0])
@@ -112,6 +117,7 @@ def test_penalties_reach_the_minimum_of_the_likelihood_plus_theirs(name, strengt
     assert objective(result.basis) == pytest.approx(least_value(objective, result.basis), rel=1e-3)
 
 
+@pytest.mark.slow
 @TOO_STRONG
 @pytest.mark.parametrize("strength", [0.005, 0.5, 20.0])
 def test_penalties_reach_the_minimum_of_least_squares_plus_theirs(strength):
@@ -124,6 +130,7 @@ def test_penalties_reach_the_minimum_of_least_squares_plus_theirs(strength):
     assert objective(result.basis) == pytest.approx(least_value(objective, result.basis), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the solver reached its cap")
 def test_a_weak_penalty_on_a_thick_object_does_not_run_away():
     model = osp.paper_model("small", coarsen=3)
@@ -143,18 +150,23 @@ def test_a_run_that_has_to_keep_its_guard_says_that_it_missed_the_minimum(monkey
         osp.reconstruct(scan, penalties=huber_penalties(scan.model, 0.01), iterations=35, tolerance=0)
 
 
+@pytest.mark.slow
 def test_a_bound_under_the_likelihood_is_not_biased_by_few_counts():
     model = small_model(32, 400)
     body = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 42, (1, 0.4))])
-    scan, truth = osp.simulate(model, body.basis(model.space), photons=200), body.basis(model.space)
-    inner, bounds = osp.Ellipse((0, 0), 25, [1]).mask(model.space), []
+    truth = body.basis(model.space)
+    scan = osp.simulate(model, truth, photons=200)
+    inner = osp.Ellipse((0, 0), 25, [1]).mask(model.space)
+    bounds = []
     for energy in (50, 100):
         bounds.append(osp.Constraint(energy=energy, gamma=osp.total_variation(osp.Monochromatic(model, energy)(truth))))
-    plain, likely = (
-        (osp.reconstruct(scan, constraints=bounds, weights=weights).monochromatic(50, "HU").data)[inner].mean()
-        - cases.true_hu(body, model.space, 50)[inner].mean()
-        for weights in (None, "likelihood")
-    )
+
+    def bias(weights):
+        image = osp.reconstruct(scan, constraints=bounds, weights=weights).monochromatic(50, "HU")
+        return image.data[inner].mean() - cases.true_hu(body, model.space, 50)[inner].mean()
+
+    plain = bias(None)
+    likely = bias("likelihood")
     assert abs(likely) < 25 and abs(plain) > 3 * abs(likely)
 
 
@@ -163,20 +175,24 @@ def test_corrections_come_with_the_likelihood_only(prior):
     scan = small_scan(pixels=48, views=90)
     data = [part.data.copy() for part in scan.data]
     data[0][:, 40] = 4
-    scan, options = osp.Scan(scan.model, data, photons=scan.photons), prior | {"iterations": 35, "tolerance": 0}
+    scan = osp.Scan(scan.model, data, photons=scan.photons)
+    options = prior | {"iterations": 35, "tolerance": 0}
     with pytest.warns(osp.SpectralWarning, match="cell"):
         mended = osp.reconstruct(scan, weights="likelihood", **options)
-    plain, truth = osp.reconstruct(scan, **options), DISC.basis(scan.model.space)
+    plain = osp.reconstruct(scan, **options)
+    truth = DISC.basis(scan.model.space)
     assert mended.corrections and not plain.corrections
     assert relative_error(mended.basis, truth) < relative_error(plain.basis, truth) / 3
 
 
+@pytest.mark.slow
 def test_a_denoiser_works_on_a_long_object_and_in_parts():
     rays = osp.cone_geometry(turn(48), **FAN, bins=40, bin_size=4.2, rows=30)
     model = osp.SpectralModel(
         osp.image_space((24, 24, 12), 4.2), ["water", "bone"], [osp.Channel(rays, s) for s in (LOW, HIGH)]
     )
-    scan, inner = osp.simulate(model, DISC, photons=1e6), osp.Ellipse((-12, -8), 14, [1]).mask(model.space)
+    scan = osp.simulate(model, DISC, photons=1e6)
+    inner = osp.Ellipse((-12, -8), 14, [1]).mask(model.space)
     options = {"denoiser": smooth, "weights": "likelihood", "iterations": 60, "tolerance": 0}
     whole = osp.reconstruct(scan, **options)
     assert np.abs(whole.monochromatic(70, "HU").data[inner].reshape(-1, 12).mean(axis=0)).max() < 15
@@ -186,12 +202,14 @@ def test_a_denoiser_works_on_a_long_object_and_in_parts():
     assert parts.provenance.options["parts"] == 2 and relative_error(parts.basis, whole.basis) < 0.05
 
 
+@pytest.mark.slow
 def test_a_median_filter_settles():
     scan = osp.simulate(small_model(48, 90), DISC, photons=1e5)
     result = osp.reconstruct(scan, denoiser=lambda images: ndimage.median_filter(images, (1, 3, 3)), iterations=500)
     assert result.converged
 
 
+@pytest.mark.slow
 @TOO_STRONG
 def test_a_smooth_denoiser_still_meets_the_tolerance():
     scan = small_scan()

@@ -17,7 +17,8 @@ N = 8
 
 def minimiser(scan, penalty, bounds=None, weights=1.0):
     """L-BFGS-B on dense matrices. `penalty` gives a value and a gradient for fields [material, axis, pixel]."""
-    dense, data = DenseModel(scan.model), flat(scan.data)
+    dense = DenseModel(scan.model)
+    data = flat(scan.data)
 
     def objective(b):
         residual = dense.g(b) - data
@@ -38,7 +39,7 @@ def huber(strength, width=0.05):
     return penalty
 
 
-def solved(scan, **options):
+def solve(scan, **options):
     x = scan.model.domain.zero()
     osp.preconditioned(x, scan.model, scan.data, 400, support=None, tolerance=0, **options)
     return flat(x)
@@ -55,11 +56,12 @@ def scan():
 
 def test_huber_and_a_box_reach_an_independent_minimiser(scan):
     box = functionals.IndicatorBox(scan.model.domain, 0, 0.9), odl.IdentityOperator(scan.model.domain)
-    found = solved(scan, penalties=[*huber_penalties(scan.model, 2e-3), box])
+    found = solve(scan, penalties=[*huber_penalties(scan.model, 2e-3), box])
     assert_close(found, minimiser(scan, huber(2e-3), [(0, 0.9)] * found.size))
     assert (found.min(), found.max()) == (0, 0.9)
 
 
+@pytest.mark.slow
 def test_a_nuclear_norm_across_materials_reaches_an_independent_minimiser(scan):
     def nuclear(fields):
         left, values, right = np.linalg.svd(np.moveaxis(fields, -1, 0))
@@ -67,13 +69,15 @@ def test_a_nuclear_norm_across_materials_reaches_an_independent_minimiser(scan):
         return 1e-3 * rounded.sum(), 1e-3 * np.moveaxis(left * (values / rounded)[:, None] @ right, 0, -1)
 
     L = odl.DiagonalOperator(osp.Gradient(scan.model.space), 2)
-    assert_close(solved(scan, penalties=[(1e-3 * functionals.NuclearNorm(L.range, 1, 1), L)]), minimiser(scan, nuclear))
+    assert_close(solve(scan, penalties=[(1e-3 * functionals.NuclearNorm(L.range, 1, 1), L)]), minimiser(scan, nuclear))
 
 
+@pytest.mark.slow
 def test_penalties_count_in_the_users_weighted_space_and_rays_by_their_weights(scan):
     space = odl.uniform_discr([-50, -50], [50, 50], (N, N))
-    model, weights = osp.SpectralModel(space, scan.model.materials, scan.model.channels), np.exp(-flat(scan.data))
-    found = solved(
+    model = osp.SpectralModel(space, scan.model.materials, scan.model.channels)
+    weights = np.exp(-flat(scan.data))
+    found = solve(
         osp.Scan(model, scan.data),
         penalties=huber_penalties(model, 2e-3 / space.cell_volume),
         weights=list(weights.reshape(2, 24, -1)),
@@ -81,24 +85,28 @@ def test_penalties_count_in_the_users_weighted_space_and_rays_by_their_weights(s
     assert_close(found, minimiser(scan, huber(2e-3), weights=weights))
 
 
+@pytest.mark.slow
 def test_penalties_combine_with_given_bounds(scan):
     signs = [osp.Constraint(material=name, gamma=np.inf) for name in ("water", "bone")]
-    found = solved(scan, penalties=huber_penalties(scan.model, 2e-3), constraints=signs)
+    found = solve(scan, penalties=huber_penalties(scan.model, 2e-3), constraints=signs)
     assert_close(found, minimiser(scan, huber(2e-3), [(0, None)] * found.size))
 
 
+@pytest.mark.slow
 def test_a_denoiser_that_changes_nothing_leaves_the_problem_as_it_is(scan):
-    found = solved(scan, penalties=huber_penalties(scan.model, 2e-3), denoiser=lambda images: images)
+    found = solve(scan, penalties=huber_penalties(scan.model, 2e-3), denoiser=lambda images: images)
     assert_close(found, minimiser(scan, huber(2e-3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "denoiser", [lambda b: ndimage.gaussian_filter(b, (0, 0.8, 0.8)), lambda b: ndimage.median_filter(b, (1, 3, 3))]
 )
 def test_a_denoiser_replaces_the_automatic_prior_and_lowers_the_error(denoiser):
     scan = small_scan(2e4, pixels=48, views=90)
     cleaned = osp.reconstruct(scan, denoiser=denoiser, iterations=150, tolerance=0)
-    plain, truth = osp.reconstruct(scan, constraints=[], iterations=150, tolerance=0), DISC.basis(scan.model.space)
+    plain = osp.reconstruct(scan, constraints=[], iterations=150, tolerance=0)
+    truth = DISC.basis(scan.model.space)
     assert cleaned.constraints == () and relative_error(cleaned.basis, truth) < 0.7 * relative_error(plain.basis, truth)
 
 
@@ -150,7 +158,8 @@ def test_penalties_act_on_each_slice_of_a_stack():
 
 @pytest.mark.filterwarnings("ignore:the model does not fit")  # the blur is wide for these pixels
 def test_a_checkpoint_resumes_only_under_the_same_priors(tmp_path):
-    scan, calls = small_scan(), []
+    scan = small_scan()
+    calls = []
 
     def blur(images):
         return ndimage.gaussian_filter(images, (0, 0.5, 0.5))
@@ -168,8 +177,6 @@ def test_a_checkpoint_resumes_only_under_the_same_priors(tmp_path):
     for other in ({"denoiser": np.abs}, {"denoiser": blur, "penalties": huber_penalties(scan.model, 3e-3)}):
         with pytest.raises(osp.InputError, match="from other options"):
             osp.reconstruct(scan, **stored | other)
-    assert (
-        osp.reconstruct(scan, denoiser=interrupting, **stored).basis
-        == osp.reconstruct(scan, denoiser=blur, **options).basis
-    )
+    resumed = osp.reconstruct(scan, denoiser=interrupting, **stored)
+    assert resumed.basis == osp.reconstruct(scan, denoiser=blur, **options).basis
     assert len(calls) < 70
