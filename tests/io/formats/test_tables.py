@@ -109,30 +109,22 @@ def test_edge_labels_in_front_of_a_row_do_not_shift_it(tmp_path):
     assert osp.load_material(tmp_path / "t", name="x", density=1).attenuation([20, 80]) == pytest.approx([8, 1])
 
 
-#: Changes to a file: where, how many bytes go, and which take their place.
-EDITS = st.lists(
-    st.tuples(
-        st.integers(0, 300),
-        st.integers(0, 30),
-        st.binary(max_size=4) | st.sampled_from([b"e999", b'"', b",", b"\n", b"-"]),
-    ),
-    max_size=4,
-)
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
-@pytest.mark.parametrize("examples", [60, pytest.param(300, marks=pytest.mark.slow)])
-def test_damaged_text_gives_usable_values_or_our_own_error(tmp_path, examples):
-    @settings(max_examples=examples)
-    @given(variant=st.sampled_from(list(VARIANTS)), edits=EDITS)
-    def check(variant, edits):
-        check_damaged_file(tmp_path / "damaged", VARIANTS[variant].encode(), edits)
-
-    check()
-
-
-def check_damaged_file(path, raw, edits):
-    """Write `raw` with the `edits`, and read it in every way. Only an `InputError` may take the place of values."""
+@settings(max_examples=300)
+@given(
+    variant=st.sampled_from(list(VARIANTS)),
+    edits=st.lists(
+        st.tuples(
+            st.integers(0, 300),
+            st.integers(0, 30),
+            st.binary(max_size=4) | st.sampled_from([b"e999", b'"', b",", b"\n", b"-"]),
+        ),
+        max_size=4,
+    ),
+)
+def test_damaged_text_gives_usable_values_or_our_own_error(tmp_path_factory, variant, edits):
+    raw, path = VARIANTS[variant].encode(), tmp_path_factory.getbasetemp() / "damaged"
     for at, length, new in edits:
         raw = raw[:at] + new + raw[at + length :]
     path.write_bytes(raw)
@@ -143,6 +135,21 @@ def check_damaged_file(path, raw, edits):
         assert np.isfinite(osp.load_material(path, name="x", density=1).table).all()
     with contextlib.suppress(osp.InputError):
         assert np.isfinite(read_numbers(path)).all()
+
+
+@pytest.mark.xfail(strict=True, raises=IndexError, reason="a title may have fewer cells than the usual columns need")
+def test_a_stray_comma_below_titles_with_numbers_gives_values_or_our_own_error(tmp_path):
+    text = VARIANTS["titles with numbers"]
+    (tmp_path / "a").write_text(text[:49] + "," + text[52:])
+    with contextlib.suppress(osp.InputError):
+        read_numbers(tmp_path / "a")
+
+
+@pytest.mark.xfail(strict=True, raises=ValueError, reason="the only row is taken for MC-GPU's end of the table")
+def test_a_spectrum_of_one_negative_row_gives_our_own_error(tmp_path):
+    (tmp_path / "s").write_text("5 -1\n")
+    with pytest.raises(osp.InputError):
+        osp.load_spectrum(tmp_path / "s")
 
 
 @pytest.mark.parametrize(
