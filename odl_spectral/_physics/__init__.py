@@ -1,1 +1,1 @@
-"""Materials, spectra, detectors and the transmission model, on plain arrays."""
+"""Materials, spectra, detectors and the polychromatic model of a ray, all on plain arrays."""

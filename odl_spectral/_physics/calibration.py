@@ -1,4 +1,4 @@
-"""Corrections that make a nominal spectrum fit a real scanner."""
+"""The corrections that make a channel's nominal spectrum and detector fit a real scanner."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -9,40 +9,84 @@ import numpy as np
 from .._errors import InputError, finite, finite_array, non_negative, positive, size_text
 from .detectors import checked_pile_up
 
+# The entries along the first axis of `Calibration.cells`, of which the last two may be absent.
+_CELL_TERMS = ("hardening", "tilt", "air_level", "low_shift", "high_shift")
+_FIRST_SHIFT = _CELL_TERMS.index("low_shift")
+
+# Below this share of the mean energy the spectrum's factor is held constant, so that removing filtration cannot
+# revive photons that never left the tube.
+_LOWEST_RELATIVE_ENERGY = 0.3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
-    """One channel's fitted corrections.
+    """The corrections that make one channel's model fit a real scanner.
 
-    With u = E / `energy`, the effective spectrum is multiplied by exp(-`hardening` / u³ + `tilt` ln u), which
-    is smooth and positive. With T the transmission through that spectrum, the channel then measures
-    -ln((1 - s) T + s) + `air_level`, where s = `scatter` / (1 + `scatter`). Scatter that follows the object is
-    added to that signal.
+    `calibrate` fits them, and a `Channel` takes them. The effective spectrum is multiplied by a smooth and positive
+    factor, and normalised again::
+
+        exp(−hardening / u³ + tilt · ln u),    u = max(E / energy, 0.3)
+
+    With T the transmission through that spectrum, the channel then measures::
+
+        −ln((1 − s) T + s) + air_level,    s = scatter / (1 + scatter)
+
+    Scatter that follows the object is added to the signal inside the logarithm. All parameters are keywords, and
+    each is also an attribute. Those that are left at their defaults correct nothing.
 
     Parameters
     ----------
-    energy
-        Mean of the nominal effective spectrum, in keV.
-    hardening
-        Photoelectric optical depth at `energy` of the filtration that the nominal spectrum lacks.
-    tilt
-        A power law that covers other smooth errors, such as the detector's efficiency.
-    scatter
-        A constant signal, as a share of the primary signal in air.
-    air_level
-        What the channel reads in air, in units of -ln transmission.
-    object_scatter
-        Pairs (share, width). For each, a ray sends out share · T · (-ln T) of its signal in air, which spreads as a
-        Gaussian with a standard deviation of width mm on the detector.
-    low_shift, high_shift
-        By how many keV the two thresholds of a counting window lie above the stated ones.
-    cells
-        For each detector cell, what it adds to `hardening`, `tilt` and `air_level`: ``[3][bin]`` or ``[3][row][bin]``.
-        Two more entries add to `low_shift` and `high_shift`.
-    blur, pile_up
-        As in `Detector`, where that states none. None means that the scan could not tell.
-    deepest
-        -ln transmission of the thickest slab, beyond which the fit is not known to hold.
+    energy : float
+        The mean energy of the nominal effective spectrum, in keV.
+    hardening : float, optional
+        The photoelectric optical depth at `energy` of the filtration that the nominal spectrum lacks. Default: 0.
+    tilt : float, optional
+        The exponent of a power law that covers other smooth errors, such as the detector's efficiency. Default: 0.
+    scatter : float, optional
+        A constant signal, as a share of the primary signal in air. Default: 0.
+    air_level : float, optional
+        What the channel reads in air, in units of −ln transmission. Default: 0.
+    object_scatter : sequence of (float, float), optional
+        Pairs ``(share, width)``. For each, a ray sends out share · T · (−ln T) of its signal in air, which spreads
+        as a Gaussian with a standard deviation of width mm on the detector. Default: no pairs.
+    low_shift, high_shift : float, optional
+        By how many keV the two thresholds of a counting window lie above the stated ones. Default: 0.
+    cells : array_like, optional
+        What each detector cell adds to `hardening`, `tilt` and `air_level`, as ``[3, bin]`` or ``[3, row, bin]``.
+        Two more entries along the first axis add to `low_shift` and `high_shift`. It is kept as nested tuples.
+        By default all cells are alike.
+    blur : float, optional
+        The blur in mm as in `Detector`, used where that states none. None, the default, means that the scan could
+        not tell.
+    pile_up : float, optional
+        The share of counts that is lost as in `Detector`, used where that states none. None, the default, means
+        that the scan could not tell.
+    deepest : float, optional
+        The −ln transmission of the thickest slab, beyond which the fit is not known to hold. Default: None.
+
+    Raises
+    ------
+    InputError
+        If a value is not finite, lies outside its range, or has the wrong shape.
+
+    See Also
+    --------
+    calibrate : Fit the corrections to a scan of a known object.
+    save_calibration, load_calibration : Keep them for other scans.
+
+    Examples
+    --------
+    A channel that reads 0.02 in air:
+
+    >>> import odl_spectral as osp
+    >>> calibration = osp.Calibration(energy=60.0, air_level=0.02)
+    >>> geometry = osp.parallel_geometry([0.0, 1.0], bins=24, bin_size=1.0)
+    >>> spectrum = osp.Spectrum([40.0, 60.0, 80.0], [1.0, 2.0, 1.0])
+    >>> channel = osp.Channel(geometry, spectrum, calibration=calibration)
+    >>> model = osp.SpectralModel(osp.image_space((16, 16), 1.0), ["water"], [channel])
+    >>> in_air = model(model.domain.zero())[0]
+    >>> round(float(in_air.data.mean()), 4)
+    0.02
     """
 
     energy: float
@@ -59,52 +103,86 @@ class Calibration:
     deepest: float | None = None
 
     def __post_init__(self) -> None:
+        """Check the fields, and turn sequences into tuples, so that calibrations can be compared and hashed."""
         positive("energy", self.energy)
         non_negative("scatter", self.scatter)
-        for name in ("blur", "deepest"):
-            non_negative(name, getattr(self, name) or 0)
+        non_negative("blur", self.blur or 0)
+        non_negative("deepest", self.deepest or 0)
         checked_pile_up(self.pile_up or 0)
-        pairs = self.object_scatter
-        if not isinstance(pairs, list | tuple) or not all(isinstance(p, list | tuple) and len(p) == 2 for p in pairs):
-            raise InputError(f"object_scatter must be a list of pairs (share, width in mm), not {pairs!r}")
-        checked = tuple((non_negative("a share of scatter", share), positive("its width", mm)) for share, mm in pairs)
-        object.__setattr__(self, "object_scatter", checked)
-        for name in ("hardening", "tilt", "air_level", "low_shift", "high_shift"):
+        object.__setattr__(self, "object_scatter", _as_scatter_pairs(self.object_scatter))
+        for name in _CELL_TERMS:
             finite(name, getattr(self, name))
         if self.cells is not None:
-            cells = finite_array("cells", self.cells)
-            if len(cells) not in (3, 5) or cells.ndim not in (2, 3):
-                raise InputError(f"cells must be 3 or 5 x bins, or x rows x bins, not {size_text(cells.shape)}")
-            object.__setattr__(self, "cells", _nested(cells))
+            object.__setattr__(self, "cells", _as_cells(self.cells))
 
 
-def _nested(values: np.ndarray) -> tuple[Any, ...]:
-    return tuple(values.tolist() if values.ndim == 1 else map(_nested, values))
+def _as_scatter_pairs(pairs: object) -> tuple[tuple[float, float], ...]:
+    """Check the pairs (share, width in mm) of the scatter that follows the object, and return them as tuples."""
+    if not isinstance(pairs, list | tuple) or not all(_is_pair(pair) for pair in pairs):
+        raise InputError(f"object_scatter must be a list of pairs (share, width in mm), not {pairs!r}")
+    return tuple((non_negative("a share of scatter", share), positive("its width", width)) for share, width in pairs)
 
 
-def cell_terms(calibration: Calibration) -> np.ndarray:
-    """Hardening, tilt and air level, each a number or one for every cell."""
+def _is_pair(value: object) -> bool:
+    """Return whether a value is a list or tuple of two items."""
+    return isinstance(value, list | tuple) and len(value) == 2
+
+
+def _as_cells(cells: object) -> tuple[Any, ...]:
+    """Check the cells' own terms ``[term, *cell]``, and return them as nested tuples."""
+    terms = finite_array("cells", cells)
+    if len(terms) not in (_FIRST_SHIFT, len(_CELL_TERMS)) or terms.ndim not in (2, 3):
+        raise InputError(f"cells must be 3 or 5 x bins, or x rows x bins, not {size_text(terms.shape)}")
+    return _as_nested_tuples(terms)
+
+
+def _as_nested_tuples(values: np.ndarray) -> tuple[Any, ...]:
+    """Return an array as tuples of tuples of Python numbers."""
+    if values.ndim == 1:
+        return tuple(values.tolist())
+    return tuple(_as_nested_tuples(part) for part in values)
+
+
+def _add_cell_terms(common: np.ndarray, by_cell: tuple[Any, ...]) -> np.ndarray:
+    """Return the sum ``[term, *cell]`` of the terms ``[term]`` that all cells share and each cell's own."""
+    return (np.transpose(by_cell) + common).T
+
+
+def _cell_terms(calibration: Calibration) -> np.ndarray:
+    """Return the hardening, tilt and air level, as ``[3]`` if all cells are alike and else as ``[3, *cell]``."""
     common = np.array([calibration.hardening, calibration.tilt, calibration.air_level])
-    return common if calibration.cells is None else (np.transpose(calibration.cells[:3]) + common).T
+    if calibration.cells is None:
+        return common
+    return _add_cell_terms(common, calibration.cells[:_FIRST_SHIFT])
+
+
+def air_levels(calibration: Calibration) -> np.ndarray:
+    """Return what the channel reads in air, in −ln transmission, as one number or as ``[*cell]``."""
+    return _cell_terms(calibration)[_CELL_TERMS.index("air_level")]
 
 
 def threshold_shifts(calibration: Calibration) -> np.ndarray | None:
-    """The low and the high one, each a number or one for every cell. None if there are none."""
+    """Return the shifts in keV of the low and the high threshold, as ``[2]`` or ``[2, *cell]``, or None for none."""
     common = np.array([calibration.low_shift, calibration.high_shift])
-    if calibration.cells is not None and len(calibration.cells) > 3:
-        return (np.transpose(calibration.cells[3:]) + common).T
+    if calibration.cells is not None and len(calibration.cells) > _FIRST_SHIFT:
+        return _add_cell_terms(common, calibration.cells[_FIRST_SHIFT:])
     return common if common.any() else None
 
 
 def spectrum_shapes(energy: float, energies: np.ndarray) -> np.ndarray:
-    """``[2, energy]``: what one unit of hardening and of tilt add to the spectrum's logarithm."""
-    # Held constant far below the mean, so that removing filtration cannot revive photons that never left
-    # the tube.
-    u = np.maximum(energies / energy, 0.3)
+    """Return what one unit of hardening and one of tilt add to the spectrum's logarithm, as ``[2, energy]``.
+
+    They add −1 / u³ and ln u, where u is `energies` over the nominal mean `energy`.
+    """
+    u = np.maximum(energies / energy, _LOWEST_RELATIVE_ENERGY)
     return np.array([-1 / u**3, np.log(u)])
 
 
 def spectrum_factor(calibration: Calibration, energies: np.ndarray) -> np.ndarray:
-    """``[*cell, energy]``."""
-    exponent = np.moveaxis(cell_terms(calibration)[:2], 0, -1) @ spectrum_shapes(calibration.energy, energies)
+    """Return the factor exp(−hardening / u³ + tilt · ln u) on the spectrum, as ``[*cell, energy]``.
+
+    It is scaled to a largest value of 1 in each cell, so that it cannot overflow.
+    """
+    hardening_and_tilt = np.moveaxis(_cell_terms(calibration)[:2], 0, -1)
+    exponent = hardening_and_tilt @ spectrum_shapes(calibration.energy, energies)
     return np.exp(exponent - exponent.max(axis=-1, keepdims=True))

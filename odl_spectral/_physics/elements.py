@@ -1,123 +1,117 @@
-"""Elements and chemical formulas, from xraydb."""
+"""What xraydb knows of the elements and of common materials. All use of xraydb goes through this module."""
 
+import collections
 import functools
-import re
 import threading
 import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._errors import InputError, non_negative
+from .._errors import InputError
 
 with warnings.catch_warnings():  # importing xraydb would override the program's warning filters
     import xraydb
 
-LAST_ELEMENT = 98
-_REMEMBERED = 20_000  # energies, for each element
-_DATABASE = threading.RLock()  # xraydb shares one SQLite connection
-_ISOTOPES = {"D": 2.014102, "T": 3.016049}  # of hydrogen, which xraydb reads as plain H
-_STAND_INS = {"D": "Es", "T": "Fm"}  # elements beyond its tables, which carry them through its parser
-# A full stop before water of crystallisation is no decimal point.
-_ADDUCT = re.compile(r"\s*[·•∙⋅*]\s*|\.(?=(?:\d+|0\.\d+)?\(?[HD]2O\)?$)")
+#: A chemical formula, or mass fractions by element or formula.
+Composition: TypeAlias = str | Mapping[str, float]
+
+LAST_ELEMENT = 98  # the atomic number at which xraydb's attenuation tables end
+_EV_PER_KEV = 1e3  # xraydb's energies are in eV, and ours in keV
+_LOWEST_EDGE = 1e3  # eV; softer photons do not leave a tube
+_MOST_CACHED_ENERGIES = 20_000  # for each element, which bounds the memory of the cache
+_HYDROGEN_ISOTOPES = {"D": 2.014102, "T": 3.016049}  # g/mol; xraydb reads both as plain H
+
+# xraydb shares one SQLite connection among all threads. The lock also guards the cache.
+_XRAYDB_LOCK = threading.RLock()
+# Mass attenuation by element, and then by energy. xraydb takes long for each energy, and a threshold that moves
+# during a calibration changes only a few energies of a grid.
+_ATTENUATION_CACHE: dict[str, dict[float, float]] = collections.defaultdict(dict)
 
 
 class Atom(NamedTuple):
+    """An atom has its element's symbol, an atomic number, and a molar mass in g/mol."""
+
     element: str
     number: int
     mass: float
 
 
+class Substance(NamedTuple):
+    """A substance has a composition, and may have a usual density in g/cm³."""
+
+    density: float | None
+    composition: Composition
+
+
 @functools.cache
 def atom(symbol: str) -> Atom:
-    if symbol in _ISOTOPES:
-        return Atom("H", 1, _ISOTOPES[symbol])
-    with _DATABASE:
+    """Return the atom with this symbol, which may also be D or T for the isotopes of hydrogen."""
+    if symbol in _HYDROGEN_ISOTOPES:
+        return Atom("H", 1, _HYDROGEN_ISOTOPES[symbol])
+    with _XRAYDB_LOCK:
         return Atom(symbol, xraydb.atomic_number(symbol), xraydb.atomic_mass(symbol))
 
 
-@functools.lru_cache(maxsize=512)
-def element_attenuation(symbol: str, energies: bytes) -> np.ndarray:
-    """In cm²/g, at energies in keV given as the bytes of an array."""
-    element, wanted, known = atom(symbol).element, np.frombuffer(energies).tolist(), _looked_up(symbol)
-    with _DATABASE:
-        if len(known) > _REMEMBERED:
-            known.clear()
-        if new := sorted(set(wanted) - known.keys()):
-            known.update(zip(new, np.atleast_1d(xraydb.mu_elam(element, 1e3 * np.array(new))).tolist(), strict=True))
-        return np.array([known[energy] for energy in wanted]) * (atom(element).mass / atom(symbol).mass)
+def element_attenuation(symbol: str, energies: list[float]) -> np.ndarray:
+    """Return the mass attenuation ``[energy]`` in cm²/g of an element or isotope, at energies in keV."""
+    isotope = atom(symbol)
+    with _XRAYDB_LOCK:
+        cache = _ATTENUATION_CACHE[isotope.element]
+        try:
+            values = [cache[energy] for energy in energies]
+        except KeyError:
+            _extend_cache(isotope.element, energies)
+            values = [cache[energy] for energy in energies]
+    # An isotope attenuates as much per atom as its element does, but has fewer atoms in a gram.
+    return np.array(values) * (atom(isotope.element).mass / isotope.mass)
 
 
-@functools.cache
-def _looked_up(symbol: str) -> dict[float, float]:
-    """By energy. xraydb takes long for each, and a threshold that moves changes only a few of a grid."""
-    return {}
+def _extend_cache(element: str, energies: list[float]) -> None:
+    """Add to an element's cache those of the energies that it lacks. The caller holds the lock."""
+    cache = _ATTENUATION_CACHE[element]
+    if len(cache) > _MOST_CACHED_ENERGIES:
+        cache.clear()
+    missing = sorted(set(energies) - cache.keys())
+    values = np.atleast_1d(xraydb.mu_elam(element, _EV_PER_KEV * np.array(missing)))
+    cache.update(zip(missing, values.tolist(), strict=True))
 
 
 @functools.cache
 def element_edges(symbol: str) -> tuple[float, ...]:
-    with _DATABASE:
-        return tuple(
-            edge.energy / 1e3 for edge in xraydb.xray_edges(atom(symbol).element).values() if edge.energy > 1e3
-        )
+    """Return the energies in keV of an element's absorption edges above 1 keV."""
+    with _XRAYDB_LOCK:
+        edges = xraydb.xray_edges(atom(symbol).element)
+    return tuple(edge.energy / _EV_PER_KEV for edge in edges.values() if edge.energy > _LOWEST_EDGE)
+
+
+def count_atoms(formula: str) -> dict[str, float]:
+    """Return the number of atoms of each element in a plain formula, as xraydb's parser reads it."""
+    with _XRAYDB_LOCK:
+        return xraydb.chemparse(formula)
 
 
 @functools.cache
-def pure_elements() -> dict[str, tuple[float, str]]:
-    """The density and symbol of each, by its symbol and by its name."""
-    with _DATABASE:
-        return {
-            name: (xraydb.atomic_density(z), xraydb.atomic_symbol(z))
-            for z in range(1, LAST_ELEMENT + 1)
-            for name in (xraydb.atomic_symbol(z), xraydb.atomic_name(z))
-        }
+def pure_elements() -> dict[str, Substance]:
+    """Return each element at its usual density, both under its symbol and under its name."""
+    substances = {}
+    with _XRAYDB_LOCK:
+        for number in range(1, LAST_ELEMENT + 1):
+            symbol = xraydb.atomic_symbol(number)
+            substance = Substance(xraydb.atomic_density(number), symbol)
+            substances[symbol] = substance
+            substances[xraydb.atomic_name(number)] = substance
+    return substances
 
 
 @functools.cache
-def listed_materials() -> dict[str, tuple[float, str]]:
-    """xraydb's materials, with those of the user's own materials.dat."""
+def xraydb_materials() -> dict[str, Substance]:
+    """Return xraydb's materials by name, with those of the user's own materials.dat."""
     try:
-        with _DATABASE:
-            return {name: (entry.density, entry.formula) for name, entry in xraydb.get_materials().items()}
+        with _XRAYDB_LOCK:
+            entries = xraydb.get_materials()
+            return {name: Substance(entry.density, entry.formula) for name, entry in entries.items()}
     except (ValueError, OSError) as error:
-        raise InputError(
-            f"xraydb cannot read its materials; correct {xraydb.materials.get_user_materialsfile()}: {error}"
-        ) from None
-
-
-def formula_masses(formula: str) -> dict[str, float]:
-    """Grams of each element in a mole. Parts may be joined by a dot, as in CuSO4·5H2O or GdCl3.6H2O."""
-    masses: dict[str, float] = {}
-    try:
-        for n, part in enumerate(_ADDUCT.split(formula, maxsplit=1 if "." in formula else 0)):
-            times = re.match(r"[\d.]*" if n else "", part)[0]  # type: ignore[index]
-            plain = re.sub(r"[DT](?![a-z])", lambda found: _STAND_INS[found[0]], part[len(times) :])
-            with _DATABASE:
-                atoms = xraydb.chemparse(plain)
-            for found, count in atoms.items():
-                symbol = next(
-                    (real for real, other in _STAND_INS.items() if other == found and other not in part), found
-                )
-                masses[symbol] = masses.get(symbol, 0.0) + float(times or 1) * count * atom(symbol).mass
-        usable = sum(masses.values()) > 0 and max(atom(symbol).number for symbol in masses) <= LAST_ELEMENT
-    except (ValueError, TypeError, AttributeError, IndexError):
-        usable = False
-    if not usable:
-        raise InputError(f"{formula!r} is not a chemical formula such as 'CaCl2'")
-    return masses
-
-
-def mass_fractions(recipe: str | Mapping[str, float]) -> tuple[tuple[str, float], ...]:
-    parts = recipe if isinstance(recipe, Mapping) else {recipe: 1.0}
-    total = sum(non_negative(f"the fraction of {formula}", share) for formula, share in parts.items())
-    if abs(total - 1) > 0.01:
-        raise InputError(f"mass fractions must add up to 1, not {total:g}")
-    elements: dict[str, float] = {}
-    for formula, share in parts.items():
-        masses = formula_masses(formula)
-        for symbol, mass in masses.items():
-            elements[symbol] = elements.get(symbol, 0.0) + share * (mass / sum(masses.values()))
-    # Fractions that already add up stay as they are, so that a saved material equals the original.
-    scale = 1.0 if abs(total - 1) < 1e-12 else total
-    return tuple(sorted((symbol, float(share / scale)) for symbol, share in elements.items() if share > 0))
+        path = xraydb.materials.get_user_materialsfile()
+        raise InputError(f"xraydb cannot read its materials; correct {path}: {error}") from None

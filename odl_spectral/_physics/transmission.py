@@ -1,126 +1,71 @@
-"""The polychromatic model of a ray: g(p) = -ln Σ_m q_m exp(-Σ_k μ_mk p_k), for path lengths p."""
+"""The forward model of a ray: the polychromatic Beer–Lambert law, and its derivative.
+
+A ray with the path lengths p_k through the basis materials k measures
+
+    g(p) = −ln Σ_m q_m exp(−Σ_k μ_mk p_k),
+
+where q is the effective spectrum at the energy nodes m, and μ_mk is the attenuation of material k at node m.
+The derivative by a path is the mean of that material's attenuation over the spectrum behind the object:
+
+    ∂g/∂p_k = Σ_m t_m μ_mk / Σ_m t_m,    t_m = q_m exp(−Σ_k μ_mk p_k).
+"""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compute import simd, threads
 from .._compute.arrays import broadcasts
-from .._compute.simd import Lanes, kernel
+from .._compute.simd import Lanes, Native, inlined, kernel
 from .._errors import InputError, size_text
-from .calibration import Calibration, cell_terms, spectrum_factor, threshold_shifts
-from .detectors import Detector, jumps, matrix_start, sensitivity
-from .materials import Material, absorption_edges
-from .scatter import Scatter, ScatterTangent, scatter_of
-from .spectra import Spectrum, split_at
+from .calibration import Calibration, air_levels, spectrum_factor
+from .effective_spectrum import EffectiveSpectrum, normalise
 
-_BLOCK_BYTES = 128  # rays evaluated together: enough registers to hide the latency of the series
-_SOFT_TAIL = 1e-10
-_UNTABULATED = 1e-4  # the share of a spectrum that may lie below the start of a material's table
-_UNRECORDED = 1e-3  # and the share that may lie below the start of a response matrix
-_LOWEST_ENERGY = 1.0  # keV; softer photons do not leave a tube
+from .effective_spectrum import effective_spectrum, energy_nodes  # noqa: F401  # isort: skip  # ALIAS
+from .materials import CM_PER_MM, Material
+from .scatter import Scatter, ScatterTangent, build_scatter
+
+_BLOCK_BYTES = 128  # of the rays that are evaluated together: enough registers to hide the latency of exp's series
+_SMALLEST_WEIGHT = 1e-300  # keeps ln q finite in a cell that detects nothing at a node
 
 
-@dataclass(frozen=True, eq=False)
-class EffectiveSpectrum:
-    """What one channel detects in air.
+class TransmissionDerivative(NamedTuple):
+    """The readings of a channel's rays at some paths, and the two factors of their derivative.
 
     Attributes
     ----------
-    energies
-        ``[node]``, keV, increasing.
-    weights
-        ``[..., node]``, the paper's q, adding up to 1. Any leading axes are the detector's.
-    efficiency
-        Photons recorded per photon that reaches the brightest bin.
-    widths
-        Of the nodes' energy bins, if the source's spectrum has any.
+    g
+        The readings ``[*rays]`` in −ln transmission, with all scatter.
+    slopes
+        ∂g/∂p ``[material, *rays]`` in 1/mm, before the scatter that follows the object.
+    scatter
+        What that scatter makes of a change in the primary, or None if there is no such scatter.
     """
 
-    energies: np.ndarray
-    weights: np.ndarray
-    efficiency: np.ndarray
-    widths: np.ndarray | None
-    is_counting: bool
-
-    @property
-    def mean_energy(self) -> float:
-        return float(np.mean(self.weights @ self.energies))
-
-    def by_bin_and_row(self) -> "EffectiveSpectrum":
-        """For data in ODL's order ``[view, bin, row]``, where ours is ``[view, row, bin]``."""
-        if self.weights.ndim == 1:
-            return self
-        weights = self.weights.reshape(-1, *self.weights.shape[-2:]).swapaxes(0, 1)
-        return dataclasses.replace(self, weights=weights, efficiency=np.atleast_2d(self.efficiency).T)
-
-
-def energy_nodes(
-    spectrum: Spectrum, materials: Sequence[Material], cuts: Sequence[float]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Increasing energies, their photons and their bins' widths. Bins are split at the `cuts` and at every edge."""
-    fine = split_at(spectrum, [*(edge for material in materials for edge in absorption_edges(material)), *cuts])
-    order = np.argsort(fine.energies, kind="stable")
-    order = order[fine.energies[order] >= _LOWEST_ENERGY]
-    return fine.energies[order], fine.photons[..., order], None if fine.widths is None else fine.widths[order]
-
-
-def effective_spectrum(
-    spectrum: Spectrum, detector: Detector, materials: Sequence[Material], calibration: Calibration | None = None
-) -> EffectiveSpectrum:
-    """Combine source and detector, on a grid that resolves every edge and threshold.
-
-    Of the calibration, only the shifts of the thresholds count here.
-    """
-    shifts = None if calibration is None or not detector.window else threshold_shifts(calibration)
-    if shifts is not None and shifts.ndim == 1 and detector.window:
-        window = max(detector.window[0] + shifts[0], 0), detector.window[1] + shifts[1]
-        detector, shifts = dataclasses.replace(detector, window=window), np.zeros(2)
-    cut = detector if shifts is None or shifts.ndim == 1 else dataclasses.replace(detector, window=None)
-    energies, photons, widths = energy_nodes(spectrum, materials, jumps(cut))
-    is_exact = cut is detector and widths is not None and detector.matrix is None
-    chance, signal = sensitivity(detector, energies, None if is_exact else shifts, widths)
-    if (matrix := detector.matrix) is not None:
-        # Photons below the matrix count as unrecorded. That is right unless the window reaches down to them.
-        lowest = max((detector.window or (0,))[0], matrix.detected.min())
-        unknown = (energies < matrix_start(matrix)) & (energies >= lowest)
-        if photons[..., unknown].sum() > _UNRECORDED * photons.sum():
-            raise InputError(
-                f"the response matrix starts at an incident energy of {matrix.incident[0]:g} keV, but the channel "
-                "also counts "
-                f"{photons[..., unknown].sum() / photons.sum():.1%} of photons below that; extend the matrix, or "
-                "start the window there"
-            )
-    weights = photons * signal
-    total = weights.sum(axis=-1, keepdims=True)
-    if not total.all():
-        where = f" in the window {list(detector.window)}" if detector.window else ""
-        raise InputError(
-            f"the detector records nothing{where} of a spectrum from {energies[0]:g} to {energies[-1]:g} keV"
-        )
-    # The soft tail changes g by at most _SOFT_TAIL for any real object, but its huge attenuation would
-    # rule the model at slightly negative paths. The hard tail stays: it is all that a thick object passes.
-    largest = (weights / total).reshape(-1, energies.size).max(axis=0)
-    keep = (largest > 0) & (np.cumsum(largest) > _SOFT_TAIL)
-    tabulated = energies >= max((material.table[0][0] for material in materials if material.table), default=0)
-    if largest[~tabulated].sum() < _UNTABULATED:
-        keep &= tabulated
-    if detector.matrix is not None and energies[keep][-1] > detector.matrix.incident[-1] + 1:
-        raise InputError(
-            f"the spectrum reaches {energies[keep][-1]:g} keV, but the response matrix ends at an incident "
-            f"energy of {detector.matrix.incident[-1]:g} keV"
-        )
-    weights = weights[..., keep] / weights[..., keep].sum(axis=-1, keepdims=True)
-    widths = None if widths is None else widths[keep]
-    efficiency = np.sum(photons * chance, axis=-1) / photons.sum(axis=-1).max()
-    return EffectiveSpectrum(energies[keep], weights, efficiency, widths, detector.response == "counting")
+    g: np.ndarray
+    slopes: np.ndarray
+    scatter: ScatterTangent | None
 
 
 class Transmission:
-    """The model of all rays of one channel. Rays are ``[view, *detector_shape]``, paths are in mm."""
+    """The forward model g(p) of all rays of one channel, with the corrections of its calibration.
+
+    Rays are ``[view, *detector_shape]``, and their paths are ``[material, *rays]`` in mm. `places` gives the
+    positions of the detector's cells as `build_scatter` takes them, which only scatter that follows the object needs.
+
+    Attributes
+    ----------
+    mean_attenuation
+        The paper's μ_sjk = Σ_m q_sjm μ_mk in 1/mm, which is ∂g/∂p at zero. It is ``[material]``, or
+        ``[material, *detector_shape]`` if the spectrum varies over the detector.
+    air_level
+        What the channel reads in air, as a number or as one for each cell.
+    scatter
+        The model of the scatter that follows the object, or None.
+    """
 
     def __init__(
         self,
@@ -130,116 +75,207 @@ class Transmission:
         detector_shape: tuple[int, ...],
         places: Mapping[int, np.ndarray] | None = None,
     ) -> None:
-        """`places` is for `scatter_of`."""
+        """Tabulate μ ``[node, material]`` in 1/mm, and the calibrated spectrum q of each cell."""
+        mu = np.stack([CM_PER_MM * material.attenuation(spectrum.energies) for material in materials], axis=1)
         weights = spectrum.weights
-        mu = np.stack([0.1 * material.attenuation(spectrum.energies) for material in materials], axis=1)
         air_level = np.zeros(())
         if calibration is not None:
-            air_level = cell_terms(calibration)[2]
-            if not broadcasts(air_level.shape, detector_shape):
-                raise InputError(
-                    f"the calibration is for {size_text(air_level.shape)} cells, but there are "
-                    f"{size_text(detector_shape)}"
-                )
-            weights = weights * spectrum_factor(calibration, spectrum.energies)
-            weights /= weights.sum(axis=-1, keepdims=True)
-        # Scatter is one more node, which nothing attenuates.
-        if calibration is not None and calibration.scatter > 0:
-            scatter = np.full((*weights.shape[:-1], 1), calibration.scatter)
-            weights = np.concatenate([weights, scatter], axis=-1) / (1 + calibration.scatter)
-            mu = np.vstack([mu, np.zeros(len(materials))])
+            air_level = air_levels(calibration)
+            _check_calibrated_cells(air_level.shape, detector_shape)
+            weights = normalise(weights * spectrum_factor(calibration, spectrum.energies))
+            if calibration.scatter > 0:
+                weights, mu = _append_scatter_node(weights, mu, calibration.scatter)
         if weights.ndim > 1:
             weights = np.broadcast_to(weights, (*detector_shape, len(mu)))
-        #: The paper's μ_sjk, the derivative at zero, ``[material, *detector_shape]`` or ``[material]``.
+
         self.mean_attenuation = np.moveaxis(weights @ mu, -1, 0)
-        #: What the channel reads in air: a number, or one for each cell.
         self.air_level = air_level if air_level.ndim else float(air_level)
-        self.scatter = scatter_of(calibration, places or {}, spectrum.efficiency)
+        self.scatter = build_scatter(calibration, places or {}, spectrum.efficiency)
         self._mu = mu
-        log_weights = (
-            np.log(np.maximum(weights.reshape(-1, len(mu)).T, 1e-300))
-            - np.broadcast_to(air_level, weights.shape[:-1]).ravel()
-        )
-        # Columns repeat past the detector's end, so that a block of rays may run on into the next view.
-        self._period = log_weights.shape[1]
-        self._log_weights = log_weights[:, np.arange(self._period + _BLOCK_BYTES) % self._period]
+        self._cells = math.prod(weights.shape[:-1])
+        self._log_weights = _tabulate_log_weights(weights, air_level)
 
     def __call__(self, paths: np.ndarray) -> np.ndarray:
-        """g for paths ``[material, *rays]``."""
-        g = self._evaluate(paths, np.empty((0, 0), paths.dtype))
-        return g if self.scatter is None else self._with_scatter(self.scatter, g).g
+        """Return the readings g ``[*rays]`` in −ln transmission."""
+        no_slopes = np.empty((0, 0), paths.dtype)
+        primary = self._evaluate_primary(paths, no_slopes)
+        if self.scatter is None:
+            return primary
+        return self._add_scatter(self.scatter, primary).g
+
+    def derivative(self, paths: np.ndarray) -> TransmissionDerivative:
+        """Return the readings with their exact derivative, in which scatter couples the rays of a view."""
+        slopes = np.empty(paths.shape, paths.dtype)
+        primary = self._evaluate_primary(paths, slopes.reshape(len(paths), -1))
+        if self.scatter is None:
+            return TransmissionDerivative(primary, slopes, None)
+        scatter = self._add_scatter(self.scatter, primary)
+        return TransmissionDerivative(scatter.g, slopes, scatter)
 
     def linearise(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """g and its derivative with respect to each ray's own paths, ``[material, *rays]``, with scatter held fixed."""
-        g, slopes, scatter = self.derivative(paths)
-        return (g, slopes) if scatter is None else (g, slopes * scatter.own)
+        """Return g, and its derivative ``[material, *rays]`` by each ray's own paths with the scatter held fixed."""
+        derivative = self.derivative(paths)
+        if derivative.scatter is None:
+            return derivative.g, derivative.slopes
+        return derivative.g, derivative.slopes * derivative.scatter.direct
 
-    def derivative(self, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray, ScatterTangent | None]:
-        """g, the slopes of its primary part, and what scatter makes of a change in that."""
-        slopes = np.empty(paths.shape, paths.dtype)
-        g = self._evaluate(paths, slopes.reshape(len(paths), -1))
-        scatter = None if self.scatter is None else self._with_scatter(self.scatter, g)
-        return g if scatter is None else scatter.g, slopes, scatter
+    def _add_scatter(self, scatter: Scatter, primary: np.ndarray) -> ScatterTangent:
+        """Add the scatter that follows the object to the primary's readings. The air level scatters nothing."""
+        air_level = np.asarray(self.air_level, primary.dtype)
+        tangent = scatter.linearise(primary - air_level)
+        return dataclasses.replace(tangent, g=tangent.g + air_level)
 
-    def _with_scatter(self, scatter: Scatter, g: np.ndarray) -> ScatterTangent:
-        level = np.asarray(self.air_level, g.dtype)
-        tangent = scatter.linearise(g - level)
-        return dataclasses.replace(tangent, g=tangent.g + level)
-
-    def _evaluate(self, paths: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        flat = np.ascontiguousarray(paths).reshape(len(paths), -1)
-        g = np.empty(flat.shape[1], paths.dtype)
-        lanes = simd.lanes_of(_BLOCK_BYTES // paths.itemsize)
-        tables = (np.ascontiguousarray(table, paths.dtype) for table in (self._log_weights, self._mu))
-        blocks = -(-g.size // len(lanes))
-        threads.run(_attenuate, blocks, g.size * len(self._mu), flat, *tables, self._period, g, slopes, lanes)
+    def _evaluate_primary(self, paths: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Return g without the scatter that follows the object, and fill `slopes` ``[material, ray]`` unless empty."""
+        flat_paths = np.ascontiguousarray(paths).reshape(len(paths), -1)
+        g = np.empty(flat_paths.shape[1], paths.dtype)
+        rays_per_block = _BLOCK_BYTES // paths.itemsize
+        tables = _KernelTables(
+            log_weights=np.ascontiguousarray(self._log_weights, paths.dtype),
+            mu=np.ascontiguousarray(self._mu, paths.dtype),
+            cells=self._cells,
+            lanes=simd.lanes_of(rays_per_block),
+        )
+        blocks = math.ceil(g.size / rays_per_block)
+        work = g.size * len(self._mu)
+        threads.run(_evaluate_blocks, blocks, work, tables, _KernelRays(flat_paths, g, slopes))
         return g.reshape(paths.shape[1:])
 
 
+def _check_calibrated_cells(calibrated_shape: tuple[int, ...], detector_shape: tuple[int, ...]) -> None:
+    """Raise `InputError` if a calibration is for other cells than the detector has."""
+    if not broadcasts(calibrated_shape, detector_shape):
+        raise InputError(
+            f"the calibration is for {size_text(calibrated_shape)} cells, but there are {size_text(detector_shape)}"
+        )
+
+
+def _append_scatter_node(weights: np.ndarray, mu: np.ndarray, scatter: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return q ``[*cell, node]`` and μ ``[node, material]`` with constant scatter as a node that nothing attenuates."""
+    scatter_weight = np.full((*weights.shape[:-1], 1), scatter)
+    weights = np.concatenate([weights, scatter_weight], axis=-1) / (1 + scatter)
+    mu = np.vstack([mu, np.zeros(mu.shape[1])])
+    return weights, mu
+
+
+def _tabulate_log_weights(weights: np.ndarray, air_level: np.ndarray) -> np.ndarray:
+    """Return ln q − air level as ``[node, column]``, for q ``[*cell, node]``. That adds the air level to g.
+
+    There is a column for each cell. The columns then repeat past the detector's end, so that a block of rays may run
+    on into the next view.
+    """
+    by_node = weights.reshape(-1, weights.shape[-1]).T
+    cell_levels = np.broadcast_to(air_level, weights.shape[:-1]).ravel()
+    log_weights = np.log(np.maximum(by_node, _SMALLEST_WEIGHT)) - cell_levels
+    cells = len(cell_levels)
+    return log_weights[:, np.arange(cells + _BLOCK_BYTES) % cells]
+
+
+# The kernel works on blocks of neighbouring rays, with one ray in each lane of a SIMD vector. `simd.load` and
+# `simd.store` take flat indices, so row i of an array [row, lane] starts at i * width.
+
+
+class _KernelTables(NamedTuple):
+    """The kernel reads these tables, which have the precision of the paths.
+
+    Attributes
+    ----------
+    log_weights
+        ln q ``[node, column]``, from `_tabulate_log_weights`.
+    mu
+        μ ``[node, material]`` in 1/mm.
+    cells
+        The number of columns after which `log_weights` repeats. It is 1 if all cells have the same spectrum.
+    lanes
+        A tuple whose length is the number of rays in a block.
+    """
+
+    log_weights: np.ndarray
+    mu: np.ndarray
+    cells: int
+    lanes: Lanes
+
+
+class _KernelRays(NamedTuple):
+    """The kernel reads `paths` ``[material, ray]``, and fills `g` ``[ray]`` and `slopes`, which may have no rows."""
+
+    paths: np.ndarray
+    g: np.ndarray
+    slopes: np.ndarray
+
+
 @kernel
-def _attenuate(
-    start: int,
-    stop: int,
-    paths: np.ndarray,
-    log_weights: np.ndarray,
-    mu: np.ndarray,
-    period: int,
-    g: np.ndarray,
-    slopes: np.ndarray,
-    lanes: Lanes,
-) -> None:
-    """Log-sum-exp over the energy nodes, shifted by its largest term so that it is finite for any paths."""
-    nodes, materials = mu.shape
-    width = len(lanes)
-    block = np.zeros((materials, width), g.dtype)
-    terms = np.empty((nodes, width), g.dtype)
-    sums = np.empty((3, width), g.dtype)
+def _evaluate_blocks(start: int, stop: int, tables: _KernelTables, rays: _KernelRays) -> None:
+    """Compute g and its slopes for the blocks of rays from `start` to `stop`.
+
+    With the exponents e_m = ln q_m − Σ_k μ_mk p_k and the largest of them e*, the log-sum-exp is finite for any paths:
+
+        t_m = exp(e_m − e*),    g = −e* − ln Σ_m t_m,    ∂g/∂p_k = Σ_m t_m μ_mk / Σ_m t_m.
+    """
+    nodes, materials = tables.mu.shape
+    width = len(tables.lanes)
+    dtype = rays.g.dtype
+    block_paths = np.zeros((materials, width), dtype)
+    terms = np.empty((nodes, width), dtype)  # first the exponents e_m, and then the terms t_m
+    # A single lane can be read only from memory, so the vectors are stored in these.
+    largest = np.empty(width, dtype)
+    total = np.empty(width, dtype)
+    moment = np.empty(width, dtype)
+
     for first in range(start * width, stop * width, width):
-        count = min(width, g.size - first)
+        count = min(width, rays.g.size - first)  # the last block may not be full
         for k in range(materials):
-            for n in range(count):
-                block[k, n] = paths[k, first + n]
-        column = first % period
-        top = simd.splat(g, -np.inf, lanes)
-        for m in range(nodes):
-            exponent = simd.load(log_weights, m * log_weights.shape[1] + column, lanes)
-            for k in range(materials):
-                exponent = exponent - mu[m, k] * simd.load(block, k * width, lanes)
-            simd.store(terms, m * width, exponent)
-            top = simd.maximum(top, exponent)
-        total = simd.splat(g, 0.0, lanes)
-        for m in range(nodes):
-            term = simd.exp(simd.load(terms, m * width, lanes) - top)
-            simd.store(terms, m * width, term)
-            total = total + term
-        simd.store(sums, 0, top)
-        simd.store(sums, width, total)
-        for n in range(count):
-            g[first + n] = -sums[0, n] - math.log(sums[1, n])
-        for k in range(len(slopes)):
-            moment = simd.splat(g, 0.0, lanes)
-            for m in range(nodes):
-                moment = moment + mu[m, k] * simd.load(terms, m * width, lanes)
-            simd.store(sums, 2 * width, moment)
-            for n in range(count):
-                slopes[k, first + n] = sums[2, n] / sums[1, n]
+            for lane in range(count):
+                block_paths[k, lane] = rays.paths[k, first + lane]
+
+        largest_exponent = _fill_exponents(terms, tables, block_paths, first % tables.cells)
+        sum_of_terms = _exponentiate(terms, largest_exponent, tables.lanes)
+        simd.store(largest, 0, largest_exponent)
+        simd.store(total, 0, sum_of_terms)
+        for lane in range(count):
+            rays.g[first + lane] = -largest[lane] - math.log(total[lane])
+
+        for k in range(len(rays.slopes)):
+            simd.store(moment, 0, _sum_attenuation(terms, tables, k))
+            for lane in range(count):
+                rays.slopes[k, first + lane] = moment[lane] / total[lane]
+
+
+@inlined
+def _fill_exponents(exponents: np.ndarray, tables: _KernelTables, paths: np.ndarray, first_cell: int) -> Native:
+    """Fill `exponents` ``[node, lane]`` with e_m for `paths` ``[material, lane]``, and return the vector of e*."""
+    nodes, materials = tables.mu.shape
+    columns = tables.log_weights.shape[1]
+    lanes = tables.lanes
+    width = len(lanes)
+    largest = simd.splat(exponents, -np.inf, lanes)
+    for m in range(nodes):
+        exponent = simd.load(tables.log_weights, m * columns + first_cell, lanes)
+        for k in range(materials):
+            exponent = exponent - tables.mu[m, k] * simd.load(paths, k * width, lanes)
+        simd.store(exponents, m * width, exponent)
+        largest = simd.maximum(largest, exponent)
+    return largest
+
+
+@inlined
+def _exponentiate(terms: np.ndarray, largest: Native, lanes: Lanes) -> Native:
+    """Replace the exponents e_m in `terms` ``[node, lane]`` by t_m = exp(e_m − e*), and return the vector Σ_m t_m."""
+    width = len(lanes)
+    total = simd.splat(terms, 0.0, lanes)
+    for m in range(len(terms)):
+        term = simd.exp(simd.load(terms, m * width, lanes) - largest)
+        simd.store(terms, m * width, term)
+        total = total + term
+    return total
+
+
+@inlined
+def _sum_attenuation(terms: np.ndarray, tables: _KernelTables, k: int) -> Native:
+    """Return the vector Σ_m t_m μ_mk for the material k, from the `terms` ``[node, lane]``."""
+    lanes = tables.lanes
+    width = len(lanes)
+    moment = simd.splat(terms, 0.0, lanes)
+    for m in range(len(terms)):
+        moment = moment + tables.mu[m, k] * simd.load(terms, m * width, lanes)
+    return moment

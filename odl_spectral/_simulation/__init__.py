@@ -1,1 +1,1 @@
-"""Phantoms, the paper's set-ups and simulated scans."""
+"""Phantoms, the paper's scanners, and simulated scans."""

@@ -1,27 +1,64 @@
-"""Phantoms made of ellipses, with their exact path lengths."""
+"""Phantoms made of ellipses, with their basis images and their exact path lengths.
+
+Points and directions are lists of two or three coordinates in mm, each an array, and those broadcast together.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import TypeAlias
 
 import numpy as np
 import odl
 
-from .._errors import InputError, finite, finite_array, one_of, whole
-from .._physics.materials import Material, checked_materials
+from .._errors import InputError, finite, finite_array, whole
+from .._physics.materials import Material, as_materials
 from .._tomo.rays import Rays
 from .._types import Element
 
-_VIEWS_AT_ONCE = 16
+Coordinates: TypeAlias = Sequence[np.ndarray]
+
+_VIEWS_AT_ONCE = 16  # bounds the memory of the temporary arrays in `exact_paths`
 
 
 @dataclass(frozen=True, init=False)
 class Ellipse:
-    """An ellipse or ellipsoid that *adds* `values`, one per material, to whatever lies beneath it.
+    """An ellipse or ellipsoid, as a part of a `Phantom` or as a region of interest.
 
-    `center` has two or three coordinates in mm, and `radii` as many or one. In a volume an ellipse is a
-    cylinder along z; in a plane an ellipsoid is cut at z = 0. `angle` turns it about z, in radians.
+    In a phantom it *adds* its values to whatever lies beneath it. In a volume an ellipse is a cylinder along z, and
+    in a plane an ellipsoid is cut at z = 0.
+
+    Parameters
+    ----------
+    center : sequence of float
+        The centre in mm: (x, y) for an ellipse, or (x, y, z) for an ellipsoid.
+    radii : float or sequence of float
+        The semi-axes in mm, as one for each coordinate or as one for all.
+    values : sequence of float
+        What it adds to each basis image, in the order of the phantom's materials. `mask` does not use them.
+    angle : float, optional
+        The angle in radians by which it is turned about z, from x towards y. Default: 0.
+
+    Attributes
+    ----------
+    center, radii, values : tuple of float
+        The arguments, with one radius for each coordinate.
+    angle : float
+        The angle in radians.
+
+    Raises
+    ------
+    InputError
+        If the centre does not have two or three coordinates, or the radii do not fit it or are not positive.
+
+    Examples
+    --------
+    This insert replaces water by bone, in a phantom of those two:
+
+    >>> import odl_spectral as osp
+    >>> osp.Ellipse((20, 0), 5, (-1, 1))
+    Ellipse(center=(20.0, 0.0), radii=(5.0, 5.0), values=(-1.0, 1.0), angle=0.0)
     """
 
     center: tuple[float, ...]
@@ -33,133 +70,254 @@ class Ellipse:
     def __init__(
         self, center: Sequence[float], radii: float | Sequence[float], values: Sequence[float], *, angle: float = 0.0
     ) -> None:
-        middle, sizes = finite_array("center", center), finite_array("radii", radii)
-        if middle.shape not in ((2,), (3,)) or sizes.shape not in ((), middle.shape) or sizes.min() <= 0:
+        """Check the arguments, and keep them as tuples."""
+        position = finite_array("center", center)
+        semi_axes = finite_array("radii", radii)
+        if position.shape not in ((2,), (3,)) or semi_axes.shape not in ((), position.shape) or semi_axes.min() <= 0:
             raise InputError("an ellipse needs a center of 2 or 3 numbers, and one positive radius or as many")
-        object.__setattr__(self, "center", tuple(middle.tolist()))
-        object.__setattr__(self, "radii", tuple(np.broadcast_to(sizes, middle.shape).tolist()))
-        object.__setattr__(self, "values", tuple(finite_array("values", values).ravel().tolist()))
+        semi_axes = np.broadcast_to(semi_axes, position.shape)
+        amounts = finite_array("values", values).ravel()
+        object.__setattr__(self, "center", tuple(position.tolist()))
+        object.__setattr__(self, "radii", tuple(semi_axes.tolist()))
+        object.__setattr__(self, "values", tuple(amounts.tolist()))
         object.__setattr__(self, "angle", finite("angle", angle))
 
     def mask(self, space: odl.DiscretizedSpace, *, margin: float = 0.0) -> np.ndarray:
-        """The pixels whose centres lie inside, when every radius is `margin` mm smaller."""
-        inner = Ellipse(self.center, [r - margin for r in self.radii], self.values, angle=self.angle)
-        return np.broadcast_to(_contains(inner, space.meshgrid), space.shape).copy()
+        """Return the pixels whose centres lie inside, as a region for `measure` or `region_statistics`.
 
+        Parameters
+        ----------
+        space : odl.DiscretizedSpace
+            The space of one image, such as a result's ``space``.
+        margin : float, optional
+            The length in mm by which every radius is made smaller, to keep the region clear of a blurred edge.
+            Default: 0.
 
-def _to_unit_ball(ellipse: Ellipse, vector: Sequence[np.ndarray], is_point: bool) -> list[np.ndarray]:
-    x, y, z = (*vector, np.zeros(()))[:3]
-    if is_point:
-        x, y, z = (value - middle for value, middle in zip((x, y, z), (*ellipse.center, 0.0), strict=False))
-    cos, sin = math.cos(ellipse.angle), math.sin(ellipse.angle)
-    turned = (cos * x + sin * y, cos * y - sin * x, z)
-    return [value / radius for value, radius in zip(turned, ellipse.radii, strict=False)]
+        Returns
+        -------
+        numpy.ndarray
+            A boolean array with the shape of `space`.
 
+        Raises
+        ------
+        InputError
+            If the margin leaves no positive radius.
 
-def _contains(ellipse: Ellipse, point: Sequence[np.ndarray]) -> np.ndarray:
-    return np.less_equal(sum(value**2 for value in _to_unit_ball(ellipse, point, True)), 1)
-
-
-def _chord(ellipse: Ellipse, point: Sequence[np.ndarray], unit: Sequence[np.ndarray]) -> np.ndarray:
-    start, step = _to_unit_ball(ellipse, point, True), _to_unit_ball(ellipse, unit, False)
-    speed = sum(d * d for d in step)
-    along = sum(p * d for p, d in zip(start, step, strict=True)) / speed
-    miss = sum((p - along * d) ** 2 for p, d in zip(start, step, strict=True))
-    return 2 * np.sqrt(np.maximum(1 - miss, 0) / speed)
+        Examples
+        --------
+        >>> import odl_spectral as osp
+        >>> space = osp.image_space((16, 16), 1.0)
+        >>> disc = osp.Ellipse((0, 0), 5, [1])
+        >>> int(disc.mask(space).sum())
+        80
+        >>> int(disc.mask(space, margin=2).sum())
+        32
+        """
+        radii = [radius - margin for radius in self.radii]
+        inner = Ellipse(self.center, radii, self.values, angle=self.angle)
+        is_inside = _contains(inner, space.meshgrid)
+        return np.broadcast_to(is_inside, space.shape).copy()
 
 
 @dataclass(frozen=True, init=False)
 class Phantom:
-    """A sum of ellipses in the given materials."""
+    """An object that is a sum of ellipses in given materials.
+
+    `simulate` scans it along its exact chords, and `basis` gives its true images.
+
+    Parameters
+    ----------
+    materials : sequence of Material or str
+        The materials, or their names. They need not be those of the model that scans the phantom.
+    ellipses : sequence of Ellipse
+        The parts, each with one value for each material. Where they overlap, their values add up.
+
+    Attributes
+    ----------
+    materials : tuple of Material
+        The materials.
+    ellipses : tuple of Ellipse
+        The parts.
+
+    Raises
+    ------
+    InputError
+        If an ellipse does not have one value for each material.
+
+    See Also
+    --------
+    paper_phantom : The phantoms of the paper.
+
+    Examples
+    --------
+    A water disc with an insert of bone, which takes away the water that it replaces:
+
+    >>> import odl_spectral as osp
+    >>> body = osp.Ellipse((0, 0), 14, (1, 0))
+    >>> insert = osp.Ellipse((6, 0), 4, (-1, 1))
+    >>> phantom = osp.Phantom(["water", "bone"], [body, insert])
+    >>> water, bone = phantom.basis(osp.image_space((32, 32), 1.0))
+    >>> float(water.data[22, 16]), float(bone.data[22, 16])
+    (0.0, 1.0)
+    """
 
     materials: tuple[Material, ...]
     ellipses: tuple[Ellipse, ...]
 
     def __init__(self, materials: Sequence[Material | str], ellipses: Sequence[Ellipse]) -> None:
-        object.__setattr__(self, "materials", checked_materials(materials))
+        """Check the arguments, and keep them as tuples."""
+        object.__setattr__(self, "materials", as_materials(materials))
         object.__setattr__(self, "ellipses", tuple(ellipses))
-        for n, ellipse in enumerate(self.ellipses):
+        for index, ellipse in enumerate(self.ellipses):
             if len(ellipse.values) != len(materials):
-                raise InputError(f"ellipse {n} has {len(ellipse.values)} values for {len(materials)} materials")
+                raise InputError(f"ellipse {index} has {len(ellipse.values)} values for {len(materials)} materials")
 
     def basis(self, space: odl.DiscretizedSpace, *, samples: int = 4) -> Element:
-        """One image per material, each pixel the mean of `samples` points along every axis."""
+        """Return the phantom's basis images.
+
+        Parameters
+        ----------
+        space : odl.DiscretizedSpace
+            The space of one image, such as a model's ``space``.
+        samples : int, optional
+            Each pixel is the mean over so many evenly spaced points along every axis. Default: 4.
+
+        Returns
+        -------
+        element of odl.ProductSpace
+            One image for each of the phantom's materials.
+
+        Examples
+        --------
+        A disc with a radius of 10 mm covers 314 pixels of 1 mm²:
+
+        >>> import odl_spectral as osp
+        >>> phantom = osp.Phantom(["water"], [osp.Ellipse((0, 0), 10, [1])])
+        >>> images = phantom.basis(osp.image_space((32, 32), 1.0), samples=16)
+        >>> round(float(images[0].data.sum()))
+        314
+        """
+        samples = whole("samples", samples)
         images = np.zeros((len(self.materials), *space.shape))
-        shifts = (np.arange(whole("samples", samples)) + 0.5) / samples - 0.5
         for ellipse in self.ellipses:
-            reach = np.maximum(space.cell_sides.max() + max(ellipse.radii), 0)
-            box = [
-                np.abs(axis - middle) <= reach
-                for axis, middle in zip(space.grid.coord_vectors, ellipse.center, strict=False)
-            ]
-            box += [np.ones(n, bool) for n in space.shape[len(box) :]]
-            grid = np.ix_(*(axis[near] for axis, near in zip(space.grid.coord_vectors, box, strict=True)))
-            covered = sum(
-                _contains(
-                    ellipse, [axis + s * side for axis, s, side in zip(grid, shift, space.cell_sides, strict=True)]
-                )
-                for shift in itertools.product(shifts, repeat=space.ndim)
-            )
-            images[(slice(None), *np.ix_(*box))] += np.multiply.outer(ellipse.values, covered / samples**space.ndim)
+            box = _bounding_box(ellipse, space)
+            coverage = _sample_coverage(ellipse, space, box, samples)
+            images[:, *box] += np.multiply.outer(ellipse.values, coverage)
         return odl.ProductSpace(space, len(images)).element(list(images.astype(space.dtype)))
 
 
+def sample_offsets(count: int) -> np.ndarray:
+    """Return the centres of `count` equal parts of a pixel or cell, in units of its width and from its middle."""
+    return (np.arange(count) + 0.5) / count - 0.5
+
+
+def _bounding_box(ellipse: Ellipse, space: odl.DiscretizedSpace) -> tuple[np.ndarray, ...]:
+    """Return the indices along each axis, as `np.ix_` gives them, of a box that holds all pixels that it touches."""
+    reach = space.cell_sides.max() + max(ellipse.radii)
+    is_near = []
+    for axis, positions in enumerate(space.grid.coord_vectors):
+        if axis < len(ellipse.center):
+            is_near.append(np.abs(positions - ellipse.center[axis]) <= reach)
+        else:  # a cylinder crosses all slices
+            is_near.append(np.ones(len(positions), bool))
+    return np.ix_(*is_near)
+
+
+def _sample_coverage(
+    ellipse: Ellipse, space: odl.DiscretizedSpace, box: tuple[np.ndarray, ...], samples: int
+) -> np.ndarray:
+    """Return the share of each pixel in the box that lies inside, from `samples` points along every axis."""
+    centres = [positions[indices] for positions, indices in zip(space.grid.coord_vectors, box, strict=True)]
+    sides = space.cell_sides
+    hits = np.zeros((), int)
+    for offsets in itertools.product(sample_offsets(samples), repeat=space.ndim):
+        points = [centres[axis] + offsets[axis] * sides[axis] for axis in range(space.ndim)]
+        hits = hits + _contains(ellipse, points)
+    return hits / samples**space.ndim
+
+
 def exact_paths(phantom: Phantom, rays: Rays, heights: np.ndarray | None = None) -> np.ndarray:
-    """Path lengths in mm, ``[material, *rays]``. With `heights`, a 2-D geometry is repeated at each z."""
-    parts = []
-    for first in range(0, rays.shape[0], _VIEWS_AT_ONCE):
-        views = slice(first, first + _VIEWS_AT_ONCE)
-        point, direction = (list(array[:, :, None]) for array in rays.lines(views))
-        if rays.heights:
-            source, detector = (z[views, None, None] for z in rays.heights[:2])
-            point.append(source)
-            direction.append(detector + rays.heights[2][:, None] - source)
-        else:
-            point.append(np.zeros((1, 1)) if heights is None else heights[:, None])
-        length = np.sqrt(sum(d * d for d in direction))
-        unit = [d / length for d in direction]
-        paths = np.zeros((len(phantom.materials), *np.broadcast_shapes(length.shape, point[2].shape)))
-        for ellipse in phantom.ellipses:
-            paths += np.multiply.outer(ellipse.values, _chord(ellipse, point, unit))
-        parts.append(paths if rays.heights or heights is not None else paths[:, :, 0])
-    return np.concatenate(parts, axis=1)
+    """Return the path lengths ``[material, *rays]`` in mm through a phantom.
 
-
-def paper_phantom(name: str) -> Phantom:
-    """A water and bone phantom of the paper, 220 mm across. The first ellipse is its body.
-
-    ``"disc"``
-        A water disc with four inserts of bone and two of denser and lighter water.
-    ``"de472"``
-        Modelled on the DE-472. Ellipses 1 to 7 hold 50 to 600 mg/ml of calcium and 8 to 14 hold 2 to 20 mg/ml
-        of iodine, each as the mix of water and bone that fits it best from 40 to 140 keV. The rest are
-        pin-holes of air, 1 to 2 mm across.
-
-    The paper shows its phantoms but gives no dimensions, so these are our own.
+    A 2-D geometry lies at z = 0. With `heights` in mm it is repeated at each of them, as the rows of its sinogram.
     """
-    ellipses = [Ellipse((0, 0), 110, (1, 0))]
-    if one_of("name", name, ("disc", "de472")) == "disc":
-        mixes = [(-1, 1), (0.1, 0), (-0.5, 0.5), (-0.75, 0.75), (-0.1, 0), (-0.25, 0.25)]
-        ellipses += [Ellipse(_on_ring(65, n / 6), 16, mix) for n, mix in enumerate(mixes)]
-        return Phantom(["water", "bone"], ellipses)
-    for element, ring, concentrations in (
-        ("calcium", 80, (50, 400, 100, 500, 200, 600, 300)),
-        ("iodine", 42, (2, 10, 2.5, 15, 5, 20, 7.5)),
-    ):
-        mix = _as_water_and_bone(Material(element, density=1e-3))
-        turns = (np.arange(7) + (element == "iodine") / 2) / 7
-        ellipses += [Ellipse(_on_ring(ring, t), 10, c * mix) for t, c in zip(turns, concentrations, strict=True)]
-    for y, diameter in ((-6, 1.0), (0, 1.5), (6, 2.0)):
-        ellipses += [Ellipse((x, y), diameter / 2, (-1, 0)) for x in (-6, 0, 6)]
-    return Phantom(["water", "bone"], ellipses)
+    batches = []
+    for first in range(0, rays.shape[0], _VIEWS_AT_ONCE):
+        point, direction = _lines_in_space(rays, slice(first, first + _VIEWS_AT_ONCE), heights)
+        shape = np.broadcast_shapes(*(coordinate.shape for coordinate in (*point, *direction)))
+        paths = np.zeros((len(phantom.materials), *shape))
+        for ellipse in phantom.ellipses:
+            paths += np.multiply.outer(ellipse.values, _chord_length(ellipse, point, direction))
+        batches.append(paths)
+    paths = np.concatenate(batches, axis=1)
+    has_rows = bool(rays.heights) or heights is not None
+    return paths if has_rows else paths[:, :, 0]
 
 
-def _on_ring(radius: float, turns: float) -> tuple[float, float]:
-    return radius * math.cos(2 * math.pi * turns), radius * math.sin(2 * math.pi * turns)
+def _lines_in_space(rays: Rays, views: slice, heights: np.ndarray | None) -> tuple[Coordinates, Coordinates]:
+    """Return a point and the unit direction of each ray of some views. They broadcast to ``[view, row, bin]``."""
+    point_from_above, direction_from_above = rays.lines(views)
+    point = list(point_from_above[:, :, None])
+    direction = list(direction_from_above[:, :, None])
+    if rays.heights:
+        source_z = rays.heights[0][views, None, None]
+        cell_z = rays.heights[1][views, None, None] + rays.heights[2][:, None]
+        point.append(source_z)
+        direction.append(cell_z - source_z)
+    elif heights is not None:
+        point.append(heights[:, None])
+    length = np.sqrt(_dot(direction, direction))
+    return point, [component / length for component in direction]
 
 
-def _as_water_and_bone(material: Material) -> np.ndarray:
-    energies = np.arange(40.0, 141.0)
-    target = material.attenuation(energies)
-    basis = np.stack([Material(name).attenuation(energies) / target for name in ("water", "bone")], axis=1)
-    return np.linalg.lstsq(basis, np.ones(energies.size))[0]
+def _contains(ellipse: Ellipse, point: Coordinates) -> np.ndarray:
+    """Return whether each point lies in the ellipse."""
+    in_ball = _map_point(ellipse, point)
+    return _dot(in_ball, in_ball) <= 1
+
+
+def _chord_length(ellipse: Ellipse, point: Coordinates, direction: Coordinates) -> np.ndarray:
+    """Return the length in mm that lies in the ellipse, of the line through each point along a unit direction.
+
+    Where the ellipse is the unit ball, the line is p + t d, with t in mm. It comes closest to the centre at
+    c = p − (p·d / d·d) d, and is inside for a range of t that is 2 √((1 − c·c) / d·d) long.
+    """
+    p = _map_point(ellipse, point)
+    d = _map_direction(ellipse, direction)
+    d_squared = _dot(d, d)
+    past_closest = _dot(p, d) / d_squared
+    # One coordinate of c at a time, since each is as large as the sinogram.
+    c_squared = sum((p_i - past_closest * d_i) ** 2 for p_i, d_i in zip(p, d, strict=True))
+    return 2 * np.sqrt(np.maximum(1 - c_squared, 0) / d_squared)
+
+
+def _map_point(ellipse: Ellipse, point: Coordinates) -> Coordinates:
+    """Map a point to the coordinates in which the ellipse is the unit ball."""
+    centre = _with_z(ellipse.center)
+    from_centre = [coordinate - middle for coordinate, middle in zip(_with_z(point), centre, strict=True)]
+    return _map_direction(ellipse, from_centre)
+
+
+def _map_direction(ellipse: Ellipse, direction: Coordinates) -> Coordinates:
+    """Map a direction to the coordinates in which the ellipse is the unit ball. For a cylinder, those have no z."""
+    x, y, z = _with_z(direction)
+    cos = math.cos(ellipse.angle)
+    sin = math.sin(ellipse.angle)
+    along_axes = (cos * x + sin * y, cos * y - sin * x, z)
+    return [along_axes[axis] / radius for axis, radius in enumerate(ellipse.radii)]
+
+
+def _with_z(vector: Coordinates | Sequence[float]) -> Coordinates:
+    """Return the three coordinates of a vector, with z = 0 if it has only two."""
+    coordinates = [np.asarray(coordinate) for coordinate in vector]
+    if len(coordinates) == 2:
+        coordinates.append(np.zeros(()))
+    return coordinates
+
+
+def _dot(first: Coordinates, second: Coordinates) -> np.ndarray:
+    """Return the scalar product of two vectors whose coordinates are arrays."""
+    return np.asarray(sum(a * b for a, b in zip(first, second, strict=True)))
+
+
+from .paper_phantoms import paper_phantom  # noqa: E402, F401  # ALIAS

@@ -1,4 +1,4 @@
-"""Simulated scans."""
+"""Simulated scans of phantoms and of basis images."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -8,11 +8,14 @@ import numpy as np
 from .._errors import InputError, positive, whole
 from .._odl.model import SpectralModel, forward_of
 from .._odl.scan import Scan
+from .._physics.scatter import cell_spacing
 from .._solvers.elements import checked_element, leaves
 from .._tomo.grid import Grid
 from .._tomo.rays import Rays
 from .._types import PartsLike
-from .phantoms import Phantom, exact_paths
+from .phantoms import Phantom, exact_paths, sample_offsets
+
+_FEWEST_COUNTS = 0.5  # stands for a count of zero, whose logarithm is not finite
 
 
 def simulate(
@@ -23,69 +26,140 @@ def simulate(
     seed: int = 0,
     rays_per_cell: int = 1,
 ) -> Scan:
-    """Scan an object with a model.
+    """Simulate a scan of an object.
+
+    The noiseless reading g of each ray follows from the model, with its calibration and its detector's effects.
+    If a cell records N₀ photons in air, its noisy reading is::
+
+        ln(N₀ / max(N, ½)),    N ~ Poisson(N₀ exp(−g))
 
     Parameters
     ----------
-    source
-        Basis images give data that are consistent with the model. A `Phantom` gives data from its exact
-        chords, which share no discretisation with the model, and in its own materials.
-    photons
-        Photons that reach a bin in air (the brightest bin, behind a bowtie). Windows and layers each detect
-        their share. Counts are Poisson, and at least ½. None gives noiseless data.
-    rays_per_cell
-        For a `Phantom`: a cell reads the mean intensity of so many rays across its width, as a real one does. In a
-        cone beam or a stack there are as many across its height.
+    model : SpectralModel
+        The scanner.
+    source : Phantom, element of ``model.domain``, or array_like
+        The object. Basis images ``[material, *image]`` give data that are consistent with the model. A `Phantom`
+        gives data from its exact chords, which share no discretisation with the model, and in its own materials.
+    photons : float, optional
+        The photons that reach a detector cell in air, or the brightest cell behind a bowtie filter. Windows and
+        layers each detect their share. By default the data have no noise.
+    seed : int, optional
+        The seed of the noise. Default: 0.
+    rays_per_cell : int, optional
+        For a `Phantom`, a cell reads the mean intensity of so many rays across its width, as a real one does. In a
+        cone beam or a stack there are as many across its height. Default: 1.
+
+    Returns
+    -------
+    Scan
+        The model with its readings in −ln transmission. A noisy scan also knows the photons N₀ of each channel.
+
+    Raises
+    ------
+    InputError
+        If the basis images do not fit the model or are not finite, if they come with several rays per cell, or if a
+        phantom is to be scanned by a channel that has no geometry.
+
+    Examples
+    --------
+    At 100 keV water attenuates by 0.171 per cm, so the middle of a disc 10 cm across reads 1.71:
+
+    >>> import odl_spectral as osp
+    >>> geometry = osp.parallel_geometry([0.0, 1.0], bins=25, bin_size=5.0)
+    >>> channel = osp.Channel(geometry, osp.Spectrum([100.0], [1.0]))
+    >>> model = osp.SpectralModel(osp.image_space((24, 24), 5.0), ["water"], [channel])
+    >>> disc = osp.Phantom(["water"], [osp.Ellipse((0, 0), 50, [1])])
+    >>> scan = osp.simulate(model, disc)
+    >>> round(float(scan.data[0].data.max()), 2)
+    1.71
+
+    The same with quantum noise:
+
+    >>> noisy = osp.simulate(model, disc, photons=1e6)
+    >>> round(float(noisy.data[0].data.max()), 1)
+    1.7
     """
     whole("rays_per_cell", rays_per_cell)
     if isinstance(source, Phantom):
-        data = forward_of(model).detected(_exact_data(model, source, rays_per_cell))
+        data = _scan_phantom(model, source, rays_per_cell)
     elif rays_per_cell > 1:
         raise InputError("rays_per_cell needs a Phantom as the source, since basis images have no finer detail")
     else:
-        basis = checked_element("source", model.domain, source, "materials")
-        if not all(np.isfinite(image).all() for image in leaves(basis)):
-            raise InputError("source holds values that are not finite")
-        data = list(leaves(model(basis)))
+        data = _scan_images(model, source)
     if photons is None:
         return Scan(model, data)
+
     rng = np.random.default_rng(whole("seed", seed, least=0))
-    air = [positive("photons", photons) * spectrum.efficiency for spectrum in forward_of(model).spectra]
-    counts = [rng.poisson(n * np.exp(-g.astype(float))) for n, g in zip(air, data, strict=True)]
-    return Scan(model, [np.log(n / np.maximum(c, 0.5)) for n, c in zip(air, counts, strict=True)], photons=air)
+    photons = positive("photons", photons)
+    air_counts = [photons * spectrum.efficiency for spectrum in forward_of(model).spectra]
+    noisy = [_add_poisson_noise(g, in_air, rng) for g, in_air in zip(data, air_counts, strict=True)]
+    return Scan(model, noisy, photons=air_counts)
 
 
-def _exact_data(model: SpectralModel, phantom: Phantom, rays_per_cell: int) -> list[np.ndarray]:
-    acquisition = forward_of(model).acquisition
-    transmissions = forward_of(SpectralModel(model.space, phantom.materials, model.channels)).transmissions
+def _add_poisson_noise(g: np.ndarray, air_counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return one channel's noisy readings, from the noiseless ones and the counts that its cells expect in air."""
+    counts = rng.poisson(air_counts * np.exp(-g.astype(float)))
+    return np.log(air_counts / np.maximum(counts, _FEWEST_COUNTS))
+
+
+def _scan_images(model: SpectralModel, images: PartsLike) -> list[np.ndarray]:
+    """Return each channel's noiseless readings of a user's basis images."""
+    basis = checked_element("source", model.domain, images, "materials")
+    if not all(np.isfinite(image).all() for image in leaves(basis)):
+        raise InputError("source holds values that are not finite")
+    return list(leaves(model(basis)))
+
+
+def _scan_phantom(model: SpectralModel, phantom: Phantom, rays_per_cell: int) -> list[np.ndarray]:
+    """Return each channel's noiseless readings of a phantom's exact chords, with the detector's effects."""
+    forward = forward_of(model)
+    acquisition = forward.acquisition
+    stack = acquisition.grid if acquisition.is_stack else None
+    in_phantom_materials = SpectralModel(model.space, phantom.materials, model.channels)
+    transmissions = forward_of(in_phantom_materials).transmissions
+
     data = [np.zeros(())] * len(transmissions)
-    for ray_set, part in enumerate(acquisition.sets):
-        channels = acquisition.channels_of(ray_set)
-        if part.rays is None:
+    for index, ray_set in enumerate(acquisition.sets):
+        channels = acquisition.channels_of(index)
+        if ray_set.rays is None:
             raise InputError(f"exact chords need a geometry, but the projector of channel {channels[0] + 1} has none")
-        stack = acquisition.grid if acquisition.is_stack else None
-        for count, (rays, heights) in enumerate(_rays_in_cells(part.rays, stack, rays_per_cell)):
-            paths = exact_paths(phantom, rays, heights).swapaxes(part.bin_axis % len(part.shape) + 1, -1)
-            for n in channels:  # a running mean of the intensities
-                g = transmissions[n](paths)
-                data[n] = np.log(count + 1) - np.logaddexp(np.log(count) - data[n], -g) if count else g
-    return data
+        bin_axis = ray_set.bin_axis % len(ray_set.shape)
+        for earlier, (rays, heights) in enumerate(_sample_cells(ray_set.rays, stack, rays_per_cell)):
+            # Exact paths have their bins last, but the channel's own projector may have them before the rows.
+            paths = exact_paths(phantom, rays, heights).swapaxes(1 + bin_axis, -1)
+            for channel in channels:
+                data[channel] = _update_mean_intensity(data[channel], earlier, transmissions[channel](paths))
+    return forward.detected(data)
 
 
-def _rays_in_cells(rays: Rays, stack: Grid | None, count: int) -> Iterator[tuple[Rays, np.ndarray | None]]:
-    """The rays through `count` evenly spaced places across each cell, with the heights of a `stack`'s slices."""
-    shares = (np.arange(count) + 0.5) / count - 0.5
-    for share in shares:
-        moved = rays.shifted(share * _spacing(rays.along_detector())) if share else rays
+def _update_mean_intensity(mean: np.ndarray, count: int, g: np.ndarray) -> np.ndarray:
+    """Add a reading g to the running mean of `count` intensities. Both are in −ln transmission.
+
+    The new mean is −ln((count · exp(−mean) + exp(−g)) / (count + 1)), computed so that it cannot underflow.
+    """
+    if count == 0:
+        return g
+    return np.log(count + 1) - np.logaddexp(np.log(count) - mean, -g)
+
+
+def _sample_cells(rays: Rays, stack: Grid | None, count: int) -> Iterator[tuple[Rays, np.ndarray | None]]:
+    """Yield the rays through `count` evenly spaced places across each cell's width, and as many across its height.
+
+    `stack` is the grid of a stack of slices, or None. For a stack the rays come with their z in mm in each slice.
+    """
+    offsets = sample_offsets(count)
+    for sideways in offsets:
+        moved = rays
+        if sideways != 0:
+            moved = rays.shifted(sideways * cell_spacing(rays.along_detector()))
+
         if stack is not None:
-            yield from ((moved, stack.axes[2] + up * stack.cell_sides[2]) for up in shares)
+            for upwards in offsets:
+                yield moved, stack.axes[2] + upwards * stack.cell_sides[2]
         elif rays.heights:
-            source, detector, rows = rays.heights
-            for up in shares:
-                yield dataclasses.replace(moved, heights=(source, detector, rows + up * _spacing(rows))), None
+            source_z, detector_z, row_z = rays.heights
+            for upwards in offsets:
+                raised_rows = row_z + upwards * cell_spacing(row_z)
+                yield dataclasses.replace(moved, heights=(source_z, detector_z, raised_rows)), None
         else:
             yield moved, None
-
-
-def _spacing(places: np.ndarray) -> float:
-    return float(np.ptp(places)) / max(len(places) - 1, 1)
