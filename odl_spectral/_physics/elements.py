@@ -59,23 +59,15 @@ def element_attenuation(symbol: str, energies: list[float]) -> np.ndarray:
     isotope = atom(symbol)
     with _XRAYDB_LOCK:
         cache = _ATTENUATION_CACHE[isotope.element]
-        try:
-            values = [cache[energy] for energy in energies]
-        except KeyError:
-            _extend_cache(isotope.element, energies)
-            values = [cache[energy] for energy in energies]
+        if len(cache) > _MOST_CACHED_ENERGIES:
+            cache.clear()
+        missing = sorted(set(energies) - cache.keys())
+        if missing:
+            found = np.atleast_1d(xraydb.mu_elam(isotope.element, _EV_PER_KEV * np.array(missing)))
+            cache.update(zip(missing, found.tolist(), strict=True))
+        values = np.array([cache[energy] for energy in energies])
     # An isotope attenuates as much per atom as its element does, but has fewer atoms in a gram.
-    return np.array(values) * (atom(isotope.element).mass / isotope.mass)
-
-
-def _extend_cache(element: str, energies: list[float]) -> None:
-    """Add to an element's cache those of the energies that it lacks. The caller holds the lock."""
-    cache = _ATTENUATION_CACHE[element]
-    if len(cache) > _MOST_CACHED_ENERGIES:
-        cache.clear()
-    missing = sorted(set(energies) - cache.keys())
-    values = np.atleast_1d(xraydb.mu_elam(element, _EV_PER_KEV * np.array(missing)))
-    cache.update(zip(missing, values.tolist(), strict=True))
+    return values * (atom(isotope.element).mass / isotope.mass)
 
 
 @functools.cache

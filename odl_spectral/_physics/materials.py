@@ -1,5 +1,6 @@
 """Materials and their X-ray attenuation."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -208,13 +209,18 @@ def _check_tabulated(material: Material, energies: np.ndarray) -> None:
 
 
 def _mass_attenuation(material: Material, energies: np.ndarray) -> np.ndarray:
-    """Return μ/ρ in cm²/g at energies in keV, from the material's table or as Σ_i w_i (μ/ρ)_i over its elements."""
+    """Return μ/ρ in cm²/g at energies in keV, from the material's table or from its elements."""
     if material.table is not None:
         table_energies, table_values = material.table
         return np.exp(np.interp(np.log(energies), np.log(table_energies), np.log(table_values)))
-    listed = energies.ravel().tolist()
-    terms = [share * element_attenuation(symbol, listed) for symbol, share in material.fractions or ()]
-    return np.sum(terms, axis=0).reshape(energies.shape)
+    return _sum_over_elements(material.fractions, energies.tobytes()).reshape(energies.shape)
+
+
+@functools.lru_cache(maxsize=512)  # a calibration builds its model hundreds of times, on the same energies
+def _sum_over_elements(fractions: tuple[tuple[str, float], ...], energy_bytes: bytes) -> np.ndarray:
+    """Return Σ_i w_i (μ/ρ)_i in cm²/g. The energies in keV come as the bytes of an array, which can be hashed."""
+    energies = np.frombuffer(energy_bytes).tolist()
+    return np.sum([share * element_attenuation(symbol, energies) for symbol, share in fractions], axis=0)
 
 
 def as_material(material: Material | str) -> Material:

@@ -202,7 +202,8 @@ class Phantom:
         for ellipse in self.ellipses:
             box = _bounding_box(ellipse, space)
             coverage = _sample_coverage(ellipse, space, box, samples)
-            images[:, *box] += np.multiply.outer(ellipse.values, coverage)
+            for image, value in zip(images, ellipse.values, strict=True):
+                image[box] += value * coverage
         return odl.ProductSpace(space, len(images)).element(list(images.astype(space.dtype)))
 
 
@@ -212,7 +213,7 @@ def sample_offsets(count: int) -> np.ndarray:
 
 
 def _bounding_box(ellipse: Ellipse, space: odl.DiscretizedSpace) -> tuple[np.ndarray, ...]:
-    """Return the indices along each axis, as `np.ix_` gives them, of a box that holds all pixels that it touches."""
+    """Return the indices along each axis, as `np.ix_` gives them, of a box of pixels around the ellipse."""
     reach = space.cell_sides.max() + max(ellipse.radii)
     is_near = []
     for axis, positions in enumerate(space.grid.coord_vectors):
@@ -242,7 +243,7 @@ def exact_paths(phantom: Phantom, rays: Rays, heights: np.ndarray | None = None)
     A 2-D geometry lies at z = 0. With `heights` in mm it is repeated at each of them, as the rows of its sinogram.
     """
     batches = []
-    for first in range(0, rays.shape[0], _VIEWS_AT_ONCE):
+    for first in range(0, rays.view_count, _VIEWS_AT_ONCE):
         point, direction = _lines_in_space(rays, slice(first, first + _VIEWS_AT_ONCE), heights)
         shape = np.broadcast_shapes(*(coordinate.shape for coordinate in (*point, *direction)))
         paths = np.zeros((len(phantom.materials), *shape))
@@ -250,7 +251,7 @@ def exact_paths(phantom: Phantom, rays: Rays, heights: np.ndarray | None = None)
             paths += np.multiply.outer(ellipse.values, _chord_length(ellipse, point, direction))
         batches.append(paths)
     paths = np.concatenate(batches, axis=1)
-    has_rows = bool(rays.heights) or heights is not None
+    has_rows = rays.is_cone or heights is not None
     return paths if has_rows else paths[:, :, 0]
 
 
@@ -259,9 +260,9 @@ def _lines_in_space(rays: Rays, views: slice, heights: np.ndarray | None) -> tup
     point_from_above, direction_from_above = rays.lines(views)
     point = list(point_from_above[:, :, None])
     direction = list(direction_from_above[:, :, None])
-    if rays.heights:
-        source_z = rays.heights[0][views, None, None]
-        cell_z = rays.heights[1][views, None, None] + rays.heights[2][:, None]
+    if rays.is_cone:
+        source_z = rays.source_heights[views, None, None]
+        cell_z = rays.detector_heights[views, None, None] + rays.row_positions[:, None]
         point.append(source_z)
         direction.append(cell_z - source_z)
     elif heights is not None:

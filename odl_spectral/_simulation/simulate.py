@@ -1,6 +1,5 @@
 """Simulated scans of phantoms and of basis images."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -151,15 +150,14 @@ def _sample_cells(rays: Rays, stack: Grid | None, count: int) -> Iterator[tuple[
     for sideways in offsets:
         moved = rays
         if sideways != 0:
-            moved = rays.shifted(sideways * cell_spacing(rays.along_detector()))
+            moved = rays.shift_detector(sideways * cell_spacing(rays.along_detector()))
 
         if stack is not None:
             for upwards in offsets:
                 yield moved, stack.axes[2] + upwards * stack.cell_sides[2]
-        elif rays.heights:
-            source_z, detector_z, row_z = rays.heights
+        elif rays.is_cone:
+            rows = rays.row_positions
             for upwards in offsets:
-                raised_rows = row_z + upwards * cell_spacing(row_z)
-                yield dataclasses.replace(moved, heights=(source_z, detector_z, raised_rows)), None
+                yield moved.with_rows(rows + upwards * cell_spacing(rows)), None
         else:
             yield moved, None
