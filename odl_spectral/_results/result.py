@@ -12,7 +12,7 @@ from .._errors import InputError, size_text, warn, whole
 from .._findings import Finding
 from .._physics.materials import Material
 from .._solvers.constraints import Constraint
-from .._solvers.elements import stacked
+from .._solvers.elements import stack_leaves
 from .._solvers.history import History
 from .._types import Element, ImageSpace
 from . import derived
@@ -255,7 +255,7 @@ class Result:
         >>> float(result.monochromatic(70.0, "HU").data[0, 0])
         -1000.0
         """
-        return self.space.element(derived.monochromatic(self.materials, stacked(self.basis), energy, unit))
+        return self.space.element(derived.monochromatic(self.materials, stack_leaves(self.basis), energy, unit))
 
     def concentration(self, material: str) -> Element:
         """Return the partial density of a basis material, which is its basis image times its density.
@@ -283,7 +283,7 @@ class Result:
         >>> round(float(result.concentration("water").data[16, 16]), -2)
         1000.0
         """
-        return self.space.element(derived.concentration(self.materials, stacked(self.basis), material))
+        return self.space.element(derived.concentration(self.materials, stack_leaves(self.basis), material))
 
     def virtual_non_contrast(
         self, energy: float, unit: str = "1/cm", *, without: Sequence[str] | None = None
@@ -331,7 +331,9 @@ class Result:
             raise InputError("no basis material is a contrast agent; name the ones to remove with without=[...]")
         if isinstance(without, str):
             without = [without]
-        return self.space.element(derived.monochromatic(self.materials, stacked(self.basis), energy, unit, without))
+        return self.space.element(
+            derived.monochromatic(self.materials, stack_leaves(self.basis), energy, unit, without)
+        )
 
     def fractions(self, materials: Sequence[Material | str]) -> dict[str, Element]:
         """Return the volume fractions of one more material than the basis has.
@@ -377,7 +379,7 @@ class Result:
         0.3
         """
         mixture = mixture_of(self._record, materials)
-        images = stacked(self.basis)
+        images = stack_leaves(self.basis)
         is_unexplained = mixture.find_unexplained(images)
         if is_unexplained.any():
             warn(describe_unexplained(mixture, is_unexplained, self.space.grid.coord_vectors))
@@ -405,7 +407,7 @@ class Result:
         >>> round(float(result.electron_density().data[16, 16]), 1)
         1.0
         """
-        return self.space.element(derived.electron_density(self.materials, stacked(self.basis)))
+        return self.space.element(derived.electron_density(self.materials, stack_leaves(self.basis)))
 
     def effective_atomic_number(self) -> Element:
         """Return the effective atomic number, by Mayneord's formula.
@@ -432,7 +434,7 @@ class Result:
         >>> round(float(result.effective_atomic_number().data[16, 16]), 1)
         7.4
         """
-        return self.space.element(derived.effective_atomic_number(self.materials, stacked(self.basis)))
+        return self.space.element(derived.effective_atomic_number(self.materials, stack_leaves(self.basis)))
 
     def _only_run(self, attribute: str) -> Run:
         """Return the single run of a result that is no stack. The error for a stack names the wanted `attribute`."""

@@ -8,7 +8,7 @@ from .._errors import InputError, positive, whole
 from .._odl.model import SpectralModel, forward_of
 from .._odl.scan import Scan
 from .._physics.scatter import cell_spacing
-from .._solvers.elements import checked_element, leaves
+from .._solvers.elements import as_element, leaves
 from .._tomo.grid import Grid
 from .._tomo.rays import Rays
 from .._types import PartsLike
@@ -103,7 +103,7 @@ def _add_poisson_noise(g: np.ndarray, air_counts: np.ndarray, rng: np.random.Gen
 
 def _scan_images(model: SpectralModel, images: PartsLike) -> list[np.ndarray]:
     """Return each channel's noiseless readings of a user's basis images."""
-    basis = checked_element("source", model.domain, images, "materials")
+    basis = as_element("source", model.domain, images, "materials")
     if not all(np.isfinite(image).all() for image in leaves(basis)):
         raise InputError("source holds values that are not finite")
     return list(leaves(model(basis)))

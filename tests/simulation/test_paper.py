@@ -27,7 +27,7 @@ def test_an_insert_of_the_de472_attenuates_as_its_element(index, element, mg_per
 def test_a_coarser_scanner_keeps_the_field_of_view():
     model = osp.paper_model("small", coarsen=8)
     assert model.space.shape == (16, 16)
-    assert model.space.extent == pytest.approx([128 * 1.96] * 2)
+    assert model.space.partition.extent == pytest.approx([128 * 1.96] * 2)
     assert [sinogram.shape for sinogram in model.range] == [(20, 32)] * 2
     assert model.channels[0].geometry.det_partition.extent == pytest.approx(256 * 1.56)
 
