@@ -19,6 +19,7 @@ from scipy import ndimage, optimize
 
 from .._compute.arrays import mix
 from .._errors import InputError
+from .._physics.effective_spectrum import normalise
 from .._physics.materials import Material, as_materials
 
 _WORST_ATTENUATION_CONDITION = 1e4  # of M with the volume's row; beyond it, one material is a mix of the others
@@ -188,10 +189,10 @@ def _invert_volume_system(basis_mu: np.ndarray, material_mu: np.ndarray) -> np.n
 
 
 def harden_spectra(spectra: np.ndarray) -> np.ndarray:
-    """Return the spectra behind a little more water, which shows how much fractions depend on the place."""
+    """Return the spectra behind a little more water, which shows how fractions depend on the place in the object."""
     energies = spectra[0]
     shares = spectra[1:] * np.exp(-_EXTRA_WATER * Material("water").attenuation(energies))
-    return np.vstack([energies, shares / shares.sum(axis=1, keepdims=True)])
+    return np.vstack([energies, normalise(shares)])
 
 
 def describe_unexplained(mixture: Mixture, is_unexplained: np.ndarray, axes: Sequence[np.ndarray]) -> str:

@@ -1,4 +1,4 @@
-"""The public face of a reconstruction's `Record`."""
+"""The result of a reconstruction, as users see it. Its values are kept in a `Record`."""
 
 import functools
 from collections.abc import Sequence
@@ -331,9 +331,8 @@ class Result:
             raise InputError("no basis material is a contrast agent; name the ones to remove with without=[...]")
         if isinstance(without, str):
             without = [without]
-        return self.space.element(
-            derived.monochromatic(self.materials, stack_leaves(self.basis), energy, unit, without)
-        )
+        image = derived.monochromatic(self.materials, stack_leaves(self.basis), energy, unit, without)
+        return self.space.element(image)
 
     def fractions(self, materials: Sequence[Material | str]) -> dict[str, Element]:
         """Return the volume fractions of one more material than the basis has.
