@@ -22,61 +22,94 @@ from numpy.typing import DTypeLike
 
 from .._errors import InputError
 
-_LINE = 64  # bytes in a cache line, on which arrays start so that no vector load straddles two
-_SMALL = 2**20  # bytes, that are not worth a file
-_POLL_SECONDS = 0.004
+_CACHE_LINE = 64  # bytes; arrays start on a cache line, so that no vector load straddles two
+_SMALL = 2**20  # bytes, below which an array is not worth a file
+_POLL_SECONDS = 0.004  # between two looks at the process's memory
 _HEADROOM = 0.2  # of the memory that was free at the start, for what is touched between two looks
+_LEAST_FREE = 1 / 8  # of the limit, that counts as free at the start even if less is
 
 
 class _Files:
+    """The mapped temporary files of one job.
+
+    Attributes
+    ----------
+    limit
+        The bytes that the process should stay within.
+    is_done
+        The event that ends `watch`.
+    """
+
     def __init__(self, limit: float, folder: Path | None) -> None:
-        self.limit, self._folder, self.is_done = limit, folder, threading.Event()
+        """Start with no files. They will be made in `folder`, or else in the system's temporary one."""
+        self.limit = limit
+        self.is_done = threading.Event()
+        self._folder = folder
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
-        self._spare: dict[int, list[mmap.mmap]] = collections.defaultdict(list)
+        self._spare_by_size: dict[int, list[mmap.mmap]] = collections.defaultdict(list)
         self._lock = threading.Lock()
 
     def take(self, size: int) -> np.ndarray:
-        """So many bytes. Their file is used again once no array refers to it, since fresh pages are slow to touch."""
+        """Return an array of `size` bytes in a file.
+
+        The file is used again once no array refers to it, since fresh pages are slow to touch.
+        """
         with self._lock:
-            mapped = self._spare[size].pop() if self._spare[size] else self._new(size)
-        values = np.frombuffer(mapped, np.uint8)
-        weakref.finalize(values, _give_back, weakref.ref(self), mapped).atexit = False
+            spare = self._spare_by_size[size]
+            memory_map = spare.pop() if spare else self._new(size)
+        values = np.frombuffer(memory_map, np.uint8)
+        finaliser = weakref.finalize(values, _give_back, weakref.ref(self), memory_map)
+        finaliser.atexit = False
         return values
 
+    def keep(self, memory_map: mmap.mmap) -> None:
+        """Keep a file that is no longer in use, for the next array of its size."""
+        self._spare_by_size[len(memory_map)].append(memory_map)
+
+    def watch(self) -> None:
+        """Release the files' pages whenever the process nears its limit, until the job is done."""
+        process = psutil.Process()
+        baseline = process.memory_info().rss  # the least that has been used since the last release
+        headroom = _HEADROOM * max(self.limit - baseline, _LEAST_FREE * self.limit)
+        while not self.is_done.wait(_POLL_SECONDS):
+            used = process.memory_info().rss
+            # If other arrays alone bring the process near its limit, a release waits until there is something to gain.
+            if used > max(self.limit - headroom, baseline + headroom / 2):
+                self._release_pages()
+                baseline = process.memory_info().rss
+            baseline = min(baseline, used)
+
+    def _release_pages(self) -> None:
+        """Give the pages of all files back to the system, where it allows that. Their contents stay in the files."""
+        if not hasattr(mmap, "MADV_DONTNEED"):
+            return
+        with self._lock:
+            maps = list(self._maps)
+        while maps:
+            maps.pop().madvise(mmap.MADV_DONTNEED)
+
     def _new(self, size: int) -> mmap.mmap:
+        """Create and map a nameless file of `size` bytes, or raise `InputError` if the folder cannot take it."""
         try:
             with tempfile.TemporaryFile(dir=self._folder) as file:
                 if hasattr(os, "posix_fallocate"):  # a disk that fills up later would kill the process
                     os.posix_fallocate(file.fileno(), 0, size)
                 file.truncate(size)
-                self._maps.add(mapped := mmap.mmap(file.fileno(), size))
+                memory_map = mmap.mmap(file.fileno(), size)
         except OSError as error:
             raise InputError(
                 f"the job does not fit into memory, and {self._folder or tempfile.gettempdir()} cannot take its "
                 f"temporary files ({error.strerror}); allow more memory, or give an output on a disk with more room"
             ) from None
-        return mapped
-
-    def keep(self, mapped: mmap.mmap) -> None:
-        self._spare[len(mapped)].append(mapped)
-
-    def watch(self) -> None:
-        process = psutil.Process()
-        least = process.memory_info().rss
-        room = max(self.limit - least, self.limit / 8)
-        while not self.is_done.wait(_POLL_SECONDS):
-            if (used := process.memory_info().rss) > max(self.limit - _HEADROOM * room, least + _HEADROOM * room / 2):
-                with self._lock:
-                    maps = list(self._maps)
-                while maps and hasattr(mmap, "MADV_DONTNEED"):
-                    maps.pop().madvise(mmap.MADV_DONTNEED)
-                least = process.memory_info().rss
-            least = min(least, used)
+        self._maps.add(memory_map)
+        return memory_map
 
 
-def _give_back(owner: "weakref.ref[_Files]", mapped: mmap.mmap) -> None:
-    if (files := owner()) is not None:
-        files.keep(mapped)
+def _give_back(owner: "weakref.ref[_Files]", memory_map: mmap.mmap) -> None:
+    """Hand the file of a deleted array back to its owner, unless that job has ended."""
+    files = owner()
+    if files is not None:
+        files.keep(memory_map)
 
 
 _FILES: contextvars.ContextVar[_Files | None] = contextvars.ContextVar("scratch files", default=None)
@@ -89,7 +122,8 @@ def within(limit: float | None, folder: Path | None = None) -> Iterator[None]:
         yield
         return
     files = _Files(limit, folder)
-    token, watcher = _FILES.set(files), threading.Thread(target=files.watch, name="odl-spectral-memory", daemon=True)
+    token = _FILES.set(files)
+    watcher = threading.Thread(target=files.watch, name="odl-spectral-memory", daemon=True)
     watcher.start()
     try:
         yield
@@ -100,22 +134,32 @@ def within(limit: float | None, folder: Path | None = None) -> Iterator[None]:
 
 
 def limit() -> float:
+    """Return the bytes that the enclosing `within` allows, or infinity if there is none."""
     files = _FILES.get()
     return math.inf if files is None else files.limit
 
 
 def empty(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
-    size, files = math.prod(shape) * np.dtype(dtype).itemsize, _FILES.get()
-    raw = np.empty(size + _LINE, np.uint8) if files is None or size < _SMALL else files.take(size + _LINE)
-    start = -raw.ctypes.data % _LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    """Return an array with any contents that starts on a cache line. Under a limit, a large one lies in a file."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    files = _FILES.get()
+    if files is None or size < _SMALL:
+        buffer = np.empty(size + _CACHE_LINE, np.uint8)
+    else:
+        buffer = files.take(size + _CACHE_LINE)
+    start = -buffer.ctypes.data % _CACHE_LINE
+    return buffer[start : start + size].view(dtype).reshape(shape)
 
 
 def zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
-    (values := empty(shape, dtype)).fill(0)
+    """Return an array of zeros, placed as by `empty`."""
+    values = empty(shape, dtype)
+    values.fill(0)
     return values
 
 
 def copy(values: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
-    np.copyto(out := empty(values.shape, dtype or values.dtype), values, "unsafe")
-    return out
+    """Return a C-ordered copy, placed as by `empty`, and converted to `dtype` if one is given."""
+    result = empty(values.shape, dtype or values.dtype)
+    np.copyto(result, values, casting="unsafe")
+    return result

@@ -1,246 +1,176 @@
-"""Joseph's projector for cone beams, and its exact transpose.
+"""Joseph's projector for cone beams, and its exact transpose, applied to a few views at a time.
 
-Seen from above, all rays of one detector column follow the same line. So each step along that line first
-interpolates one whole column of voxels, in full vectors, and every ray of the detector column then
-interpolates in z within it. There is a table per detector column, and none per ray.
+`cone_kernels` states the method. `cone_symmetry` builds the projector that the rest of the package uses on it.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compute import scratch, simd, threads
-from .._compute.simd import Lanes, inlined, kernel
 from .._errors import InputError
+from . import cone_kernels as kernels
+from .cone_kernels import COLUMN, PROFILE_LANES, ConeTable, PackedVolumes
+from .fixed_point import steps_inside, to_fixed_point
 from .grid import Grid
-from .ray_table import ONE, steps_inside
 from .rays import Rays, index_lines
 
-_COLUMN = np.dtype(
-    [(name, np.int64) for name in ("lead", "start", "slope", "first", "last")]
-    # Step n lies at the fraction t + n · dt of the way to the detector, which is `reach` mm away from above.
-    + [(name, np.float64) for name in ("t", "dt", "reach")]
-)
 _TALLEST = 2**20  # slices; the kernels hold heights in fixed point, which must not overflow
-_VIEWS = 16  # traced together
-_PLANES, _BINS = 32, 8  # a tile, whose voxels stay in the cache while all those views cross it
-_APART = 3  # rows that are spread in turn, since one that shares a voxel with the last must wait for it
-_WIDE = simd.lanes_of(16)
-Visit = Callable[[int, slice, np.ndarray, np.ndarray], None]
+_VIEWS_IN_BATCH = 16  # which cross each tile of voxels while it is in the cache
+
+
+class Batch(NamedTuple):
+    """A few views between their projection and their backprojection.
+
+    Attributes
+    ----------
+    ray_set
+        The index of the set of rays.
+    views
+        The views of that set.
+    paths
+        ``[image, view, row, bin]``: their line integrals, in mm.
+    to_backproject
+        ``[output, view, row, bin]``: room for the values that are to be backprojected.
+    """
+
+    ray_set: int
+    views: slice
+    paths: np.ndarray
+    to_backproject: np.ndarray
 
 
 class ConeTracer:
-    """Line integrals in mm of volumes ``[x, y, z]`` along several sets of rays."""
+    """The line integrals, in mm, of volumes ``[x, y, z]`` along every ray of several cone beams."""
 
     def __init__(self, ray_sets: Sequence[Rays], grid: Grid) -> None:
-        self._shape, self._dtype = grid.shape, grid.dtype
-        self._sets = [_tables(rays, grid) for rays in ray_sets]
+        """Tabulate the rays for volumes on `grid`."""
+        self._shape = grid.shape
+        self._dtype = grid.dtype
+        self._tables = [_build_table(rays, grid) for rays in ray_sets]
         self._data_shapes = [rays.shape for rays in ray_sets]
 
-    def through(self, images: Sequence[np.ndarray], count: int, visit: Visit) -> np.ndarray:
-        """Trace `images`, and spread `count` others back, a few views at a time. Either may be none.
+    def through(self, images: Sequence[np.ndarray], count: int, visit: Callable[[Batch], None]) -> np.ndarray:
+        """Project `images`, let `visit` fill in each batch, and return the `count` backprojections of what it wrote.
 
-        `visit` gets the number of a set, some of its views, their paths, and room for the values that it wants spread,
-        both ``[image, view, row, bin]``. The result is a view ``[image, x, y, z]``.
+        There may be no images, or no backprojections. The result is a view ``[output, x, y, z]``.
         """
-        (source, voxels, lanes), (target, result, back_lanes) = self._buffer(len(images)), self._buffer(count)
+        inputs = self._pack(images)
+        outputs = self._zero_volumes(count)
+        for ray_set, table in enumerate(self._tables):
+            view_count = len(table.columns)
+            path_buffer = self._batch_buffer(ray_set, len(images))
+            value_buffer = self._batch_buffer(ray_set, count)
+            for first in range(0, view_count, _VIEWS_IN_BATCH):
+                size = min(_VIEWS_IN_BATCH, view_count - first)
+                views = slice(first, first + size)
+                batch_table = table.of_views(views)
+                paths = path_buffer[:size]
+                values = value_buffer[:size]
+                if images:
+                    self._project(inputs, batch_table, out=paths)
+                visit(Batch(ray_set, views, _from_kernel_order(paths), _from_kernel_order(values)))
+                if count:
+                    self._backproject(values, batch_table, add_to=outputs)
+        return np.moveaxis(self._voxels_of(outputs), -1, 0)
 
-        def pack(x: int) -> None:  # one plane at a time stays in the cache
+    def _batch_buffer(self, ray_set: int, images: int) -> np.ndarray:
+        """Return room ``[view, bin, row, image]`` for one batch of a set of rays."""
+        views, rows, bins = self._data_shapes[ray_set]
+        return scratch.empty((min(_VIEWS_IN_BATCH, views), bins, rows, images), self._dtype)
+
+    def _project(self, volumes: PackedVolumes, table: ConeTable, out: np.ndarray) -> None:
+        """Write the line integrals of the volumes into `out` ``[view, bin, row, image]``."""
+        bins = out.shape[1]
+        threads.run(kernels.project, bins, out.size * self._shape[0], volumes=volumes, table=table, sums=out)
+        threads.run(kernels.scale_by_step_length, len(out), out.size, table=table, sums=out)
+
+    def _backproject(self, values: np.ndarray, table: ConeTable, add_to: PackedVolumes) -> None:
+        """Add the backprojection of `values` ``[view, bin, row, image]`` to the volumes. The values are overwritten."""
+        threads.run(kernels.scale_by_step_length, len(values), values.size, table=table, sums=values)
+        # Threads own planes across the leading axis, so the two leading axes take turns.
+        for axis in (0, 1):
+            planes = self._shape[axis]
+            work = values.size * planes
+            threads.run(kernels.backproject, planes, work, leading_axis=axis, sums=values, table=table, volumes=add_to)
+
+    def _zero_volumes(self, count: int) -> PackedVolumes:
+        """Return `count` packed volumes of zeros."""
+        nx, ny, nz = self._shape
+        vectors = math.ceil((nz + 2) * count / len(PROFILE_LANES))
+        values = scratch.zeros((nx + 2, ny + 2, vectors * len(PROFILE_LANES)), self._dtype)
+        return PackedVolumes(values, simd.lanes_of(count))
+
+    def _voxels_of(self, volumes: PackedVolumes) -> np.ndarray:
+        """Return a view ``[x, y, z, image]`` of packed volumes, without their padding."""
+        count = len(volumes.lanes)
+        slices = self._shape[2]
+        return volumes.values[1:-1, 1:-1, count : (slices + 1) * count].reshape(*self._shape, count)
+
+    def _pack(self, images: Sequence[np.ndarray]) -> PackedVolumes:
+        """Return the images in the layout of the kernels."""
+        volumes = self._zero_volumes(len(images))
+        voxels = self._voxels_of(volumes)
+
+        def pack_plane(x: int) -> None:
+            """Interleave one plane of the images, which is small enough to stay in the cache."""
             np.stack([image[x] for image in images], axis=-1, out=voxels[x])
 
-        threads.each(pack, range(len(voxels) if images else 0), voxels.size)
-        for n, ((columns, heights, scales), (total, rows, bins)) in enumerate(
-            zip(self._sets, self._data_shapes, strict=True)
-        ):
-            rooms = [scratch.empty((min(_VIEWS, total), bins, rows, k), self._dtype) for k in (len(images), count)]
-            for views in (slice(first, first + _VIEWS) for first in range(0, total, _VIEWS)):
-                tables, (sums, values) = (columns[views], heights[views], scales), rooms
-                sums, values = sums[: len(tables[1])], values[: len(tables[1])]
-                if images:
-                    threads.run(_trace, bins, sums.size * len(voxels), *tables, source, sums, lanes)
-                    threads.run(_scale, len(sums), sums.size, *tables, sums)
-                visit(n, views, sums.transpose(3, 0, 2, 1), values.transpose(3, 0, 2, 1))
-                if count:
-                    threads.run(_scale, len(values), values.size, *tables, values)
-                    for lead, steps in enumerate(self._shape[:2]):
-                        threads.run(_spread, steps, values.size * steps, lead, *tables, values, target, back_lanes)
-        return np.moveaxis(result, -1, 0)
-
-    def _buffer(self, count: int) -> tuple[np.ndarray, np.ndarray, Lanes]:
-        """Zeros ``[padded x, padded y, padded z · material]``, the view of their voxels, and a lane for each image."""
-        nx, ny, nz = self._shape
-        depth = -(-(nz + 2) * count // len(_WIDE)) * len(_WIDE)
-        packed = scratch.zeros((nx + 2, ny + 2, depth), self._dtype)
-        voxels = packed[1:-1, 1:-1, count : (nz + 1) * count].reshape(nx, ny, nz, count)
-        return packed, voxels, simd.lanes_of(count)
+        if images:
+            threads.each(pack_plane, range(len(voxels)), voxels.size)
+        return volumes
 
 
-def _tables(rays: Rays, grid: Grid) -> tuple[Any, ...]:
-    point, direction = index_lines(rays, grid)
-    columns = np.empty(point.shape[1:], _COLUMN)
-    columns["lead"] = np.abs(direction[1]) > np.abs(direction[0])
-    columns["reach"] = np.hypot(*rays.lines()[1])
-    for lead in (0, 1):
-        chosen = columns["lead"] == lead
-        (along, across), (speed, drift) = (a[[lead, 1 - lead]][:, chosen] for a in (point, direction))
-        start = np.rint((across - along * drift / speed + 1) * ONE).astype(np.int64)
-        slope = np.rint(drift / speed * ONE).astype(np.int64)
-        first, last = steps_inside(start, slope, grid.shape[1 - lead] + 1, grid.shape[lead])
-        values = {"start": start, "slope": slope, "first": first, "last": last}
-        for name, value in (values | {"t": -along / speed, "dt": 1 / speed}).items():
-            columns[name][chosen] = value
-    source, detector, rows = rays.heights
-    side = float(grid.cell_sides[2])
-    # Per view, in voxels: the source's height in the padded volume, and the first row's height above it.
-    heights = np.stack([source - grid.first[2] + side, detector + rows[0] - source], axis=1) / side
-    pitch = (rows[-1] - rows[0]) / max(len(rows) - 1, 1) / side
-    if np.abs(heights).max() + abs(pitch) * len(rows) > _TALLEST:
+def _from_kernel_order(values: np.ndarray) -> np.ndarray:
+    """Return a view ``[image, view, row, bin]`` of `values` ``[view, bin, row, image]``."""
+    return values.transpose(3, 0, 2, 1)
+
+
+def _build_table(rays: Rays, grid: Grid) -> ConeTable:
+    """Return the rays in the indices of the padded volume, or raise `InputError` if they lie absurdly far above it."""
+    thickness = float(grid.cell_sides[2])
+    rows = rays.row_positions
+    source_heights = (rays.source_heights - grid.first[2] + thickness) / thickness
+    first_row_rises = (rays.detector_heights + rows[0] - rays.source_heights) / thickness
+    row_pitch = (rows[-1] - rows[0]) / max(len(rows) - 1, 1) / thickness
+
+    tallest = np.abs([source_heights, first_row_rises]).max() + abs(row_pitch) * len(rows)
+    if tallest > _TALLEST:
+        farthest = np.abs(rays.detector_heights[:, None] + rows).max()
         raise InputError(
-            f"the detector reaches {np.abs(detector[:, None] + rows).max():.3g} mm from the volume's plane, which is "
-            f"{side:g} mm per slice; check row_size, row_offset and pitch"
+            f"the detector reaches {farthest:.3g} mm from the volume's plane, which is "
+            f"{thickness:g} mm per slice; check row_size, row_offset and pitch"
         )
-    return columns, heights, (float(pitch), side, float(grid.shape[2] + 1))
-
-
-@inlined
-def _in_tiles(low: int, high: int, views: int, start: int, stop: int) -> list[tuple[int, int, int]]:
-    """Runs of the planes `low` to `high` by their first, views, and bins, in an order that reuses the cache."""
-    return [
-        (plane, view, n)
-        for plane in range(low, high, _PLANES)
-        for first in range(start, stop, _BINS)
-        for view in range(views)
-        for n in range(first, min(first + _BINS, stop))
-    ]
-
-
-@inlined
-def _locate(
-    source: float,
-    rise: float,
-    scales: tuple[float, float, float],
-    t: float,
-    count: int,
-    below: np.ndarray,
-    above: np.ndarray,
-) -> tuple[int, int]:
-    """The first of the rows that lie in the volume at the fraction `t` of their way, and their number.
-
-    For each it fills in where the voxel `below` it starts, and the share of the one `above`.
-    """
-    z, dz, limit = np.int64((source + t * rise) * ONE), np.int64(t * scales[0] * ONE), np.int64(scales[2]) * ONE
-    first, last, real = 0, len(below), above.dtype.type
-    if not (0 <= z < limit and 0 <= z + (last - 1) * dz < limit):
-        if dz == 0:
-            return 0, 0
-        base, rate = (z, dz) if dz > 0 else (limit - 1 - z, -dz)
-        first, last = max(0, -int(base // rate)), min(last, int((limit - 1 - base) // rate) + 1)
-    for row in range(last - first):
-        height = z + (first + row) * dz
-        below[row], above[row] = (height >> 32) * count, real(height & (ONE - 1)) * real(1 / ONE)
-    return first, last - first
-
-
-@inlined
-def _strides(packed: np.ndarray, lead: int) -> tuple[int, int]:
-    along_x, along_y = packed.shape[1] * packed.shape[2], packed.shape[2]
-    return (along_x, along_y) if lead == 0 else (along_y, along_x)
-
-
-@kernel
-def _scale(
-    start: int,
-    stop: int,
-    columns: np.ndarray,
-    heights: np.ndarray,
-    scales: tuple[float, float, float],
-    sums: np.ndarray,
-) -> None:
-    """Multiply by the mm that a step of each ray covers."""
-    pitch, side, _ = scales
-    for view in range(start, stop):
-        for n in range(sums.shape[1]):
-            column = columns[view, n]
-            for row in range(sums.shape[2]):
-                length = abs(column.dt) * np.sqrt(column.reach**2 + ((heights[view, 1] + row * pitch) * side) ** 2)
-                for k in range(sums.shape[3]):
-                    sums[view, n, row, k] *= length
-
-
-@kernel
-def _trace(
-    start: int,
-    stop: int,
-    columns: np.ndarray,
-    heights: np.ndarray,
-    scales: tuple[float, float, float],
-    packed: np.ndarray,
-    sums: np.ndarray,
-    lanes: Lanes,
-) -> None:
-    """The sums of the samples along the rays of bins `start` to `stop`."""
-    count, rows = len(lanes), sums.shape[2]
-    voxels, below, above = (
-        np.empty(packed.shape[2], packed.dtype),
-        np.empty(rows, np.uint32),
-        np.empty(rows, sums.dtype),
+    return ConeTable(
+        columns=_describe_columns(rays, grid),
+        source_heights=source_heights,
+        first_row_rises=first_row_rises,
+        row_pitch=float(row_pitch),
+        slice_thickness=thickness,
+        top=grid.shape[2] + 1,
     )
-    sums[:, start:stop] = 0
-    for plane, view, n in _in_tiles(0, max(packed.shape[0], packed.shape[1]), len(columns), start, stop):
-        column, source, rise = columns[view, n], heights[view, 0], heights[view, 1]
-        along, across = _strides(packed, column.lead)
-        for step in range(max(column.first, plane), min(column.last, plane + _PLANES)):
-            first, inside = _locate(source, rise, scales, column.t + step * column.dt, count, below, above)
-            position = column.start + step * column.slope
-            index = (step + 1) * along + (position >> 32) * across
-            upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
-            for m in range(0, voxels.size, len(_WIDE)):
-                near, far = simd.load(packed, index + m, _WIDE), simd.load(packed, index + across + m, _WIDE)
-                simd.store(voxels, m, near + upper * (far - near))
-            for row in range(inside):
-                low, high = simd.load(voxels, below[row], lanes), simd.load(voxels, below[row] + count, lanes)
-                index = ((view * sums.shape[1] + n) * rows + first + row) * count
-                simd.store(sums, index, simd.load(sums, index, lanes) + low + above[row] * (high - low))
 
 
-@kernel
-def _spread(
-    start: int,
-    stop: int,
-    lead: int,
-    columns: np.ndarray,
-    heights: np.ndarray,
-    scales: tuple[float, float, float],
-    sums: np.ndarray,
-    packed: np.ndarray,
-    lanes: Lanes,
-) -> None:
-    """Backproject the columns that lead along axis `lead`, into that axis's planes `start` to `stop`."""
-    count, rows, (along, across) = len(lanes), sums.shape[2], _strides(packed, lead)
-    voxels, below, above = (
-        np.zeros(packed.shape[2], packed.dtype),
-        np.empty(rows, np.uint32),
-        np.empty(rows, sums.dtype),
-    )
-    for plane, view, n in _in_tiles(start, stop, len(columns), 0, columns.shape[1]):
-        column, source, rise = columns[view, n], heights[view, 0], heights[view, 1]
-        if column.lead != lead:
-            continue
-        for step in range(max(column.first, plane), min(column.last, plane + _PLANES, stop)):
-            first, inside = _locate(source, rise, scales, column.t + step * column.dt, count, below, above)
-            for phase in range(_APART):
-                for row in range(phase, inside, _APART):
-                    value = simd.load(sums, ((view * sums.shape[1] + n) * rows + first + row) * count, lanes)
-                    high, m = above[np.uint32(row)] * value, below[np.uint32(row)]  # unsigned needs no wrapping
-                    simd.store(voxels, m, simd.load(voxels, m, lanes) + (value - high))
-                    simd.store(voxels, m + count, simd.load(voxels, m + count, lanes) + high)
-            position = column.start + step * column.slope
-            index = (step + 1) * along + (position >> 32) * across
-            upper = simd.splat(packed, (position & (ONE - 1)) / ONE, _WIDE)
-            for m in range(0, voxels.size, len(_WIDE)):
-                both = simd.load(voxels, m, _WIDE)
-                far = upper * both
-                simd.store(voxels, m, simd.splat(packed, 0.0, _WIDE))
-                simd.store(packed, index + m, simd.load(packed, index + m, _WIDE) + (both - far))
-                simd.store(packed, index + across + m, simd.load(packed, index + across + m, _WIDE) + far)
+def _describe_columns(rays: Rays, grid: Grid) -> np.ndarray:
+    """Return the `COLUMN` ``[view, bin]`` of each detector column."""
+    point, direction = index_lines(rays, grid)
+    columns = np.empty(point.shape[1:], COLUMN)
+    columns["leading_axis"] = np.abs(direction[1]) > np.abs(direction[0])
+    columns["length"] = np.hypot(*rays.lines().direction)
+    for along, across in ((0, 1), (1, 0)):
+        chosen = columns["leading_axis"] == along
+        source = point[:, chosen]
+        way = direction[:, chosen]
+        in_first_plane = source[across] - source[along] * way[across] / way[along]
+        start = to_fixed_point(in_first_plane + 1)  # past the padding
+        slope = to_fixed_point(way[across] / way[along])
+        first, stop = steps_inside(start, slope, limit=grid.shape[across] + 1, steps=grid.shape[along])
+        columns["start"][chosen] = start
+        columns["slope"][chosen] = slope
+        columns["first"][chosen] = first
+        columns["stop"][chosen] = stop
+        columns["t"][chosen] = -source[along] / way[along]
+        columns["dt"][chosen] = 1 / way[along]
+    return columns

@@ -1,96 +1,179 @@
-"""Lines that a scan measures twice agree only under the right geometry. That finds the axis and the direction."""
+"""The detector's offset and the direction of rotation, from lines that a scan measures twice.
+
+The ray at the fan angle φ in the view at the angle t lies on the same line as its *conjugate* ray, at -φ in the view at
+t + π - 2φ. The readings of the two agree only under the right geometry.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from .._errors import InputError
-from .orbit import TURN, orbit_of
+from .orbit import TURN, Orbit, orbit_of
 from .rays import Rays
 
-_BLUR = 1.5  # bins; without it, interpolation would average noise away best at half-bin shifts
-_VIEWS = 90  # that are compared
-_TRIALS = 200  # places across the detector
-_BEYOND = 1.2  # steps past the last view to which a sinogram is extrapolated, so that a half turn meets its mirror
-_LEAST_PAIRS = 12
+_LEAST_VIEWS = 4  # that a sinogram must have
+_LEAST_BINS = 8  # that a sinogram must have
+_BLUR_BINS = 1.5  # without it, interpolation would average noise away best at half-bin shifts
+_BLUR_VIEWS = 1.0  # of a full turn, which has no ends for a blur to distort
+_EXTRAPOLATION = 1.2  # steps past the last view to which a sinogram is extended, so that a half turn meets its mirror
+_COMPARED_VIEWS = 90  # about so many views are compared with their conjugates
+_LEAST_PAIRS = 12  # of conjugate rays, below which a mismatch is not judged
 _FLAT = 1e-5  # of the sinogram's variance: readings that vary less, as in air, agree under any geometry
+
+_TRIALS = 200  # shifts across the detector that the coarse search tries at most
+_LEAST_TRIAL_STEP = 0.5  # bins between those shifts
+_COARSE_BINS = 48  # about so many bins across the detector are compared in the coarse search
+_BRACKET = 1.5  # steps of the coarse search, on each side of its best shift, within which that is refined
+_LEAST_REACH = 2.6  # bins from the axis that the refinement always compares
+_ACCURACY = 1e-3  # bins, to which the shift is refined
+_WORST_MISMATCH = 1e9  # stands for infinity, with which the minimiser cannot compute
+
+
+class _Sinogram(NamedTuple):
+    """The `values` ``[view, bin]`` of views at ascending `angles` ``[view]``, in radians from the scan's first view."""
+
+    angles: np.ndarray
+    values: np.ndarray
 
 
 class ConjugateRays:
-    """A sinogram ``[view, bin]`` of a circular scan, compared with itself."""
+    """A sinogram of a circular scan, prepared for comparing each ray with its conjugate.
+
+    Attributes
+    ----------
+    bin_size
+        The distance between the first two bins, in mm.
+    """
 
     def __init__(self, sinogram: np.ndarray, good: np.ndarray | None, rays: Rays) -> None:
-        self._rays, orbit = rays.of_views(slice(2)).from_above(), orbit_of(rays)
+        """Sort, smooth and extend `sinogram` ``[view, bin]``, of which only the `good` readings count."""
+        orbit = orbit_of(rays)
+        self._is_full = orbit.is_full()
         if good is not None:
-            bad = ~np.broadcast_to(good, sinogram.shape)
-            sinogram = sinogram[tuple(ndimage.distance_transform_edt(bad, return_distances=False, return_indices=True))]
-        distinct, steps, which = orbit.gaps()
-        views, self._is_full = sinogram[np.unique(which, return_index=True)[1]].astype(float), orbit.is_full()
-        first = 0 if self._is_full else (int(steps.argmax()) + 1) % len(steps)
-        self._angles, views = (np.roll(distinct, -first) - distinct[first]) % TURN, np.roll(views, -first, axis=0)
-        if len(views) < 4 or views.shape[1] < 8 or not np.ptp(views, axis=1).any():
+            sinogram = _fill_from_nearest(sinogram, good)
+        angles, values = _sort_views(sinogram, orbit)
+        if len(values) < _LEAST_VIEWS or values.shape[1] < _LEAST_BINS or not np.ptp(values, axis=1).any():
             raise InputError("estimating the offset needs an object in the scan, and more than a few views and bins")
-        views = ndimage.gaussian_filter(views, (1.0 * self._is_full, _BLUR), mode=("wrap", "nearest"))
-        step, self._floor = float(np.median(steps)), _FLAT * float(views.var())
+        blur = (_BLUR_VIEWS if self._is_full else 0.0, _BLUR_BINS)
+        smooth = _Sinogram(angles, ndimage.gaussian_filter(values, blur, mode=("wrap", "nearest")))
+
         if self._is_full:
-            self._angles, views = np.append(self._angles, TURN), np.vstack([views, views[:1]])
-            self._own = self._angles[: -1 : max(1, len(views) // _VIEWS)]
+            extended = _close_turn(smooth)
+            compared_angles = angles[:: max(1, len(extended.angles) // _COMPARED_VIEWS)]
         else:
+            step = float(np.median(orbit.gaps().steps))
+            extended = _extrapolate_ends(smooth, step)
             # Lines come twice only near the ends of the arc.
-            before, after = (views[a] + _BEYOND * (views[a] - views[b]) / 2 for a, b in ((0, 2), (-1, -3)))
-            self._angles = np.concatenate([[-_BEYOND * step], self._angles, [self._angles[-1] + _BEYOND * step]])
-            views, room = np.vstack([before, views, after]), self._angles[-1] - np.pi + 2 * np.ptp(orbit.fan_angles)
-            self._own = np.linspace(-step / 2, room, int(np.clip(room / step, 1, _VIEWS)))
-        self._spline = ndimage.spline_filter1d(views, axis=1, mode="mirror")
+            overlap = extended.angles[-1] - np.pi + 2 * np.ptp(orbit.fan_angles)
+            compared_angles = np.linspace(-step / 2, overlap, int(np.clip(overlap / step, 1, _COMPARED_VIEWS)))
+
+        self._rays = rays.of_views(slice(2)).from_above()  # two views are enough to tell where the bins lie
+        self._angles = extended.angles
+        self._spline = ndimage.spline_filter1d(extended.values, axis=1, mode="mirror")
+        self._compared_angles = compared_angles[:, None]
+        self._variance_floor = _FLAT * float(smooth.values.var())
         self.bin_size = float(np.hypot(*(rays.cells[1] - rays.cells[0])))
 
-    def _at(self, angles: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        """Linear between views, and cubic between bins."""
-        rows = np.interp(angles % TURN if self._is_full else angles, self._angles, np.arange(len(self._angles)))
-        rows, bins = np.broadcast_arrays(rows, bins)
-        low, count = np.minimum(rows.astype(int), len(self._spline) - 2), self._spline.shape[1]
-        near, far = (
-            ndimage.map_coordinates(self._spline.ravel(), [(low + n) * count + bins], prefilter=False) for n in (0, 1)
-        )
-        return near + (rows - low) * (far - near)
-
     def mismatch(self, shift: float, sign: int = 1, reach: float = np.inf, stride: int = 1) -> float:
-        """With the detector moved by `shift` mm, and with `sign` -1 for the other direction of rotation.
+        """Return mean (a - b)² / var (a + b) for the readings a and b of conjugate rays, or infinity if too few exist.
 
-        A ray at fan angle φ returns at -φ from the view that is π - 2φ later. Bins up to `reach` from the axis count.
+        The detector is taken to be moved by `shift` mm, and to turn the other way if `sign` is -1. Every `stride`-th
+        bin counts, up to `reach` bins from the axis.
         """
-        orbit = orbit_of(self._rays.shifted(shift))
-        order, count = np.argsort(orbit.positions), orbit.positions.size
-        positions = orbit.positions[order]
-        spacing = np.ptp(positions) / (count - 1)
-        steps = np.arange(0.5, min(min(-positions[1], positions[-2]) / spacing, reach), stride)
-        there = spacing * np.concatenate([-steps, steps])
-        later = self._own[:, None] + np.pi - 2 * sign * there * (orbit.radius is not None)
-        twice = np.ones(later.shape, bool) if self._is_full else later <= self._angles[-1]
-        if twice.sum() < _LEAST_PAIRS or len(steps) < 2:
+        orbit = orbit_of(self._rays.shift_detector(shift))
+        bin_order = np.argsort(orbit.positions)
+        bin_positions = orbit.positions[bin_order]
+        spacing = np.ptp(bin_positions) / (bin_positions.size - 1)
+        bins_on_short_side = min(-bin_positions[1], bin_positions[-2]) / spacing
+        bins_from_axis = np.arange(0.5, min(bins_on_short_side, reach), stride)
+        positions = spacing * np.concatenate([-bins_from_axis, bins_from_axis])
+
+        fan_angles = np.zeros_like(positions) if orbit.radius is None else positions
+        conjugate_angles = self._compared_angles + np.pi - 2 * sign * fan_angles
+        last_angle = np.inf if self._is_full else self._angles[-1]
+        has_conjugate = conjugate_angles <= last_angle
+        if has_conjugate.sum() < _LEAST_PAIRS or len(bins_from_axis) < 2:
             return np.inf
-        first, second = (
-            self._at(angles, np.interp(side * there, positions, order))[twice]
-            for angles, side in ((self._own[:, None], 1), (later, -1))
-        )
-        return float((np.mean((first - second) ** 2) + self._floor) / (np.var(first + second) + self._floor))
+
+        own_bins = np.interp(positions, bin_positions, bin_order)
+        conjugate_bins = np.interp(-positions, bin_positions, bin_order)
+        a = self._interpolate(self._compared_angles, own_bins)[has_conjugate]
+        b = self._interpolate(conjugate_angles, conjugate_bins)[has_conjugate]
+        return float((np.mean((a - b) ** 2) + self._variance_floor) / (np.var(a + b) + self._variance_floor))
 
     def best_shift(self, sign: int = 1) -> tuple[float, float]:
-        """By how many mm the detector must move, and the `mismatch` there."""
-        count, size = self._spline.shape[1], self.bin_size
+        """Return by how many mm the detector must move for the least `mismatch`, and that mismatch.
+
+        A coarse search lets the axis fall anywhere on the detector, and its best shift is then refined.
+        """
+        bins = self._spline.shape[1]
         middle = float(np.mean(self._rays.along_detector()))
-        spacing = max(count / _TRIALS, 0.5)
-        trials = size * np.arange(-count / 2, count / 2, spacing) - middle
-        scores = np.array([self.mismatch(trial, sign, stride=max(1, count // 48)) for trial in trials])
-        if not np.isfinite(scores).any():
+        trial_step = max(bins / _TRIALS, _LEAST_TRIAL_STEP)
+        trials = self.bin_size * np.arange(-bins / 2, bins / 2, trial_step) - middle
+        stride = max(1, bins // _COARSE_BINS)
+        mismatches = np.array([self.mismatch(trial, sign, stride=stride) for trial in trials])
+        if not np.isfinite(mismatches).any():
             raise InputError("estimating the offset needs views over at least a half turn")
-        best = float(trials[scores.argmin()])
-        reach = count / 2 - abs(best + middle) / size - 2 * spacing - 2  # the same bins count throughout
-        found = optimize.minimize_scalar(
-            lambda shift: min(self.mismatch(shift, sign, max(reach, 2.6)), 1e9),
-            bounds=(best - 1.5 * spacing * size, best + 1.5 * spacing * size),
-            options={"xatol": 1e-3 * size},
+        coarse_shift = float(trials[mismatches.argmin()])
+
+        # The reach stays inside the short side for every shift in the bracket, so the same bins count throughout.
+        bins_on_short_side = bins / 2 - abs(coarse_shift + middle) / self.bin_size
+        reach = max(bins_on_short_side - 2 * trial_step - 2, _LEAST_REACH)
+        half_bracket = _BRACKET * trial_step * self.bin_size
+        refined = optimize.minimize_scalar(
+            lambda shift: min(self.mismatch(shift, sign, reach), _WORST_MISMATCH),
+            bounds=(coarse_shift - half_bracket, coarse_shift + half_bracket),
+            options={"xatol": _ACCURACY * self.bin_size},
         )
-        return float(found.x), self.mismatch(found.x, sign)
+        return float(refined.x), self.mismatch(refined.x, sign)
+
+    def _interpolate(self, angles: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """Return the sinogram at `angles` and fractional `bins`: linear between views, and cubic between bins."""
+        view_count, bin_count = self._spline.shape
+        if self._is_full:
+            angles = angles % TURN
+        views = np.interp(angles, self._angles, np.arange(view_count))
+        views, bins = np.broadcast_arrays(views, bins)
+        view_before = np.minimum(views.astype(int), view_count - 2)
+
+        # With the views laid end to end, a spline in one dimension serves them all.
+        coefficients = self._spline.ravel()
+        before = ndimage.map_coordinates(coefficients, [view_before * bin_count + bins], prefilter=False)
+        after = ndimage.map_coordinates(coefficients, [(view_before + 1) * bin_count + bins], prefilter=False)
+        return before + (views - view_before) * (after - before)
+
+
+def _fill_from_nearest(sinogram: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Return the sinogram with each reading that is not `good` replaced by the nearest one that is."""
+    bad = ~np.broadcast_to(good, sinogram.shape)
+    nearest_good = ndimage.distance_transform_edt(bad, return_distances=False, return_indices=True)
+    return sinogram[tuple(nearest_good)]
+
+
+def _sort_views(sinogram: np.ndarray, orbit: Orbit) -> _Sinogram:
+    """Return one view for each distinct angle, in ascending order. A short scan begins after its widest gap."""
+    gaps = orbit.gaps()
+    _, view_of_angle = np.unique(gaps.angle_of_view, return_index=True)
+    first = 0 if orbit.is_full() else (int(gaps.steps.argmax()) + 1) % len(gaps.steps)
+    angles = (np.roll(gaps.angles, -first) - gaps.angles[first]) % TURN
+    return _Sinogram(angles, sinogram[np.roll(view_of_angle, -first)].astype(float))
+
+
+def _close_turn(sinogram: _Sinogram) -> _Sinogram:
+    """Return a full turn with its first view repeated at the end."""
+    angles, values = sinogram
+    return _Sinogram(np.append(angles, TURN), np.vstack([values, values[:1]]))
+
+
+def _extrapolate_ends(sinogram: _Sinogram, step: float) -> _Sinogram:
+    """Return a short scan, whose views are `step` radians apart, with a view extrapolated linearly beyond each end."""
+    angles, values = sinogram
+    before = values[0] + _EXTRAPOLATION * (values[0] - values[2]) / 2
+    after = values[-1] + _EXTRAPOLATION * (values[-1] - values[-3]) / 2
+    beyond = _EXTRAPOLATION * step
+    return _Sinogram(np.concatenate([[-beyond], angles, [angles[-1] + beyond]]), np.vstack([before, values, after]))
 
 
 Pairs = ConjugateRays  # ALIAS

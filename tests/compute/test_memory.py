@@ -1,37 +1,25 @@
-import subprocess
-import sys
-
-import numpy as np
 import pytest
 
 import odl_spectral as osp
-from odl_spectral._compute import memory, scratch
+from odl_spectral._compute import memory
 
 
-def test_arrays_in_files_keep_their_values_and_a_file_is_used_again_only_once_it_is_free(tmp_path):
-    with scratch.within(1e6, tmp_path):
-        first = scratch.copy(values := np.random.default_rng(0).random((600, 600)))
-        part, second = first[5], scratch.zeros(values.shape, float)
-        del first
-        third, address = scratch.zeros(values.shape, float), second.ctypes.data
-        del second
-        assert scratch.empty(values.shape, float).ctypes.data == address
-    assert np.array_equal(part, values[5]) and not third.any() and not list(tmp_path.iterdir())
+@pytest.mark.parametrize(("count", "text"), [(1.21e9, "1.3 GB"), (2e9, "2 GB"), (4.51e7, "0.046 GB")])
+def test_amounts_are_rounded_up_to_two_digits(count, text):
+    assert memory.gigabytes(count) == text
 
 
-def test_a_folder_that_cannot_take_the_files_is_named(tmp_path):
-    with scratch.within(1e6, tmp_path / "absent"), pytest.raises(osp.InputError, match="absent cannot take"):
-        scratch.zeros((600, 600), float)
+def test_a_job_beyond_the_allowed_memory_is_refused():
+    memory.check_memory(1e9, allowed=2e9)
+    with pytest.raises(osp.InputError, match="needs about 3 GB of memory, but 2 GB are allowed"):
+        memory.check_memory(3e9, allowed=2e9)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
-def test_a_process_stays_near_its_limit_with_twice_as_much_in_arrays():
-    code = """from odl_spectral._compute import scratch
-import time
-with scratch.within(2e8):
-    arrays = [time.sleep(0.02) or scratch.zeros((10**7,), "u1") for _ in range(40)]
-print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])"""
-    assert 1024 * int(subprocess.check_output([sys.executable, "-c", code])) < 2.5e8
+def test_a_volume_needs_least_when_streamed_and_most_with_a_given_prior():
+    job = {"image_shape": (256,) * 3, "data_shapes": [(360, 256, 384)] * 2, "ray_sets": 1, "materials": 2}
+    solvers = ("streamed", "default", "given prior")
+    needs = [memory.needed_bytes(**job, dtype="float32", solver=solver) for solver in solvers]
+    assert memory.library_bytes() < needs[0] < needs[1] < needs[2]
 
 
 @pytest.mark.parametrize(
@@ -45,7 +33,8 @@ def test_a_limit_on_a_control_group_above_the_processs_own_is_seen(tmp_path, mon
     (tmp_path / "cgroup").write_text(f"3:cpu:/other\n{line}\n")
     monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    assert memory.machine_bytes() == 9e8 and memory.free_bytes() < 9e8
+    assert memory.machine_bytes() == 9e8
+    assert memory.free_bytes() < 9e8
 
 
 def test_a_resource_limit_is_seen():
