@@ -229,6 +229,22 @@ def test_divergence_is_an_error_and_leaves_x_as_it_was(problem):
     assert x == problem.truth
 
 
+def test_divergence_is_reported_long_before_the_iterates_overflow():
+    f, g, L = lasso()
+    sizes = []
+    with pytest.raises(osp.DivergenceError):
+        osp.ncpd(L.domain.zero(), f, g, L, 500, tau=1.0, sigma=1.0, callback=lambda x: sizes.append(x.norm()))
+    assert sizes[-1] < 1e30
+
+
+def test_a_late_departure_from_zero_is_not_divergence():
+    f, g, L = lasso()
+    sizes = []
+    osp.ncpd(L.domain.zero(), f, g, L, 60, tau=0.1, sigma=0.005, callback=lambda x: sizes.append(x.norm()))
+    assert sizes[15] == 0
+    assert sizes[-1] > 0
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
