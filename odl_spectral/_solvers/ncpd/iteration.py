@@ -12,7 +12,7 @@ from ..._errors import DivergenceError
 from ..._types import Element, State
 from ..elements import assign, leaves
 from ..history import History, check_truth
-from ..state import load_arrays, numbered
+from ..state import load_arrays, number_arrays
 from .metrics import Iterate, PaperMetrics
 
 _EARLY_ITERATIONS = 10  # the largest ‖x‖ in this many iterations is the scale by which divergence is judged
@@ -117,9 +117,9 @@ class NCPD:
     def _variables(self) -> State:
         """Return the arrays of x, y and L₀(x̄ − x), by their names in a checkpoint."""
         return (
-            numbered("x", leaves(self.x))
-            | numbered("y", leaves(self._y))
-            | numbered("ahead", leaves(self._extrapolation))
+            number_arrays("x", leaves(self.x))
+            | number_arrays("y", leaves(self._y))
+            | number_arrays("ahead", leaves(self._extrapolation))
         )
 
     def _update_dual(self) -> None:
