@@ -13,7 +13,8 @@ from .._errors import InputError, SpectralWarning, context
 from .._findings import warn
 from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
-from .._preprocess.readout import without_pile_up_and_lag
+from .._physics.detectors import Readout
+from .._preprocess.readout import undo_effects
 from .._scan.lazy import LazyScan
 from .._scan.resampling import Selection
 from .._scan.scan import ArrayScan
@@ -36,16 +37,24 @@ class Known:
         ]
         selections = [Selection(own) for own in views]
         if any(readout.lag for readout in forward.readouts):
-            whole = without_pile_up_and_lag(ArrayScan(forward, scan.source.read([Selection()] * len(views)))).readings
+            whole = undo_effects(ArrayScan(forward, scan.source.read([Selection()] * len(views)))).readings
             channels = [selection.readings(one) for one, selection in zip(whole, selections, strict=True)]
         else:
-            channels = list(without_pile_up_and_lag(ArrayScan(forward, scan.source.read(selections))).readings)
+            channels = list(undo_effects(ArrayScan(forward, scan.source.read(selections))).readings)
         self.data, self._good = [one.data for one in channels], [one.good for one in channels]
 
     def readings(self, model: ForwardModel) -> list[np.ndarray]:
         """What a calibrated model of this scan expects of the `data`, in which any stated pile-up is undone."""
         forward, is_fitted = model, is_open(self._model)
-        readouts = [dataclasses.replace(one, lag=(), pile_up=one.pile_up * is_fitted) for one in forward.readouts]
+        readouts = [
+            Readout(
+                blur=one.blur,
+                pile_up=one.pile_up if is_fitted else 0.0,
+                exposure=one.exposure,
+                adds_to_total=one.adds_to_total,
+            )
+            for one in forward.readouts
+        ]
         return forward.with_readouts(readouts).readings(self._paths)
 
     def fit(self) -> list[Calibration]:

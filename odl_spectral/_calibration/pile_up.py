@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from .._model.forward import ForwardModel
-from .._physics.readout import PileUp, Readout
+from .._physics.detectors import Readout
+from .._physics.effects import PileUp, Readouts
 
 MOST = 0.6  # of the counts, that can be lost
 LEAST = 0.005  # less is taken for none
@@ -24,8 +25,9 @@ def undone(
     readouts: Sequence[Readout], efficiencies: Sequence[np.ndarray], data: Sequence[np.ndarray], lost: float
 ) -> list[np.ndarray]:
     """-ln transmissions before this share of the counts was lost."""
-    pile_up = PileUp([dataclasses.replace(readout, pile_up=lost) for readout in readouts], efficiencies, data[0].dtype)
-    return [-np.log(part) for part in pile_up.undone([np.exp(-g) for g in data])] if lost else list(data)
+    settings = [dataclasses.replace(readout, pile_up=lost) for readout in readouts]
+    pile_up = PileUp(Readouts(settings, efficiencies, data[0].dtype))
+    return [-np.log(part) for part in pile_up.undo([np.exp(-g) for g in data])] if lost else list(data)
 
 
 def best_pile_up(

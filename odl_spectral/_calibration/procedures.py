@@ -13,7 +13,7 @@ from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._preprocess.faults.correct import correct_faults
-from .._preprocess.readout import without_pile_up_and_lag
+from .._preprocess.readout import undo_effects
 from .._scan.lazy import LazyScan
 from .._scan.resampling import Selection
 from .._scan.scan import ArrayScan
@@ -36,7 +36,7 @@ def fit_on_slabs(
 ) -> list[Calibration]:
     """Calibrate each cell on views through slabs, with each material's thickness in mm in each view."""
     slabs = Slabs(scan, thicknesses)
-    data = [readings.data for readings in without_pile_up_and_lag(scan).readings]
+    data = [readings.data for readings in undo_effects(scan).readings]
     model = scan.model
     if not is_open(model):
         return slabs.fit(data)
@@ -51,7 +51,7 @@ def fit_on_slabs(
 def fit_on_named_materials(middle: ArrayScan, made_of: Sequence[Material | str]) -> list[Calibration]:
     """Calibrate on the `middle` of an object that holds these uniform materials, the bulk first."""
     readings, _ = correct_faults(middle, Likelihood(middle), keep_level=True)
-    ideal = without_pile_up_and_lag(middle.with_readings(readings))
+    ideal = undo_effects(middle.with_readings(readings))
     calibrations = fit_by_name(middle.with_readings(ideal.readings), made_of)
     return _with_blur(calibrations, middle)
 

@@ -13,23 +13,24 @@ import numpy as np
 import odl_spectral as osp
 
 from .._diagnostics.mistakes import UNCALIBRATED
-from .._errors import InputError, context, one_of, positive, warn
+from .._errors import InputError, context, one_of, positive
+from .._findings import warn
 from .._io.exports.dicom import write_dicom
 from .._io.exports.pictures import PICTURES
 from .._io.exports.tiff import write_planes
-from .._io.files import atomic, check_writable, file_name
+from .._io.files import check_writable, safe_file_name, write_atomically
 from .._io.foreign.describe import describe_file
-from .._io.foreign.template import scan_template
+from .._io.foreign.template import draft_scan_file
 from .._io.formats.arrays import ArrayFile
 from .._io.formats.section import MISSING
-from .._io.formats.tables import read_slabs
+from .._io.formats.tables.slabs import read_slabs
 from .._io.scan_file.physics import material_from
 from .._physics.materials import attenuations
 from .._pipeline.cluster import connect
 from .._results import derived
 from .._results.measure import measure_all
 from .._results.result import record_of
-from .._solvers.constraints import rebinned
+from .._solvers.constraints import rescale_bound
 from .._types import Client, ImageSpace
 
 
@@ -131,8 +132,8 @@ def init(args: Namespace) -> None:
     for path, one in zip(args.files, described, strict=True):
         if one.unused:
             warn(f"{path}: these entries may move the geometry, and were not used: {'; '.join(one.unused)}")
-    text = scan_template(described, args.output.parent)
-    with atomic(args.output, args.overwrite) as temporary:
+    text = draft_scan_file(described, args.output.parent)
+    with write_atomically(args.output, args.overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8")
     print(f'wrote {args.output}; fill in each "{MISSING}", and run odl-spectral check {args.output}')
 
@@ -191,9 +192,9 @@ def export(args: Namespace) -> None:
             images[f"non-contrast-{name}"] = derived.monochromatic, energy, args.unit, None
     if all(material.fractions for material in materials):
         images |= {"electron-density": (derived.electron_density,), "atomic-number": (derived.effective_atomic_number,)}
-    paths = [args.output / (file_name(name) + ".tif") for name in images]
+    paths = [args.output / (safe_file_name(name) + ".tif") for name in images]
     fractions = result.fractions([_material(text) for text in args.fractions]) if args.fractions else {}
-    more = {args.output / file_name(f"{name}-fraction.tif"): image for name, image in fractions.items()}
+    more = {args.output / safe_file_name(f"{name}-fraction.tif"): image for name, image in fractions.items()}
     for path in (*paths, *more):
         check_writable(path, args.overwrite)
     for path, image in more.items():
@@ -260,7 +261,7 @@ def _reconstruct(args: Namespace, scan: osp.Scan, **options: Any) -> None:
     print(f"{result.method}: {_ending(result)}, in {time.perf_counter() - began:.1f} s")
     middle = result if result.slices is None else result.slice(result.slices // 2)
     if middle.constraints:
-        unbinned = (rebinned(bound, 1 / options.get("bin", 1), middle.space.ndim) for bound in middle.constraints)
+        unbinned = (rescale_bound(bound, 1 / options.get("bin", 1), middle.space.ndim) for bound in middle.constraints)
         print(f"bounds{' of the middle slice' if result.slices else ''}:", *map(_as_flag, unbinned))
         if result.provenance.options["automatic"]:
             print("  (these describe the images, and were not applied)")

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from .._physics.calibration import Calibration
-from .._physics.detectors import Detector
-from .._physics.readout import Readout
+from .._physics.detectors import Detector, Readout
 from .._physics.spectra import Spectrum
 from .._physics.transmission import EffectiveSpectrum
 

@@ -1,73 +1,82 @@
-"""The readout of all channels, as a map of their -ln transmissions."""
+"""The effects of all channels' detectors together, as a map of their -ln transmissions."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._compute.blockwise import gathered
-from .._errors import InputError
-from .._physics.readout import Linear, PileUp, Readout, Sinograms, blurred, lag_transpose, lagged
-from .._physics.transmission import EffectiveSpectrum
-from .acquisition import Acquisition, RaySet
+from .._physics.detectors import Readout
+from .._physics.effects import EFFECTS, Blur, Readouts, Response, Sinograms, blur
+from .acquisition import Acquisition
+from .channel import ChannelModel
 
-_WIDEST = 60.0  # -ln transmissions are held within this, so that their exponentials stay finite
+_LARGEST_LOG = 60.0  # -ln transmissions are held within this, so that their exponentials stay finite
+_LEAST_READING = 1e-30  # keeps the logarithm of a reading finite
 
 
-def blur_widths(part: RaySet, blur: float) -> dict[int, float]:
-    """In cells, for each axis of the detector. The slices of a stack are independent."""
-    if not blur:
-        return {}
-    if part.rays is None:
-        raise InputError("blur needs a geometry, but this channel has only a projector")
-    axis = part.bin_axis % len(part.shape)
-    places = {axis: part.rays.along_detector()} | dict(zip([3 - axis], part.rays.heights[2:], strict=False))
-    return {axis: round(blur * (len(mm) - 1) / float(np.ptp(mm)), 6) for axis, mm in places.items() if len(mm) > 1}
+def has_effects(readouts: Sequence[Readout]) -> bool:
+    """Tell whether any of these detectors is not ideal."""
+    return any(effect.is_in(readouts) for effect in EFFECTS)
 
 
 class Detection:
-    """Attributes
+    """g ↦ -ln E(exp(-g)), where E is the chain of the effects that the channels have.
+
+    Attributes
     ----------
     widths
-        For each channel, its `blur_widths`.
+        For each channel, its blur in cells by the axis of the sinogram. It is empty with no blur.
+    is_only_blur
+        Whether there is nothing to `undo`.
     """
 
-    def __init__(
-        self, acquisition: Acquisition, readouts: Sequence[Readout], spectra: Sequence[EffectiveSpectrum]
-    ) -> None:
-        self._readouts = readouts
-        self.widths = [
-            blur_widths(acquisition.sets[n], r.blur) for n, r in zip(acquisition.set_of, readouts, strict=True)
-        ]
-        self._pile_up = PileUp(readouts, [spectrum.efficiency for spectrum in spectra], acquisition.grid.dtype)
+    def __init__(self, acquisition: Acquisition, channels: Sequence[ChannelModel]) -> None:
+        ray_sets = [acquisition.set_of_channel(number) for number in range(len(channels))]
+        readouts = Readouts(
+            settings=[channel.readout for channel in channels],
+            efficiencies=[channel.effective.efficiency for channel in channels],
+            dtype=acquisition.grid.dtype,
+            cell_positions=[None if ray_set.rays is None else ray_set.cell_positions() for ray_set in ray_sets],
+        )
+        self._effects = [effect(readouts) for effect in EFFECTS if effect.is_in(readouts.settings)]
+        self.widths = Blur(readouts).widths
+        self.is_only_blur = all(isinstance(effect, Blur) for effect in self._effects)
 
-    def __call__(self, ideal: Sequence[np.ndarray]) -> tuple[Sinograms, Linear, Linear]:
-        """The readings, their derivative with respect to the `ideal` ones, and its transpose."""
-        passed = [np.exp(-np.clip(g, -_WIDEST, _WIDEST)) for g in ideal]
-        counted, piled, unpiled = self._pile_up(list(map(blurred, passed, self.widths)))
-        seen = [np.maximum(lagged(part, readout), 1e-30) for part, readout in zip(counted, self._readouts, strict=True)]
+    def __call__(self, ideal: Sequence[np.ndarray]) -> Response:
+        """Return the readings for an ideal detector's, with the derivative and its transpose by the chain rule."""
+        incoming = [np.exp(-np.clip(g, -_LARGEST_LOG, _LARGEST_LOG)) for g in ideal]
+        responses = []
+        outgoing = incoming
+        for effect in self._effects:
+            responses.append(effect.apply(outgoing))
+            outgoing = responses[-1].values
+        outgoing = [np.maximum(transmission, _LEAST_READING) for transmission in outgoing]
+        derivatives = [response.derivative for response in responses]
+        transposes = [response.transpose for response in reversed(responses)]
 
         def derivative(changes: Sequence[np.ndarray]) -> Sinograms:
-            spread = piled(list(map(blurred, map(np.multiply, passed, changes), self.widths)))
-            return [
-                lagged(part, readout, 0.0) / t for part, readout, t in zip(spread, self._readouts, seen, strict=True)
-            ]
+            """Return the readings' changes for these of the ideal ones. The signs of exp and ln cancel."""
+            changes = list(map(np.multiply, incoming, changes))
+            for step in derivatives:
+                changes = step(changes)
+            return list(map(np.divide, changes, outgoing))
 
         def transpose(values: Sequence[np.ndarray]) -> Sinograms:
-            back = unpiled(list(map(lag_transpose, map(np.divide, values, seen), self._readouts)))
-            return list(map(np.multiply, passed, map(blurred, back, self.widths)))
+            """Apply the transpose of that."""
+            values = list(map(np.divide, values, outgoing))
+            for step in transposes:
+                values = step(values)
+            return list(map(np.multiply, incoming, values))
 
-        return [-np.log(part) for part in seen], derivative, transpose
+        return Response([-np.log(transmission) for transmission in outgoing], derivative, transpose)
 
-    def undone(self, seen: Sequence[np.ndarray]) -> Sinograms:
-        """The transmissions before pile-up and lag. Both have exact inverses, which hardly raise the noise."""
-
-        def without_lag(part: np.ndarray, readout: Readout) -> np.ndarray:
-            if part.ndim < 3 or not readout.lag:
-                return lagged(part, readout, undo=True)
-            return gathered(lambda rows: lagged(part[:, rows], readout, undo=True), part.swapaxes(0, 1).shape, 1)
-
-        return self._pile_up.undone(list(map(without_lag, seen, self._readouts)))
+    def undo(self, readings: Sequence[np.ndarray]) -> Sinograms:
+        """Return the transmissions that a detector with only the blur would have read, from those that were read."""
+        transmissions = list(readings)
+        for effect in reversed(self._effects):
+            transmissions = effect.undo(transmissions)
+        return transmissions
 
     def blur_of(self, channel: int, g: np.ndarray) -> np.ndarray:
-        """What the blur adds to these ideal readings."""
-        return -np.log(blurred(np.exp(-(g := np.clip(g, -_WIDEST, _WIDEST))), self.widths[channel])) - g
+        """Return what the blur adds to these ideal -ln transmissions of one channel."""
+        g = np.clip(g, -_LARGEST_LOG, _LARGEST_LOG)
+        return -np.log(blur(np.exp(-g), self.widths[channel])) - g

@@ -10,14 +10,15 @@ import numpy as np
 from .._compute import scratch
 from .._compute.arrays import combine
 from .._errors import context
+from .._physics.detectors import Readout
+from .._physics.effects import Linear
 from .._physics.materials import Material
-from .._physics.readout import Linear, Readout
 from .._physics.scatter import ScatterTangent
 from .._physics.transmission import Transmission
 from .._tomo.grid import Grid
 from .acquisition import Acquisition
 from .channel import ChannelModel
-from .detection import Detection
+from .detection import Detection, has_effects
 
 
 class ForwardModel:
@@ -54,7 +55,7 @@ class ForwardModel:
             ray_set = acquisition.set_of_channel(number)
             with context(f"channel {number + 1}"):
                 self.transmissions.append(ray_set.transmission(channel.effective, materials, channel.calibration))
-        self.detection = Detection(acquisition, self.readouts, self.spectra) if any(self.readouts) else None
+        self.detection = Detection(acquisition, channels) if has_effects(self.readouts) else None
 
     def with_readouts(self, readouts: Sequence[Readout]) -> "ForwardModel":
         """Return this model with other detector effects, one `Readout` for each channel."""
@@ -63,8 +64,8 @@ class ForwardModel:
         return ForwardModel(self.acquisition, self.materials, channels)
 
     def with_blur_only(self) -> "ForwardModel":
-        """Return the model for readings whose pile-up and lag have been undone."""
-        return self.with_readouts([Readout(readout.blur) for readout in self.readouts])
+        """Return the model for readings in which all other effects have been undone."""
+        return self.with_readouts([Readout(blur=readout.blur) for readout in self.readouts])
 
     def on_grid(self, grid: Grid) -> "ForwardModel":
         """Return the model of the same rays through other pixels. It needs ``acquisition.can_change_grid``."""
@@ -86,7 +87,7 @@ class ForwardModel:
 
     def detect(self, ideal: list[np.ndarray]) -> list[np.ndarray]:
         """Return what the real detectors make of an ideal detector's readings."""
-        return ideal if self.detection is None else self.detection(ideal)[0]
+        return ideal if self.detection is None else self.detection(ideal).values
 
     detected = detect  # ALIAS
 
@@ -108,8 +109,8 @@ class ForwardModel:
             scatters.append(scatter)
         if self.detection is None:
             return Tangent(self.acquisition, slopes, scatters)
-        _, derivative, transpose = self.detection(ideal)
-        return Tangent(self.acquisition, slopes, scatters, derivative, transpose)
+        response = self.detection(ideal)
+        return Tangent(self.acquisition, slopes, scatters, response.derivative, response.transpose)
 
     @functools.cached_property
     def slopes_at_zero(self) -> list[np.ndarray]:

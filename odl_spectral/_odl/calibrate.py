@@ -13,7 +13,7 @@ from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._scan.scan import ArrayScan
-from .._solvers.elements import checked_element, stacked
+from .._solvers.elements import as_element, stack_leaves
 from .._types import PartsLike
 from .model import SpectralModel, forward_of
 from .scan import Scan, array_scan_of, check_is_scan, lazy_scan_of, with_model
@@ -92,7 +92,7 @@ def calibrate(
 
 def _check_basis(model: SpectralModel, known_basis: PartsLike) -> np.ndarray:
     """Return the known object as an array ``[material, *image]``."""
-    basis = stacked(checked_element("known_basis", model.domain, known_basis, "materials"))
+    basis = stack_leaves(as_element("known_basis", model.domain, known_basis, "materials"))
     if not np.isfinite(basis).all() or not basis.any():
         raise InputError("known_basis must be finite, and not zero everywhere")
     return basis

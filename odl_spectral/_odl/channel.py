@@ -10,27 +10,42 @@ from odl.applications import tomo
 
 from .._errors import InputError
 from .._physics.calibration import Calibration, spectrum_factor
-from .._physics.detectors import Detector
-from .._physics.readout import Readout
+from .._physics.detectors import EFFECT_KEYS, Detector, Readout
 from .._physics.spectra import Spectrum
 from .._physics.transmission import effective_spectrum
 from .._types import Geometry
 
+_WINDOW_OVERLAP = 1.0  # keV, by which adjacent windows may overlap, as when both ends are given inclusively
+
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """A tube voltage, a detector layer or a counting window.
+    """One effective spectrum with its own rays: a tube voltage, a detector layer or a counting window.
 
     Parameters
     ----------
-    geometry
-        An ODL geometry, or any linear ODL operator that maps an image to its line integrals in mm.
-    spectrum
+    geometry : odl.applications.tomo.Geometry or odl.Operator
+        The rays, in mm: an ODL geometry such as from `fan_geometry`, or any linear operator that maps an image to its
+        line integrals.
+    spectrum : Spectrum
         The photons that leave the source.
-    detector
-        By default an ideal energy-integrating one.
-    calibration
-        Corrections from `calibrate`.
+    detector : Detector, optional
+        What records them. The default is ideal and integrates energy.
+    calibration : Calibration, optional
+        Corrections to both, from `calibrate` or `load_calibration`.
+
+    Examples
+    --------
+    In kVp switching, the two voltages take turns from view to view:
+
+    >>> import odl_spectral as osp
+    >>> channels = []
+    >>> for kvp, angles in zip((80, 140), osp.scan_angles("switching", 60)):
+    ...     rays = osp.fan_geometry(angles, source_to_axis=500, source_to_detector=1000, bins=64, bin_size=8.0)
+    ...     channels.append(osp.Channel(rays, osp.Spectrum.tube(kvp, filters={"Al": 6.0})))
+    >>> model = osp.SpectralModel(osp.image_space((32, 32), 8.0), ["water", "bone"], channels)
+    >>> [sinogram.shape for sinogram in model.range]
+    [(30, 64), (30, 64)]
     """
 
     geometry: Geometry | odl.Operator
@@ -47,17 +62,24 @@ class Channel:
             raise InputError(
                 f"a channel needs an ODL geometry or a linear operator, not {type(self.geometry).__name__}"
             )
-        for name, kind in (("spectrum", Spectrum), ("detector", Detector)):
-            if not isinstance(getattr(self, name), kind):
-                raise InputError(f"{name} must be a {kind.__name__}, not {type(getattr(self, name)).__name__}")
+        if not isinstance(self.spectrum, Spectrum):
+            raise InputError(f"spectrum must be a Spectrum, not {type(self.spectrum).__name__}")
+        if not isinstance(self.detector, Detector):
+            raise InputError(f"detector must be a Detector, not {type(self.detector).__name__}")
 
     def detected_spectrum(self) -> Spectrum:
-        """Each energy's share of the signal in air, the paper's q: source, detector and calibration together."""
-        detected = effective_spectrum(self.spectrum, self.detector, [], self.calibration)
-        weights = detected.weights * (
-            1 if self.calibration is None else spectrum_factor(self.calibration, detected.energies)
-        )
-        return Spectrum(detected.energies, weights / weights.sum(axis=-1, keepdims=True), widths=detected.widths)
+        """Return the effective spectrum q of the paper: source, detector and calibration together.
+
+        Returns
+        -------
+        Spectrum
+            Its `photons` are each energy's share of the signal in air, and add up to 1 in each cell.
+        """
+        effective = effective_spectrum(self.spectrum, self.detector, [], self.calibration)
+        weights = effective.weights
+        if self.calibration is not None:
+            weights = weights * spectrum_factor(self.calibration, effective.energies)
+        return Spectrum(effective.energies, weights / weights.sum(axis=-1, keepdims=True), widths=effective.widths)
 
     def __reduce__(self) -> tuple[object, ...]:
         # ODL's fan and cone geometries hold lambdas, which `pickle` alone refuses.
@@ -65,48 +87,60 @@ class Channel:
 
 
 def _unpickle(state: bytes) -> Channel:
+    """Rebuild a channel from its pickled fields."""
     return Channel(**cloudpickle.loads(state))
 
 
 def geometry_of(channel: Channel) -> Geometry:
-    """The channel's ODL geometry, or None if its projector does not tell."""
+    """Return the channel's ODL geometry, or None if its own projector does not tell it."""
     if isinstance(channel.geometry, odl.Operator):
         return getattr(channel.geometry, "geometry", None)
     return channel.geometry
 
 
-def exposures_of(channels: Sequence[Channel], set_of: Sequence[int]) -> list[int]:
-    """For each channel, the first one that has its rays, its source spectrum and the same layer in front."""
-
-    def is_same(n: int, m: int) -> bool:
-        a, b = channels[n].spectrum, channels[m].spectrum
-        alike = set_of[n] == set_of[m] and channels[n].detector.front == channels[m].detector.front
-        return alike and np.array_equal(a.energies, b.energies) and np.array_equal(a.photons, b.photons)
-
-    return [next(m for m in range(n + 1) if is_same(n, m)) for n in range(len(channels))]
-
-
 def readouts_of(channels: Sequence[Channel], set_of: Sequence[int]) -> list[Readout]:
-    """A calibration's blur and pile-up count where the detector states none."""
-    exposures, readouts = exposures_of(channels, set_of), list[Readout]()
-    windows = [channel.detector.window or (0.0, np.inf) for channel in channels]
-    counted: list[int] = []
-    for n in sorted(range(len(channels)), key=lambda n: (windows[n][0], -windows[n][1])):
-        if all(
-            exposures[m] != exposures[n] or windows[m][1] < windows[n][1] and windows[m][1] <= windows[n][0] + 1
-            for m in counted
-        ):
-            counted.append(n)
-    for n, channel in enumerate(channels):
-        detector = channel.detector
-        blur, pile_up = (
-            getattr(detector, key) or getattr(channel.calibration, key, 0) or 0.0 for key in ("blur", "pile_up")
-        )
-        readouts.append(
-            Readout(blur, pile_up, tuple(detector.lag), detector.lag_start == "air", exposures[n], n in counted)
-        )
-        if pile_up != readouts[exposures[n]].pile_up:
+    """Return the settings of each channel's detector effects. A calibration's count where the detector states none.
+
+    `set_of` has the number of each channel's set of rays.
+    """
+    exposures = [_first_of_exposure(number, channels, set_of) for number in range(len(channels))]
+    in_total = _channels_in_total(channels, exposures)
+    readouts: list[Readout] = []
+    for number, channel in enumerate(channels):
+        settings = {}
+        for key in EFFECT_KEYS:
+            stated = getattr(channel.detector, key)
+            settings[key] = stated or getattr(channel.calibration, key, None) or stated
+        readouts.append(Readout(**settings, exposure=exposures[number], adds_to_total=number in in_total))
+        if readouts[number].pile_up != readouts[exposures[number]].pile_up:
             raise InputError(
-                f"channels {exposures[n] + 1} and {n + 1} count in the same cells, so they need the same pile_up"
+                f"channels {exposures[number] + 1} and {number + 1} count in the same cells, "
+                "so they need the same pile_up"
             )
     return readouts
+
+
+def _first_of_exposure(number: int, channels: Sequence[Channel], set_of: Sequence[int]) -> int:
+    """Return the first channel that has this one's rays, its source spectrum and the same layer in front."""
+    own = channels[number]
+    for earlier, other in enumerate(channels[:number]):
+        has_same_cells = set_of[earlier] == set_of[number] and other.detector.front == own.detector.front
+        has_same_energies = np.array_equal(other.spectrum.energies, own.spectrum.energies)
+        if has_same_cells and has_same_energies and np.array_equal(other.spectrum.photons, own.spectrum.photons):
+            return earlier
+    return number
+
+
+def _channels_in_total(channels: Sequence[Channel], exposures: Sequence[int]) -> list[int]:
+    """Return channels that between them count each photon of their exposure once.
+
+    They are taken from the lowest threshold up, the widest window first, and any that overlaps one of those is nested.
+    """
+    windows = [channel.detector.window or (0.0, np.inf) for channel in channels]
+    chosen: list[int] = []
+    for number in sorted(range(len(channels)), key=lambda n: (windows[n][0], -windows[n][1])):
+        low, high = windows[number]
+        earlier_ends = [windows[other][1] for other in chosen if exposures[other] == exposures[number]]
+        if all(end < high and end <= low + _WINDOW_OVERLAP for end in earlier_ends):
+            chosen.append(number)
+    return chosen

@@ -14,7 +14,7 @@ from .._model.channel import ChannelModel
 from .._model.forward import ForwardModel, Tangent
 from .._physics.materials import Material, checked_materials
 from .._physics.transmission import effective_spectrum
-from .._solvers.elements import assign, checked_element, inner_weights, leaves, stacked
+from .._solvers.elements import as_element, assign, inner_weights, leaves, stack_leaves
 from .._types import Element, PartsLike
 from .channel import Channel, readouts_of
 from .ray_sets import acquisition_of
@@ -71,7 +71,7 @@ class SpectralModel(odl.Operator):
     >>> model = osp.SpectralModel(space, ["water", "bone"], channels)
     >>> low, high = model([space.one(), space.zero()])
     >>> print(f"{low.data[0, 10]:.1f} {high.data[0, 10]:.1f}")
-    2.3 1.9
+    2.3 2.0
     """
 
     def __init__(
@@ -102,7 +102,7 @@ class SpectralModel(odl.Operator):
 
     def _call(self, x: Element, out: Element) -> None:
         """Write the readings of the basis images `x` to `out`."""
-        assign(out, self._forward(stacked(x)))
+        assign(out, self._forward(stack_leaves(x)))
 
     def derivative(self, point: PartsLike) -> odl.Operator:
         """Return the exact Jacobian at some basis images.
@@ -123,7 +123,7 @@ class SpectralModel(odl.Operator):
         odl.Operator
             A linear operator from ``domain`` to ``range``. Its ``adjoint`` is exact in their inner products.
         """
-        images = stacked(checked_element("point", self.domain, point, "materials"))
+        images = stack_leaves(as_element("point", self.domain, point, "materials"))
         return _Jacobian(self, images)
 
     @functools.cached_property
@@ -181,7 +181,7 @@ class _Jacobian(odl.Operator):
 
     def _call(self, x: Element, out: Element) -> None:
         """Write the change of the readings for the change `x` of the images to `out`."""
-        assign(out, self._tangent(stacked(x)))
+        assign(out, self._tangent(stack_leaves(x)))
 
     @functools.cached_property
     def adjoint(self) -> odl.Operator:

@@ -4,11 +4,11 @@ import numpy as np
 import odl
 from odl.functionals import Functional
 
-from .._solvers.elements import inner_weights, stacked
+from .._solvers.elements import inner_weights, stack_leaves
 from .._statistics.deviance import value_and_slopes
 from .._statistics.likelihood import Likelihood
 from .._types import Element
-from .functionals import ArrayOperator
+from .array_functional import ArrayOperator
 from .scan import Scan, array_scan_of, check_is_scan
 
 
@@ -41,8 +41,8 @@ class NegativeLogLikelihood(Functional):
     >>> model = osp.paper_model("small", coarsen=4)
     >>> truth = osp.paper_phantom("disc").basis(model.space)
     >>> f = osp.NegativeLogLikelihood(osp.simulate(model, truth, photons=1e5))
-    >>> round(f(truth) / model.range.size, 1)
-    0.5
+    >>> f(truth) < f(0.99 * truth) and f(truth) < f(1.01 * truth)
+    True
     >>> f.gradient(truth) in model.domain
     True
     """
@@ -57,8 +57,8 @@ class NegativeLogLikelihood(Functional):
     def _split(self, x: Element) -> list[np.ndarray]:
         """Return the basis images of each slice of a stack, or else a list of just these."""
         if not self._is_stack:
-            return [stacked(x)]
-        return [np.ascontiguousarray(images) for images in np.moveaxis(stacked(x), -1, 0)]
+            return [stack_leaves(x)]
+        return [np.ascontiguousarray(images) for images in np.moveaxis(stack_leaves(x), -1, 0)]
 
     def _call(self, x: Element) -> float:
         """Return the functional's value."""

@@ -13,7 +13,7 @@ from .._scan.readings import Readings
 from .._scan.scan import ArrayScan
 from .._solvers.choice import create_solver
 from .._solvers.constraints import Constraint, fill_in_bounds
-from .._solvers.elements import as_array, assign, checked_element, leaves, stacked
+from .._solvers.elements import as_array, as_element, assign, leaves, stack_leaves
 from .._solvers.given_priors import check_priors
 from .._solvers.history import History, check_truth
 from .._solvers.pdhg.iteration import PrimalDual
@@ -152,13 +152,13 @@ def preconditioned(
     if x not in model.domain:
         raise InputError("x must be an element of model.domain, such as model.domain.zero()")
     if weights is not None:
-        weights = checked_element("weights", model.range, weights, "channels")
+        weights = as_element("weights", model.range, weights, "channels")
     # The functional refuses data and weights that are not finite.
-    least_squares = LeastSquares(checked_element("data", model.range, data, "channels"), weights=weights)
+    least_squares = LeastSquares(as_element("data", model.range, data, "channels"), weights=weights)
     whole("niter", niter, least=0)
     if not penalties:
         check_separable(forward_of(model))
-    start = stacked(x)
+    start = stack_leaves(x)
     if not np.isfinite(start).all():
         raise InputError("the start holds values that are not finite")
     priors = check_priors(
@@ -202,14 +202,14 @@ def preconditioned(
         warn(cap_message(niter))
     if isinstance(solver, PrimalDual) and solver.misses_minimum:
         warn(MISSED_MINIMUM_MESSAGE)
-    bounds = fill_in_bounds(model.materials, priors.constraints, stacked(x))
+    bounds = fill_in_bounds(model.materials, priors.constraints, stack_leaves(x))
     return SolverReport(solver.iteration, solver.converged, bounds)
 
 
 def _scan_of_ideal_readings(model: ForwardModel, data: list[np.ndarray]) -> ArrayScan:
-    """Return the scan with any stated pile-up and lag undone in copies of the `data`."""
+    """Return the scan with its detectors' effects, but for blur, undone in copies of the `data`."""
     if model.detection is not None:
-        transmissions = model.detection.undone([np.exp(-sinogram) for sinogram in data])
+        transmissions = model.detection.undo([np.exp(-sinogram) for sinogram in data])
         data = [-np.log(np.maximum(transmission, _DARKEST)) for transmission in transmissions]
         model = model.with_blur_only()
     return ArrayScan(model, [Readings(sinogram) for sinogram in data])

@@ -13,8 +13,8 @@ from .._tomo.projectors import JoinedProjector, Projector, built_in_projector
 from .._tomo.rays import Rays, check_source_outside
 from .._types import Geometry, ImageSpace
 from .channel import Channel, geometry_of
-from .geometry import SUPPORTED, rays_of
-from .projectors import OperatorProjector, astra_projector, drops_offset, with_its_offset
+from .geometry_rays import SUPPORTED, rays_of
+from .projectors import OperatorProjector, astra_projector, drops_offset, restore_offset
 from .spaces import grid_of, plain_space
 
 _SAME_GRID = 1e-3  # of a pixel: two grids whose ends differ by less are the same
@@ -96,7 +96,7 @@ def _build_projector(sources: Sequence[Geometry | odl.Operator], space: ImageSpa
         all_rays = [rays_of(geometry) for geometry in geometries]
         parts.append((built_in_projector(all_rays, grid_of(space)), len(geometries)))
     for operator in sources[len(geometries) :]:
-        parts.append((OperatorProjector(with_its_offset(operator), space.dtype), 1))
+        parts.append((OperatorProjector(restore_offset(operator), space.dtype), 1))
     return JoinedProjector(parts)
 
 

@@ -14,7 +14,7 @@ from .._findings import Finding, taking_notes
 from .._scan.lazy import InMemory, LazyScan, ReadingsSource
 from .._scan.readings import Readings, check_readings
 from .._scan.scan import ArrayScan
-from .._solvers.elements import as_array, checked_element, leaves
+from .._solvers.elements import as_array, as_element, leaves
 from .._types import Element, ImageLike, PartsLike
 from .model import SpectralModel, forward_of, job_model
 
@@ -59,7 +59,7 @@ class _Loaded:
         readings = [check_readings(own, channel, model.space.dtype) for channel, own in enumerate(given)]
         data = [own.data for own in readings]
         if [array.shape for array in data] != [space.shape for space in model.range]:
-            checked_element("data", model.range, data, "channels")  # raises, and names the shapes
+            as_element("data", model.range, data, "channels")  # raises, and names the shapes
         photons = [own.photons for own in readings]
         masks = [own.mask for own in readings]
         return cls(model.range.element(data), photons, masks, readings)
@@ -113,7 +113,7 @@ class Scan:
     ) -> None:
         if not isinstance(model, SpectralModel):
             raise InputError(f"model must be a SpectralModel, not {type(model).__name__}")
-        element = checked_element("data", model.range, data, "channels")
+        element = as_element("data", model.range, data, "channels")
         all_photons = _per_channel("photons", model, photons)
         masks = _per_channel("mask", model, mask)
         given = [Readings(*arrays) for arrays in zip(leaves(element), all_photons, masks, strict=True)]

@@ -16,7 +16,7 @@ from .._odl.scan import Scan, array_scan_of, lazy_scan_of
 from .._results.record import Record
 from .._results.result import Result
 from .._scan.parts import Part, bands, slabs
-from .._solvers.pwls.passes import linearised
+from .._solvers.pwls.passes import linearise_locally
 from .._types import Client
 from .forecast import QUICK, SLOW
 from .gather import FinishedJobs, FinishedOnDisk, gather
@@ -116,7 +116,7 @@ class Batch:
         self, tasks: Iterator[Task], client: Client | None, progress: Progress
     ) -> Iterator[tuple[Label, Record]]:
         """Solve the tasks in this process, which spreads only a volume's views over any `client`."""
-        linearise = linearised if client is None else Shares(client)
+        linearise = linearise_locally if client is None else Shares(client)
         handovers: dict[int, Handover] = {}
         for label, job, options in tasks:
             handovers = {label.job: handovers.get(label.job, Handover())}

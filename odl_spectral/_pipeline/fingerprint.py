@@ -107,7 +107,10 @@ def _later_settings(model: ForwardModel, options: Options) -> dict[str, object]:
     if options.in_bands:
         settings["bands"] = True
     if model.detection is not None:
-        settings["readouts"] = [dataclasses.astuple(readout) for readout in model.readouts]
+        settings["readouts"] = [
+            (own.blur, own.pile_up, own.lag, own.lag_start == "air", own.exposure, own.adds_to_total)
+            for own in model.readouts
+        ]
     return settings
 
 

@@ -20,10 +20,10 @@ from .._scan.signature import signature
 from .._solvers.choice import create_solver
 from .._solvers.constraints import fill_in_bounds
 from .._solvers.given_priors import Priors, check_priors
-from .._solvers.history import History, restored
+from .._solvers.history import History, restore_history
 from .._solvers.pdhg.iteration import PrimalDual
-from .._solvers.pwls.passes import Linearise, linearised
-from .._solvers.pwls.run import AutomaticRun
+from .._solvers.pwls.passes import Linearise, linearise_locally
+from .._solvers.pwls.run import PWLS
 from .._solvers.state import Solver, extract_part, iterate
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import two_step
@@ -60,7 +60,7 @@ class Surroundings:
     checkpoint: Checkpoint | None = None
     on_iteration: Callable[[int], object] | None = None
     handover: Handover = field(default_factory=Handover)
-    linearise: Linearise = linearised
+    linearise: Linearise = linearise_locally
 
 
 def solve(job: Job, options: Options, surroundings: Surroundings | None = None) -> Record:
@@ -150,11 +150,11 @@ def _run_iterative(
             history=history,
             linearise=surroundings.linearise,
         )
-    if isinstance(solver, AutomaticRun) and handover.images is not None and not state:
-        solver.skip_first_round()
+    if isinstance(solver, PWLS) and handover.images is not None and not state:
+        solver.skip_initial_rounds()
     if state and "start" not in state:
         solver.restore(extract_part(state, "solver"))
-        restored(history, extract_part(state, "history"))
+        restore_history(history, extract_part(state, "history"))
     # Both are as large as the images, and the solver has taken what it needs of them.
     state.clear()
     handover.images = None
@@ -168,7 +168,7 @@ def _run_iterative(
         history=history,
         misses_minimum=isinstance(solver, PrimalDual) and solver.misses_minimum,
     )
-    if isinstance(solver, AutomaticRun | PrimalDual):
+    if isinstance(solver, PWLS | PrimalDual):
         handover.images = solver.images
     return outcome
 

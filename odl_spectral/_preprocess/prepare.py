@@ -15,7 +15,7 @@ from .._types import Cuts
 from .faults.correct import correct_faults
 from .field import Reach, reach_of, whole_problem, width_finding
 from .problem import Problem
-from .readout import without_pile_up_and_lag
+from .readout import undo_effects
 
 _FEW_VIEWS = 3  # so few may well have one angle, as in a test of the model
 _SAME_PLACE = 1e-6  # mm, by which a source that stands still may seem to move
@@ -23,7 +23,7 @@ _SAME_PLACE = 1e-6  # mm, by which a source that stands still may seem to move
 
 @dataclass(frozen=True, eq=False)
 class CleanScan:
-    """A scan whose faults are corrected and whose pile-up and lag are undone, its likelihood, and what was found."""
+    """A scan whose faults are corrected and whose detector effects are undone, its likelihood, and what was found."""
 
     scan: ArrayScan
     likelihood: Likelihood
@@ -54,14 +54,14 @@ class Prepared:
 
 
 def clean_scan(scan: ArrayScan, corrections: bool) -> CleanScan:
-    """Correct the scan's faults if `corrections` are wanted, and undo its stated pile-up and lag."""
+    """Correct the scan's faults if `corrections` are wanted, and undo its stated detector effects, but for blur."""
     _check_views_turn(scan.model)
     likelihood = Likelihood(scan)
     findings: list[Finding] = []
     if corrections:
         readings, findings = correct_faults(scan, likelihood)
         scan = scan.with_readings(readings)
-    scan = without_pile_up_and_lag(scan)
+    scan = undo_effects(scan)
     if scan.model is not likelihood.model or any(finding.is_corrected for finding in findings):
         del likelihood  # its transmissions are as large as the data
         likelihood = Likelihood(scan)

@@ -6,12 +6,13 @@ from .._errors import InputError
 from .._preprocess.prepare import clean_scan, prepare
 from .._preprocess.problem import Problem
 from .._scan.scan import ArrayScan
-from .._solvers.pwls.discretisation import interpolated
-from .._solvers.pwls.run import AutomaticRun
+from .._solvers.pwls.discretisation import undo_pixel_means
+from .._solvers.pwls.run import PWLS
+from .._solvers.pwls.settings import Settings
 from .._solvers.state import iterate
 from .._solvers.stopping import TOLERANCE
 from .record import Record
-from .region import Estimate, Regions
+from .region import Estimate, RegionEstimator
 
 # Images that are only a point to linearise at need not converge far.
 _LOOSE_TOLERANCE = 10 * TOLERANCE
@@ -50,13 +51,14 @@ class ResidualFit:
 
         history = record.runs[0].history
         is_of_default_method = "epsilon" in history
-        start = interpolated(start, float(history["epsilon"][-1]) if is_of_default_method else 0.0)
-        run = AutomaticRun(prepared.likelihood, start, problem.support, 1.0, _LOOSE_TOLERANCE, None, problem.window)
+        start = undo_pixel_means(start, float(history["epsilon"][-1]) if is_of_default_method else 0.0)
+        settings = Settings(support=problem.support, tolerance=_LOOSE_TOLERANCE, window=problem.window)
+        run = PWLS(prepared.likelihood, start, settings)
         if is_of_default_method:
-            run.skip_first_round()
+            run.skip_initial_rounds()
         if not (is_of_default_method and covers_the_object and record.runs[0].converged):
             iterate(run, _MOST_ITERATIONS)
-        self._regions = Regions(prepared.likelihood, run.images, problem.support, run.discretisation)
+        self._regions = RegionEstimator(prepared.likelihood, run.images, problem.support, run.discretisation)
 
     def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
         """Estimate the sum over a `region` of each of the `mixes` ``[any, material]`` of the basis images."""

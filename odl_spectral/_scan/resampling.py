@@ -107,7 +107,7 @@ class Selection(Resampling):
         channel = super().channel(channel, rank)
         if isinstance(self.views, slice) and self.views.start:
             detector = dataclasses.replace(channel.detector, lag_start="settled")
-            readout = dataclasses.replace(channel.readout, starts_in_air=False)
+            readout = dataclasses.replace(channel.readout, lag_start="settled")
             channel = dataclasses.replace(channel, detector=detector, readout=readout)
         return channel
 

@@ -1,6 +1,6 @@
 import numpy as np  # ALIAS
 
-from .._compute.blockwise import gathered
+from .._compute.blockwise import compute_in_blocks
 from .._tomo.grid import Grid
 from .resampling import Binning, Selection
 
@@ -35,7 +35,7 @@ def doubled(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
                 part = 0.75 * part.take(places // 2, axis) + 0.25 * part.take(far, axis)
         return part
 
-    return gathered(some, shape, 1)
+    return compute_in_blocks(some, shape, 1)
 
 
 def halved_support(support: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

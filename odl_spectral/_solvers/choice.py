@@ -11,8 +11,9 @@ from .history import History
 from .pdhg.iteration import PrimalDual
 from .pdhg.linearisation.least_squares import WeightedLeastSquares
 from .pdhg.linearisation.likelihood import LikelihoodTerm
-from .pwls.passes import Linearise, linearised
-from .pwls.run import AutomaticRun
+from .pwls.passes import Linearise, linearise_locally
+from .pwls.run import PWLS
+from .pwls.settings import Settings
 
 
 def create_solver(
@@ -24,8 +25,8 @@ def create_solver(
     start: np.ndarray,
     tolerance: float,
     history: History | None,
-    linearise: Linearise = linearised,
-) -> AutomaticRun | PrimalDual:
+    linearise: Linearise = linearise_locally,
+) -> PWLS | PrimalDual:
     """Return the default method if the priors are automatic, and otherwise preconditioned PDHG under those priors.
 
     Parameters
@@ -39,9 +40,14 @@ def create_solver(
     """
     if priors.is_automatic:
         assert likelihood is not None
-        return AutomaticRun(
-            likelihood, start, problem.support, priors.smoothing, tolerance, history, problem.window, linearise
+        settings = Settings(
+            support=problem.support,
+            tolerance=tolerance,
+            smoothing=priors.smoothing,
+            window=problem.window,
+            linearise=linearise,
         )
+        return PWLS(likelihood, start, settings, history)
 
     model = problem.scan.model
     term: WeightedLeastSquares | LikelihoodTerm

@@ -10,9 +10,9 @@ import pytest
 from helpers import DISC, relative_error
 
 import odl_spectral as osp
-from odl_spectral._solvers.ncpd.ncpd import NCPD
+from odl_spectral._solvers.ncpd.iteration import NCPD
 from odl_spectral._solvers.pdhg.iteration import PrimalDual
-from odl_spectral._solvers.pwls.run import AutomaticRun
+from odl_spectral._solvers.pwls.run import PWLS
 
 STORED = Path(__file__).parent.parent / "stored" / "format1"
 
@@ -42,8 +42,8 @@ def test_a_stored_checkpoint_of_the_default_solver_continues_from_its_images(tmp
     with h5py.File(tmp_path / "r.h5.checkpoint" / "0.h5", "r+") as file:
         file["state/array0"][...] = stored = file["state/array0"][...][:, ::-1]
     scan, first = osp.load_scan(STORED / "scan.toml"), []
-    step = AutomaticRun.step
-    with mock.patch.object(AutomaticRun, "step", lambda self: first.append(self.images.copy()) or step(self)):
+    step = PWLS.step
+    with mock.patch.object(PWLS, "step", lambda self: first.append(self.images.copy()) or step(self)):
         result = osp.reconstruct(scan, iterations=60, tolerance=0, output=tmp_path / "r.h5")
     assert np.array_equal(first[0], stored)
     assert relative_error(result.basis, osp.reconstruct(scan, iterations=60, tolerance=0).basis) < 5e-2
@@ -84,8 +84,8 @@ def test_a_calibration_and_a_result_of_format_2_open_whole():
     ],
 )
 def test_a_checkpoint_of_an_earlier_automatic_method_continues_from_its_images(tmp_path, folder, options):
-    first, step = [], AutomaticRun.step
-    with mock.patch.object(AutomaticRun, "step", lambda self: first.append(self.images.copy()) or step(self)):
+    first, step = [], PWLS.step
+    with mock.patch.object(PWLS, "step", lambda self: first.append(self.images.copy()) or step(self)):
         result = resumed(tmp_path, STORED.parent / folder, **options)
     with h5py.File(STORED.parent / folder / "0.h5") as file:
         stored = file["state/solver: images"][...]
@@ -127,8 +127,8 @@ def test_a_result_and_a_calibration_of_format_3_open_whole():
 
 
 def test_a_checkpoint_of_format_4_resumes_at_its_last_round(tmp_path):
-    seen, step = [], AutomaticRun.step
-    with mock.patch.object(AutomaticRun, "step", lambda self: seen.append(self.images.copy()) or step(self)):
+    seen, step = [], PWLS.step
+    with mock.patch.object(PWLS, "step", lambda self: seen.append(self.images.copy()) or step(self)):
         result = resumed(tmp_path, FOURTH / "interrupted", iterations=20)
     with h5py.File(FOURTH / "interrupted" / "0.h5") as file:
         assert len(seen) == 20 - 10 and np.array_equal(seen[0], file["state/solver: images"])
@@ -139,7 +139,7 @@ def test_a_checkpoint_of_format_5_resumes_and_knows_its_fields(tmp_path):
     scan, folder = osp.load_scan(STORED / "scan.toml"), STORED.parent / "format5" / "interrupted"
     with pytest.raises(osp.InputError, match="options: priors: smoothing"):
         resumed(tmp_path / "other", folder, iterations=20, smoothing=2)
-    with mock.patch.object(AutomaticRun, "step", autospec=True, side_effect=AutomaticRun.step) as step:
+    with mock.patch.object(PWLS, "step", autospec=True, side_effect=PWLS.step) as step:
         result = resumed(tmp_path, folder, iterations=20)
     unbroken = osp.reconstruct(scan, iterations=20, tolerance=0)
     assert step.call_count == 20 - 10 and relative_error(result.basis, unbroken.basis) < 0.02

@@ -8,7 +8,7 @@ from helpers import DISC, HIGH, LOW, flat, relative_error, small_model, small_sc
 
 import odl_spectral as osp
 from odl_spectral._pipeline import batch
-from odl_spectral._solvers.ncpd.ncpd import NCPD
+from odl_spectral._solvers.ncpd.iteration import NCPD
 from odl_spectral._solvers.pdhg.iteration import PrimalDual
 
 BRIEF = {"iterations": 30, "tolerance": 0}

@@ -23,7 +23,7 @@ from odl_spectral._odl.scan import lazy_scan_of
 from odl_spectral._pipeline import batch, checkpointing
 from odl_spectral._scan.parts import slabs
 from odl_spectral._scan.resampling import Selection
-from odl_spectral._solvers.pwls.run import AutomaticRun
+from odl_spectral._solvers.pwls.run import PWLS
 
 BALLS = [((14, 6, 9), 9, 0.5), ((-12, -10, -11), 8, -0.4)]
 SIZE, RADIUS = 3.2, 36
@@ -134,7 +134,7 @@ def worst_slice(first, second):
 
 
 def test_under_a_limit_it_stays_one_problem_with_its_arrays_in_files_and_resumes(tmp_path, monkeypatch):
-    scan, files, step = osp.load_scan(write(tmp_path, 24)), [], AutomaticRun.step
+    scan, files, step = osp.load_scan(write(tmp_path, 24)), [], PWLS.step
     whole, new = osp.reconstruct(scan), scratch._Files._new
     monkeypatch.setattr(scratch, "_SMALL", 2**12)
     monkeypatch.setattr(scratch._Files, "_new", lambda *a: files.append(a[1]) or new(*a))
@@ -146,7 +146,7 @@ def test_under_a_limit_it_stays_one_problem_with_its_arrays_in_files_and_resumes
         step(run)
 
     options = {"memory": enough_for(scan, 1, "streamed"), "output": tmp_path / "r.h5"}
-    with mock.patch.object(AutomaticRun, "step", stop_in_the_third_round), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(PWLS, "step", stop_in_the_third_round), pytest.raises(KeyboardInterrupt):
         osp.reconstruct(scan, **options)
     assert files and (tmp_path / "r.h5.checkpoint" / "0.h5").exists()
     result = osp.reconstruct(scan, output=tmp_path / "r.h5")  # with more memory now
@@ -204,7 +204,7 @@ def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, ca
 
 
 def test_on_a_cluster_it_stays_one_problem_and_outlives_a_worker_that_is_killed(tmp_path, monkeypatch):
-    scan, step = osp.load_scan(write(tmp_path, 24)), AutomaticRun.step
+    scan, step = osp.load_scan(write(tmp_path, 24)), PWLS.step
     expected = osp.reconstruct(scan)
     monkeypatch.setattr("odl_spectral._pipeline.shares._LEAST_WORK", 0)
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -217,7 +217,7 @@ def test_on_a_cluster_it_stays_one_problem_and_outlives_a_worker_that_is_killed(
                 os.kill(processes[holding[0]], signal.SIGKILL)
             step(run)
 
-        with mock.patch.object(AutomaticRun, "step", kill_in_the_third_round):
+        with mock.patch.object(PWLS, "step", kill_in_the_third_round):
             result = osp.reconstruct(scan, client=client)
     assert len(holding) == 2 and result.provenance.options["parts"] == 1 and worst_slice(result, expected) < 0.1
 

@@ -8,7 +8,7 @@ from helpers import DISC, FAN, HIGH, LOW, likelihood_for, small_model, small_sca
 import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._results.measure import measure_all
-from odl_spectral._solvers.pwls.run import AutomaticRun
+from odl_spectral._solvers.pwls.run import PWLS
 from odl_spectral._statistics.information import precision
 
 REGIONS = [osp.Ellipse((15, 8), 7, [1]), osp.Ellipse((-15, -10), 9, [1])]
@@ -78,7 +78,7 @@ def test_the_pixels_error_does_not_average_out_over_equal_slices():
 def test_a_converged_result_is_not_reconstructed_again(tmp_path):
     scan = small_scan()
     osp.reconstruct(scan, output=tmp_path / "r.h5")
-    with mock.patch.object(AutomaticRun, "step", side_effect=AssertionError):
+    with mock.patch.object(PWLS, "step", side_effect=AssertionError):
         bone = osp.measure(scan, osp.load_result(tmp_path / "r.h5"), REGIONS[0].mask(scan.model.space))["bone"]
     assert bone.value == pytest.approx(0.6 * 1920, rel=0.03)
 
