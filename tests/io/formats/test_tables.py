@@ -137,7 +137,6 @@ def test_damaged_text_gives_usable_values_or_our_own_error(tmp_path_factory, var
         assert np.isfinite(read_numbers(path)).all()
 
 
-@pytest.mark.xfail(strict=True, raises=IndexError, reason="a title may have fewer cells than the usual columns need")
 def test_a_stray_comma_below_titles_with_numbers_gives_values_or_our_own_error(tmp_path):
     text = VARIANTS["titles with numbers"]
     (tmp_path / "a").write_text(text[:49] + "," + text[52:])
@@ -145,7 +144,6 @@ def test_a_stray_comma_below_titles_with_numbers_gives_values_or_our_own_error(t
         read_numbers(tmp_path / "a")
 
 
-@pytest.mark.xfail(strict=True, raises=ValueError, reason="the only row is taken for MC-GPU's end of the table")
 def test_a_spectrum_of_one_negative_row_gives_our_own_error(tmp_path):
     (tmp_path / "s").write_text("5 -1\n")
     with pytest.raises(osp.InputError):

@@ -89,7 +89,7 @@ class BodyFinder:
             return False
         above = self._rows[index - 1]
         is_below_headings = not above.number_columns and len(above.cells) == width
-        has_digits = all(re.search(r"\d", row.cells[column]) for column in self._usual_columns)
+        has_digits = all(column < width and re.search(r"\d", row.cells[column]) for column in self._usual_columns)
         return is_below_headings and bool(row.number_columns) and has_digits
 
     def _is_damaged_last_row(self, index: int, width: int) -> bool:

@@ -110,7 +110,7 @@ def load_spectrum(
 def _drop_end_marker(table: Table, column: int) -> Table:
     """Return the table without its last row if only that is negative in `column`, which is how MC-GPU ends tables."""
     values = table.values[:, column]
-    if values[-1] < 0 and not (values[:-1] < 0).any():
+    if len(values) > 1 and values[-1] < 0 and not (values[:-1] < 0).any():
         return table.select_rows(np.s_[:-1])
     return table
 
