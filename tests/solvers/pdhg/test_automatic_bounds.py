@@ -54,6 +54,14 @@ def test_the_multiplier_is_the_rms_of_the_backprojected_noise_whatever_smooth_mi
     assert found == pytest.approx([expected / 2], rel=0.1)
 
 
+def test_more_smoothing_gives_tighter_bounds():
+    scan = small_scan()
+    options = {"weights": "uniform", "iterations": 40, "tolerance": 0}
+    plain = osp.reconstruct(scan, **options).constraints[0]
+    smooth = osp.reconstruct(scan, smoothing=4, **options).constraints[0]
+    assert smooth.gamma < plain.gamma
+
+
 def test_the_reported_bounds_give_the_same_images_again():
     scan = small_scan()
     chosen = osp.reconstruct(scan, weights="uniform", tolerance=1e-4)

@@ -1,6 +1,7 @@
 """The iteration, its preconditioner and its step sizes, against the formulas in dense matrices."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -37,6 +38,13 @@ class Tikhonov(Prior):
         return mix(shrinkage, point) * self.support
 
 
+class TowardsNegative(Tikhonov):
+    """The penalty ½ λ ‖x + 0.2‖²."""
+
+    def proximal(self, point, metric):
+        return super().proximal(point + 0.2, metric) - 0.2
+
+
 @pytest.fixture(scope="module")
 def scan():
     return small_scan(pixels=PIXELS, views=VIEWS, dtype="float64")
@@ -52,9 +60,10 @@ def term(scan):
     return WeightedLeastSquares(forward_of(scan.model), [part.data for part in scan.data], None)
 
 
-def tikhonov_solver(scan, term, start, tolerance=0.0):
+def tikhonov_solver(scan, term, start, tolerance=0.0, prior=None):
+    prior = prior or Tikhonov(STRENGTH, SUPPORT)
     rule = StoppingRule(scan.model.materials, [], tolerance, start, watch_all=True)
-    return PrimalDual(forward_of(scan.model), term, Tikhonov(STRENGTH, SUPPORT), start=start, rule=rule)
+    return PrimalDual(forward_of(scan.model), term, prior, start=start, rule=rule)
 
 
 def on_each_pixel(matrix):
@@ -118,6 +127,40 @@ def test_a_prior_that_has_only_a_proximal_ends_where_the_gradient_of_the_objecti
     assert np.linalg.norm(data_gradient + STRENGTH * x) < 1e-3 * np.linalg.norm(STRENGTH * x)
 
 
+def test_a_penalty_ends_at_its_minimum_also_where_the_paths_are_unphysical(scan, dense, term):
+    start = np.full((2, PIXELS, PIXELS), -0.2)
+    solver = tikhonov_solver(scan, term, start, tolerance=1e-6, prior=TowardsNegative(3000, SUPPORT))
+    iterate(solver, 1000)
+    x = solver.solution().ravel()
+    data_gradient = dense.jacobian(x).T @ (dense.g(x) - flat(scan.data))
+    assert x.max() < 0
+    assert np.linalg.norm(data_gradient + 3000 * (x + 0.2)) < 1e-3 * np.linalg.norm(data_gradient)
+
+
+def test_after_a_blow_up_the_run_starts_afresh_with_a_third_of_the_step(scan, term):
+    start = 0.5 * DISC.basis(scan.model.space).asarray()
+    prior = Tikhonov(STRENGTH, SUPPORT)
+    solver = tikhonov_solver(scan, term, start, prior=prior)
+    prior.proximal = mock.Mock(return_value=np.full_like(start, 1e6))
+    prior.reset = mock.Mock()
+    solver.step()
+    assert np.array_equal(solver.images, start)
+    prior.reset.assert_called_once()
+
+    solver.step()
+    first_metric, second_metric = [call.args[1] for call in prior.proximal.call_args_list]
+    assert second_metric == pytest.approx(first_metric / 3)
+
+
+def test_the_prior_marks_its_duals_at_each_check(scan, term):
+    prior = Tikhonov(STRENGTH, SUPPORT)
+    solver = tikhonov_solver(scan, term, np.zeros((2, PIXELS, PIXELS)), prior=prior)
+    iterations = []
+    prior.mark_duals = lambda: iterations.append(solver.iteration)
+    iterate(solver, 45)
+    assert iterations == [20, 30, 40]
+
+
 def test_a_run_does_not_stop_in_its_first_phase(scan, term):
     solver = tikhonov_solver(scan, term, np.zeros((2, PIXELS, PIXELS)), tolerance=10.0)
     iterate(solver, 100)
@@ -143,6 +186,14 @@ def test_the_preconditioner_estimates_its_norm_and_evens_out_the_singular_values
     normal = root @ B.T @ filter_matrix(term, preconditioner.whitening, lambda F: F) @ B @ root
     assert preconditioner.estimate_squared_norm() == pytest.approx(np.linalg.eigvalsh(normal)[-1], rel=0.15)
     assert np.linalg.cond(normal) < np.linalg.cond(B.T @ B) / 100
+
+
+def test_the_metric_of_the_duals_is_the_inverse_of_that_of_the_data(term):
+    preconditioner = Preconditioner(term, SUPPORT)
+    values = np.random.default_rng(0).standard_normal((VIEWS, BINS))
+    views = slice(None)
+    filtered = preconditioner.filter(0, views, values)
+    assert preconditioner.dual_energy(0, views, filtered) == pytest.approx(preconditioner.data_energy(0, views, values))
 
 
 def test_the_duals_of_rays_that_grow_steeper_shrink_with_the_square_of_their_scale(term):

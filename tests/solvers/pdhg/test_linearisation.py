@@ -1,8 +1,11 @@
 """The linearised data terms have the gradients of the real ones."""
 
+import dataclasses
+
+import cases
 import numpy as np
 import pytest
-from helpers import DISC, DenseModel, flat, likelihood_for, small_scan
+from helpers import DISC, HIGH, DenseModel, flat, likelihood_for, small_model, small_scan
 
 import odl_spectral as osp
 from odl_spectral._odl.model import forward_of
@@ -35,7 +38,27 @@ def test_the_tangent_of_least_squares_has_their_gradient(scan):
     assert gradient_of_tangent(least_squares(scan, list(weights)), images) == pytest.approx(expected, rel=1e-4)
 
 
-def test_the_tangent_of_the_likelihood_has_its_gradient(scan):
+def test_the_tangent_of_least_squares_has_the_residual_of_a_detector_that_blurs(scan):
+    channels = [dataclasses.replace(channel, detector=osp.Detector(blur=8.0)) for channel in scan.model.channels]
+    model = osp.SpectralModel(scan.model.space, scan.model.materials, channels)
+    x = 0.9 * DISC.basis(model.space)
+    term = least_squares(osp.Scan(model, scan.data))
+    paths = term.project(x.asarray())
+    term.reset_tangent(paths)
+    assert np.ravel(term.residuals(paths)) == pytest.approx(flat(model(x)) - flat(scan.data), abs=1e-6)
+
+
+def nested_thresholds_scan():
+    base = small_model(16, 40, "float64")
+    channels = cases.counting(base.channels[0].geometry, HIGH, (30, 70, 90, 121))
+    model = osp.SpectralModel(base.space, base.materials, channels)
+    return cases.above_thresholds(osp.simulate(model, DISC.basis(model.space), photons=1e5))
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_the_tangent_of_the_likelihood_has_its_gradient(scan, is_nested):
+    if is_nested:
+        scan = nested_thresholds_scan()
     x = 0.9 * DISC.basis(scan.model.space)
     expected = flat(osp.NegativeLogLikelihood(scan).gradient(x))
     assert gradient_of_tangent(LikelihoodTerm(likelihood_for(scan)), x.asarray()) == pytest.approx(expected, rel=1e-4)
