@@ -132,7 +132,10 @@ class PrimalDual:
         return _RELAXATION
 
     def _update_duals_and_relax(self, paths: list[np.ndarray], tests_step_sizes: bool) -> None:
-        """Take the dual step, and move p, x and r(x) by λ times their steps. `paths` are those of x̃."""
+        """Take the dual step, and move p, x and r(x) by λ times their steps. `paths` are those of x̃.
+
+        If `tests_step_sizes`, the step sizes also shrink if this move shows them to be too long.
+        """
         relaxation = self._relaxation()
 
         def update_block(channel: int, views: slice) -> float:
@@ -157,8 +160,8 @@ class PrimalDual:
     def _is_safeguarded(self) -> bool:
         """Return whether rays with unphysical paths get the safeguarded tangent.
 
-        That tangent leads beside the minimum. So where the user has stated an objective, it is only for the first
-        phase, or for a run that has blown up without it.
+        That tangent does not lead to the exact minimum. So where the user has stated an objective, it is only for the
+        first phase, or for a run that has blown up without it.
         """
         seeks_stated_minimum = self._phases.is_last and self._prior.is_penalty
         return not seeks_stated_minimum or self.misses_minimum

@@ -12,6 +12,7 @@ from .prior import Prior
 #: A function from basis images ``[material, *image]`` to cleaner ones.
 Denoise: TypeAlias = Callable[[np.ndarray], ArrayLike]
 
+#: The likely cause, in the error of a run that has a denoiser and diverges.
 DENOISER_DIVERGENCE_MESSAGE = (
     "the denoiser makes the run diverge; it must not amplify differences between images, so try a weaker one"
 )
@@ -50,7 +51,7 @@ def check_denoiser(denoiser: Denoise | None) -> Denoise | None:
 
 
 def apply_denoiser(denoiser: Denoise, images: np.ndarray) -> np.ndarray:
-    """Return the denoised `images` in their own precision, or raise `InputError` if the denoiser gives no such."""
+    """Return the denoised `images` in their own precision, or raise `InputError` if the result is unusable."""
     returned = denoiser(images.copy())  # it may work in place
     try:
         result = np.asarray(returned)

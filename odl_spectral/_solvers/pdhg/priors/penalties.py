@@ -14,7 +14,7 @@ from ...._compute.arrays import mix
 from ...._compute.lanczos import largest_eigenvalue
 from ...._errors import InputError, context
 from ...._types import Space
-from ...elements import assign, inner_weights, leaves, stacked
+from ...elements import assign, inner_weights, leaves, stack_leaves
 from .flat import flat_conjugate_proximal, flat_map, flatten, unflatten
 from .prior import DualAscentPrior, equivalent_plain_steps, nesterov_momentum
 
@@ -74,7 +74,7 @@ class Penalties(DualAscentPrior):
             x = unflatten(images.ravel(), out=L.domain.zero())
             if g(x) == math.inf:
                 with contextlib.suppress(NotImplementedError):  # only g* need have a proximal
-                    images = stacked(g.proximal(_VANISHING_STEP)(x))
+                    images = stack_leaves(g.proximal(_VANISHING_STEP)(x))
         return images * self.support
 
     def dual_energy(self, metric: np.ndarray) -> float:

@@ -12,7 +12,8 @@ only its `proximal`. This is all of R(x) = ½ λ ‖x‖²::
             shrinkage = np.linalg.inv(np.eye(len(metric)) + self._strength * metric)
             return mix(shrinkage, point) * self.support
 
-If the proximal has no closed form, subclass `DualAscentPrior`.
+If the proximal has no closed form, subclass `DualAscentPrior`. What a user chooses reaches `build_prior` as a field
+of `Priors`, in the same module.
 """
 
 from collections.abc import Sequence
