@@ -1,60 +1,55 @@
-"""What a ray's readings say about its path lengths: the score and the Fisher information of their noise."""
+"""What a ray's readings say about its path lengths, and the paths at which it is safe to ask.
+
+Paths are ``[material, *rays]``, in mm. *Water* stands for the basis material that is most like it.
+"""
 
 import copy
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from .._compute import threads
 from .._compute.arrays import combine, mix
-from .._compute.simd import kernel
-from .._model.acquisition import Acquisition, over_blocks
+from .._model.acquisition import over_blocks
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
 from .._scan.readings import Noise, Readings
-from .._scan.resampling import Selection
 from .._scan.scan import ArrayScan
 from .._types import Views
 from .noise import estimate_noise
+from .score import LONGEST_STEP, LinearisedChannel, add_channel, subtract_inner
 
-# Below about this many photons the residual is the plain difference of counts, and above it that of logarithms.
-_CROSSOVER = 12.0
-_READ_CROSSOVER = 6.0  # standard deviations of read noise that are added, so that the logarithm's argument is positive
-CANCELLATION = 1e-4  # of a channel's counts: the least that a difference of nested channels can resolve in float32
-_LONGEST_STEP = 4.0  # in -ln transmission, that one reading may ask for; it acts where a few photons are unexpected
-_THINNEST = 1e-3  # in -ln transmission: the object that an empty scan is credited with
+_DARKEST = 40  # in -ln transmission: a darker ray is expected to be this dark, so that its transmission stays above 0
+_HIGHEST_FLOOR = 0.5  # transmission: the most to which a starved reading is raised, however noisy its channel
+_STARVED = 3  # times its floor: a reading below this is starved of photons
+_STARVED_WEIGHT = 1e-3  # of its floor: the transmission by which a starved reading is weighted
 
 
 class Likelihood:
-    """The readings of all channels under their `Noise`.
+    """The readings of all channels under the noise model, which is estimated from them.
 
-    A channel expects the transmission T = exp(-g), and has the variance v. With J = ∂g/∂p, the score of a ray is
-    Σ J T (T - t) / v over its channels, and the information Σ J Jᵀ T² / v. For Poisson counts these are exact,
-    and no reading needs a logarithm.
+    Attributes
+    ----------
+    scan
+        The scan, with its readings as transmissions, and with their noise.
+    water
+        The number of the material that is most like water.
+    mean_attenuations
+        ``[channel, material]``: the attenuation coefficients in 1/mm, in the mean over each channel's spectrum in air.
+    ratios_to_water
+        ``[material]``: the mm of water that attenuate as 1 mm of each material does, in the mean over the channels.
     """
 
     def __init__(self, scan: ArrayScan) -> None:
         """Estimate the noise of the scan's readings."""
         model = scan.model
         readings = scan.as_transmission().readings
-        #: With its readings as transmissions, and with their noise.
         self.scan = ArrayScan(model, readings, estimate_noise(model, readings))
-        self._water = waterlike(model)
-        energies = np.unique(np.concatenate([spectrum.energies for spectrum in model.spectra]))
-        mu = np.array([material.attenuation(energies) for material in model.materials])
-        ratios, others = mu / mu[self._water], np.arange(len(mu)) != self._water
-        #: ``[channel, material]``, in air.
-        self.mean_attenuations = np.array(
-            [t.mean_attenuation.reshape(len(mu), -1).mean(axis=1) for t in model.transmissions]
-        )
-        self._mean_ratios = self.mean_attenuations.mean(axis=0) / self.mean_attenuations[:, self._water].mean()
-        #: ``[energy, material]``: attenuations over water's, where each is greatest and least. Others lie between.
-        self.extreme_ratios = ratios[
-            :, np.unique([0, energies.size - 1, *ratios[others].argmax(axis=1), *ratios[others].argmin(axis=1)])
-        ].T
+        self.water = waterlike(model)
+        self.mean_attenuations = _mean_attenuations(model)
+        self.ratios_to_water = self.mean_attenuations.mean(axis=0) / self.water_attenuation
+        self._extreme_ratios = _extreme_ratios_to_water(model, self.water)
 
     @property
     def model(self) -> ForwardModel:
@@ -72,6 +67,11 @@ class Likelihood:
         assert self.scan.noises is not None
         return self.scan.noises
 
+    @property
+    def water_attenuation(self) -> float:
+        """Water's attenuation coefficient in 1/mm, in the mean over all channels."""
+        return self.mean_attenuations[:, self.water].mean()
+
     def for_scan(self, scan: ArrayScan) -> "Likelihood":
         """Return the likelihood of a scan that is made from this one's `scan`, and so already knows its noise."""
         other = copy.copy(self)
@@ -81,147 +81,154 @@ class Likelihood:
     def of(self, readings: Sequence[Readings]) -> "Likelihood":  # ALIAS
         return self.for_scan(self.scan.with_readings(readings))  # ALIAS
 
-    def as_one_set(self, orders: Sequence[np.ndarray]) -> "Likelihood":
-        """With each channel's views in the given order, after which all channels must have the same rays."""
-        model, acquisition = self.model, self.model.acquisition
-        if len(acquisition.sets) == 1 and all((order == np.arange(len(order))).all() for order in orders):
-            return self
-        one_set = Acquisition(model.grid, [acquisition.set_of_channel(0)], [0] * len(orders))
-        readings = [Selection(order).readings(part) for part, order in zip(self.readings, orders, strict=True)]
-        return Likelihood(ArrayScan(ForwardModel(one_set, model.materials, model.channels), readings))
-
-    def water_equivalent(self) -> list[np.ndarray]:
-        """`water_paths` of all rays."""
-        sets, dtype = self.model.acquisition.sets, self.readings[0].transmission.dtype
-        points = [np.empty((len(self.model.materials), *rays.shape), dtype) for rays in sets]
-        over_blocks(lambda n, views: np.copyto(points[n][:, views], self.water_paths(n, views)), sets)
-        return points
-
-    def water_paths(self, ray_set: int, views: slice) -> np.ndarray:
-        """Paths through water alone that about explain the readings of these views."""
-        shape, total, weights = self.model.acquisition.sets[ray_set].shape, np.zeros(()), np.zeros(())
-        for n in self.model.acquisition.channels_of(ray_set):
-            part, noise = self.readings[n], self.noises[n]
-            measured = part.transmission[views]
-            read, shot, good = (
-                np.broadcast_to(values, shape)[views].astype(measured.dtype)
-                for values in (noise.read, noise.shot, part.good)
-            )
-            floor = np.minimum(shot / 2 + np.sqrt(read), 0.5)
-            paths = equivalent_paths(
-                self.model.transmissions[n],
-                -np.log(np.maximum(measured, floor)),
-                self._water,
-                len(self.model.materials),
-            )
-            # A starved channel says only that the path is long, and so has no say beside the others.
-            weight = np.maximum(measured - 3 * floor, 1e-3 * floor) / shot * good
-            total, weights = total + weight * paths, weights + weight
-        return (total / np.maximum(weights, 1e-30)).astype(measured.dtype)
-
-    def water_lengths(self, paths: np.ndarray) -> np.ndarray:
-        """The paths through water that attenuate as much."""
-        return mix(self._mean_ratios, paths)
-
-    def plausibility(self, points: Sequence[np.ndarray]) -> np.ndarray:
-        """The inverse covariance of paths that are known only to attenuate no more than the object does."""
-        longest = max(
-            float(np.quantile(self.water_lengths(part.reshape(len(part), -1)[:, ::7]), 0.95)) for part in points
-        )
-        return np.diag(
-            (self._mean_ratios / max(longest, _THINNEST / self.mean_attenuations[:, self._water].mean())) ** 2
-        )
-
-    def physical(self, paths: np.ndarray) -> np.ndarray:
-        """The paths, moved just so far towards water of equal attenuation that no energy is amplified.
-
-        A negative path amplifies soft photons exponentially, so that the tangent there would be useless.
-        """
-        water, least = np.maximum(self.water_lengths(paths), 0), mix(self.extreme_ratios, paths).min(axis=0)
-        kept = np.divide(water, water - least, out=np.ones_like(water), where=least < 0)
-        moved = paths * kept
-        moved[self._water] += (1 - kept) * water
-        return moved
-
-    def predicted(self, channel: int, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reading and its slopes, on the tangent at the `physical` paths, which is what the solvers fit."""
-        g, slopes = self.model.transmissions[channel].linearise(point := self.physical(paths))
-        g += combine(slopes, paths - point)
-        return g if self.model.detection is None else g + self.model.detection.blur_of(channel, g), slopes
-
-    def expand(
-        self, ray_set: int, paths: np.ndarray, views: Views, beyond: np.ndarray | None = None
+    def score_and_information(
+        self, ray_set: int, paths: np.ndarray, views: Views, offset: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The score ``[material, ray]`` and the information ``[material, material, ray]`` at `paths` of `views`.
+        """Return the score s and the Fisher information F of some `views` of a set of rays, at their `paths`.
 
-        If the object's paths are known to lie so far `beyond` those, the blur that they get is taken off the readings.
+        s is ``[material, ray]`` and F is ``[material, material, ray]``. The module `score` has their formulas.
+
+        If the object's paths are known to be `paths` + `offset`, what a detector's blur does to those is taken off the
+        readings.
         """
-        shape, count, dtype = self.model.acquisition.sets[ray_set].shape, len(paths), paths.dtype
-        score, information = np.zeros((count, paths[0].size)), np.zeros((count, count, paths[0].size))
-
-        def flat(values: ArrayLike) -> np.ndarray:
-            return np.array(np.broadcast_to(values, shape)[views], dtype).ravel()
+        materials = len(paths)
+        ray_count = paths[0].size
+        score = np.zeros((materials, ray_count))
+        information = np.zeros((materials, materials, ray_count))
 
         @functools.lru_cache(maxsize=2)
-        def channel(n: int) -> tuple[np.ndarray, ...]:
-            g, slopes = self.model.transmissions[n].linearise(paths)
-            expected, part = np.exp(-np.minimum(g.ravel(), 40)), self.readings[n]
-            measured = flat(part.transmission)
-            if beyond is not None and self.model.detection is not None:
-                blur = self.model.detection.blur_of(n, g + combine(slopes, beyond))
-                measured *= np.exp(np.clip(blur, -_LONGEST_STEP, _LONGEST_STEP)).ravel()
-            good = flat(part.good)
-            return expected, slopes.reshape(count, -1) * expected, measured, good
+        def linearise(channel: int) -> LinearisedChannel:
+            """Linearise a channel. Nested ones are needed twice in a row, so the last two are kept."""
+            return self._linearise_channel(channel, paths, views, offset)
 
-        for n in self.model.acquisition.channels_of(ray_set):
-            noise, (expected, slopes, measured, good) = self.noises[n], channel(n)
-            shot, read = flat(noise.shot), flat(noise.read)
+        for channel in self.model.acquisition.channels_of(ray_set):
+            linearised = linearise(channel)
+            noise = self.noises[channel]
             if noise.inner is not None and noise.inner_share is not None:
-                inner = channel(noise.inner)
-                share = flat(noise.inner_share) * inner[3]
-                read = read + shot * CANCELLATION * expected + share**2 * flat(self.noises[noise.inner].read)
-                expected, slopes, measured = (
-                    a - share * b for a, b in zip((expected, slopes, measured), inner, strict=False)
-                )
-            threads.run(
-                _accumulate, len(good), 20 * good.size, expected, slopes, measured, good, shot, read, score, information
-            )
+                share = self._of_views(noise.inner_share, channel, views, paths.dtype).ravel()
+                linearised = subtract_inner(linearised, linearise(noise.inner), share)
+            add_channel(linearised, score, information)
         return score, information
 
+    def _linearise_channel(
+        self, channel: int, paths: np.ndarray, views: Views, offset: np.ndarray | None
+    ) -> LinearisedChannel:
+        """Return a channel's readings of these `views` and its model at their `paths`, with the rays along one axis."""
+        readings = self.readings[channel]
+        noise = self.noises[channel]
+        g, slopes = self.model.transmissions[channel].linearise(paths)
+        expected = np.exp(-np.minimum(g.ravel(), _DARKEST))
 
-@kernel
-def _accumulate(
-    start: int,
-    stop: int,
-    expected: np.ndarray,
-    slopes: np.ndarray,
-    measured: np.ndarray,
-    good: np.ndarray,
-    shot: np.ndarray,
-    read: np.ndarray,
-    score: np.ndarray,
-    information: np.ndarray,
-) -> None:
-    """Add one channel. `slopes` are -∂T/∂p.
+        measured = self._of_views(readings.transmission, channel, views, paths.dtype).ravel()
+        if offset is not None and self.model.detection is not None:
+            blur = self.model.detection.blur_of(channel, g + combine(slopes, offset))
+            measured *= np.exp(np.clip(blur, -LONGEST_STEP, LONGEST_STEP)).ravel()
 
-    The residual T - t is taken as (T + c) ln((T + c) / (t + c)), less its mean under the noise. The two agree
-    where t is within the noise of T. Far from there, the logarithm keeps a Gauss-Newton step from overshooting.
+        return LinearisedChannel(
+            expected=expected,
+            measured=measured,
+            slopes=slopes.reshape(len(paths), -1) * expected,
+            good=self._of_views(readings.good, channel, views, paths.dtype).ravel(),
+            shot=self._of_views(noise.shot, channel, views, paths.dtype).ravel(),
+            read=self._of_views(noise.read, channel, views, paths.dtype).ravel(),
+        )
+
+    def _of_views(self, values: ArrayLike, channel: int, views: Views, dtype: DTypeLike) -> np.ndarray:
+        """Return a copy of some views of an array that broadcasts against a channel's sinogram."""
+        shape = self.model.acquisition.shapes[channel]
+        return np.array(np.broadcast_to(values, shape)[views], dtype)
+
+    def move_towards_water(self, paths: np.ndarray) -> np.ndarray:
+        """Return the paths, moved towards water of equal attenuation just so far that no photon energy is amplified.
+
+        A negative path amplifies soft photons exponentially, so that the tangent there would be useless.
+
+        Let w be the length of that water, and m the least length of water that the paths equal at any one energy. If m
+        is negative, the share w / (w - m) of the paths is kept and the rest becomes water, which raises m to 0.
+        """
+        water_length = np.maximum(self.water_lengths(paths), 0)
+        least_length = mix(self._extreme_ratios, paths).min(axis=0)
+        kept = np.ones_like(water_length)
+        np.divide(water_length, water_length - least_length, out=kept, where=least_length < 0)
+        moved = paths * kept
+        moved[self.water] += (1 - kept) * water_length
+        return moved
+
+    def predict(self, channel: int, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a channel's -ln transmission at `paths` as the solvers fit it, and its slopes by the paths.
+
+        That is the tangent at the paths after `move_towards_water`, with the effect of any blur added.
+        """
+        point = self.move_towards_water(paths)
+        g, slopes = self.model.transmissions[channel].linearise(point)
+        g += combine(slopes, paths - point)
+        if self.model.detection is not None:
+            g = g + self.model.detection.blur_of(channel, g)
+        return g, slopes
+
+    def water_lengths(self, paths: np.ndarray) -> np.ndarray:
+        """Return the lengths ``[*rays]`` of water, in mm, that attenuate as much as these paths."""
+        return mix(self.ratios_to_water, paths)
+
+    def water_paths(self, ray_set: int, views: slice) -> np.ndarray:
+        """Return the paths through water alone that about explain the readings of some views of a set of rays.
+
+        Each channel gives paths of its own, and their mean is weighted by the channels' counts.
+        """
+        weighted_sum = np.zeros(())
+        total_weight = np.zeros(())
+        for channel in self.model.acquisition.channels_of(ray_set):
+            measured = self.readings[channel].transmission[views]
+            dtype = measured.dtype
+            good = self._of_views(self.readings[channel].good, channel, views, dtype)
+            shot = self._of_views(self.noises[channel].shot, channel, views, dtype)
+            read = self._of_views(self.noises[channel].read, channel, views, dtype)
+
+            # The floor is half a photon and one standard deviation of the read noise.
+            floor = np.minimum(shot / 2 + np.sqrt(read), _HIGHEST_FLOOR)
+            data = -np.log(np.maximum(measured, floor))
+            paths = equivalent_paths(self.model.transmissions[channel], data, self.water, len(self.model.materials))
+
+            # A starved channel says only that the path is long, and so has no say beside the others.
+            weight = np.maximum(measured - _STARVED * floor, _STARVED_WEIGHT * floor) / shot * good
+            weighted_sum = weighted_sum + weight * paths
+            total_weight = total_weight + weight
+        return (weighted_sum / np.maximum(total_weight, 1e-30)).astype(dtype)
+
+    def all_water_paths(self) -> list[np.ndarray]:
+        """Return the `water_paths` of all views, with one array for each set of rays."""
+        sets = self.model.acquisition.sets
+        dtype = self.readings[0].transmission.dtype
+        paths = [np.empty((len(self.model.materials), *ray_set.shape), dtype) for ray_set in sets]
+
+        def fill(ray_set: int, views: slice) -> None:
+            """Fill in the paths of these views."""
+            paths[ray_set][:, views] = self.water_paths(ray_set, views)
+
+        over_blocks(fill, sets)
+        return paths
+
+    expand = score_and_information  # ALIAS
+    physical = move_towards_water  # ALIAS
+    predicted = predict  # ALIAS
+    water_equivalent = all_water_paths  # ALIAS
+
+
+def _mean_attenuations(model: ForwardModel) -> np.ndarray:
+    """Return the attenuation coefficients ``[channel, material]`` in air, in the mean over the detector's cells."""
+    materials = len(model.materials)
+    of_cells = [transmission.mean_attenuation.reshape(materials, -1) for transmission in model.transmissions]
+    return np.array([mu.mean(axis=1) for mu in of_cells])
+
+
+def _extreme_ratios_to_water(model: ForwardModel, water: int) -> np.ndarray:
+    """Return the materials' attenuations over water's, ``[energy, material]``, at the energies that bound the others.
+
+    Those are the ends of the spectra, and the energies at which a material's ratio is greatest or least.
     """
-    weights, pulls = np.empty(stop - start), np.empty(stop - start)
-    for i in range(stop - start):
-        n = start + i
-        level = max(np.float64(expected[n]), 1e-30)
-        variance = shot[n] * level + read[n]
-        offset = _CROSSOVER * shot[n] + _READ_CROSSOVER * math.sqrt(read[n])
-        lifted = level + offset
-        residual = lifted * math.log(lifted / max(measured[n] + offset, 0.1 * offset)) - variance / (2 * lifted)
-        pulls[i] = good[n] * residual / variance
-        weights[i] = good[n] / variance * max(1, -residual / (_LONGEST_STEP * level))
-    for k in range(len(slopes)):
-        row, total = slopes[k, start:stop], score[k, start:stop]
-        for i in range(stop - start):
-            total[i] += row[i] * pulls[i]
-        for j in range(len(slopes)):
-            other, total = slopes[j, start:stop], information[k, j, start:stop]
-            for i in range(stop - start):
-                total[i] += weights[i] * row[i] * other[i]
+    energies = np.unique(np.concatenate([spectrum.energies for spectrum in model.spectra]))
+    mu = np.array([material.attenuation(energies) for material in model.materials])
+    ratios = mu / mu[water]
+    of_others = np.delete(ratios, water, axis=0)
+    extremes = np.unique([0, energies.size - 1, *of_others.argmax(axis=1), *of_others.argmin(axis=1)])
+    return ratios[:, extremes].T
