@@ -48,3 +48,14 @@ def test_the_bias_adds_the_partial_volume_effect_and_gamma_to_the_uncertainty_of
     twice = estimate(scan, discretisation=Discretisation(0.0, 0.2 * np.eye(2))).bias ** 2 - least**2
     assert (once > 0.01 * least**2).all()
     assert twice == pytest.approx(2 * once, rel=0.01)
+
+
+def test_the_value_is_that_of_the_result_which_is_filtered_by_epsilon():
+    result = ndimage.correlate(TRUTH, np.outer([0.1, 0.8, 0.1], [0.1, 0.8, 0.1])[None], mode="nearest")
+    found = estimate(osp.simulate(MODEL, TRUTH, photons=1e9), discretisation=Discretisation(0.1, np.zeros((2, 2))))
+    assert found.value == pytest.approx(result[:, REGION].sum(axis=1), rel=0.003)
+
+
+def test_residuals_beyond_the_noise_model_raise_the_error():
+    scan = osp.simulate(MODEL, TRUTH, photons=3e3)
+    assert (estimate(scan, 1.5 * TRUTH).noise > 1.5 * estimate(scan).noise).all()

@@ -10,7 +10,7 @@ start           the multiresolution start, and the two initial rounds of a run f
 round           the inner iterations on one linearisation, with a and o
 stopping        the stopping rule, with c and ρ
 data_term       p̂ and W of each ray, with C, Γ and t
-factorisation   the dense algebra behind those two
+factorisation   the dense algebra that gives p̂ and W without inverting F
 passes          the data term's gradient and Hessian, as sums over the rays
 subset          the views and rays from which Γ and the mean of W are estimated
 discretisation  ε and Γ, and the filter that turns x into the result

@@ -5,14 +5,16 @@ matrices are ``[entry, pixel]``, as in `tensors`. `simd` indexes all of them as 
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._compute import scratch, simd, threads
 from ..._compute.simd import Lanes, inlined, kernel
-from .tensors import CHUNK, count_chunks, entry
+from .tensors import entry
 
+_CHUNK = 512  # pixels: the unit of work that is shared out among threads, and a whole number of vectors
 _VECTOR = simd.lanes_of(16)  # the pixels that one instruction works on
 _SCALAR = simd.lanes_of(1)  # for pixels near the ends of the array
 _PREFETCH_DISTANCE = 128  # pixels by which values are asked for early: there are more arrays than a processor follows
@@ -62,21 +64,26 @@ def apply_laplacian(laplacian: WeightedLaplacian, images: np.ndarray) -> np.ndar
     """Return ∇ᵀ Ω ∇ times `images` ``[component, pixel]``."""
     out = scratch.empty(images.shape, images.dtype)
     apply_to_chunks = functools.partial(_apply_laplacian, laplacian=laplacian, images=images, out=out)
-    threads.run(apply_to_chunks, count_chunks(images.shape[1]), laplacian.weights.size)
+    threads.run(apply_to_chunks, _count_chunks(images.shape[1]), laplacian.weights.size)
     return out
 
 
 def take_chebyshev_step(system: System, step: ChebyshevStep) -> None:
     """Overwrite ``step.previous`` with the next iterate."""
-    chunks = count_chunks(step.current.shape[1])
+    chunks = _count_chunks(step.current.shape[1])
     threads.run(_take_chebyshev_step, chunks, system.laplacian.weights.size, system, step)
+
+
+def _count_chunks(pixels: int) -> int:
+    """Return the number of chunks that cover so many pixels."""
+    return math.ceil(pixels / _CHUNK)
 
 
 @kernel
 def _apply_laplacian(first: int, stop: int, laplacian: WeightedLaplacian, images: np.ndarray, out: np.ndarray) -> None:
     """Write ∇ᵀ Ω ∇ `images` to `out`, in the chunks from `first` to `stop`."""
     size = images.shape[1]
-    for start in range(first * CHUNK, min(stop * CHUNK, size), len(_VECTOR)):
+    for start in range(first * _CHUNK, min(stop * _CHUNK, size), len(_VECTOR)):
         _prefetch(start, laplacian.weights)
         for a in range(len(laplacian.components)):
             if _has_all_neighbours(start, size, laplacian):
@@ -91,7 +98,7 @@ def _take_chebyshev_step(first: int, stop: int, system: System, step: ChebyshevS
     """Overwrite ``step.previous`` with the next iterate, in the chunks from `first` to `stop`."""
     components, size = step.current.shape
     residuals = np.empty((components, len(_VECTOR)), step.current.dtype)
-    for start in range(first * CHUNK, min(stop * CHUNK, size), len(_VECTOR)):
+    for start in range(first * _CHUNK, min(stop * _CHUNK, size), len(_VECTOR)):
         _prefetch(start, system.laplacian.weights)
         _prefetch(start + system.laplacian.strides[0], step.current)
         _prefetch(start, system.curvature)

@@ -72,16 +72,19 @@ class Majoriser:
         scale = strength * self.certainty.curvature[with_halo].ravel()
 
         for axis, stored in enumerate(self.hessian.weights, start=1):
-            entries = len(stored)
-            tensors = structure_tensors(z, axis).reshape(entries, -1)
-            tensors /= variance
-            weights = self._penalty.weights(tensors)
-            del tensors  # in a volume, a tile is large
-            weights *= scale
-            weights = _local_mean(weights.reshape(entries, *z.shape[1:]))
-            weights[_last_along(axis)] = 0  # the last pixel has no neighbour to differ from
-            stored.reshape(entries, *self._shape)[:, *tile] = weights[:, *interior]
-            del weights
+            stored = stored.reshape(-1, *self._shape)
+            stored[:, *tile] = self._weights_along(z, axis, variance, scale)[:, *interior]
+
+    def _weights_along(self, z: np.ndarray, axis: int, variance: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Return Ω ``[entry, *tile]`` for one `axis` of z. `variance` is σ² and `scale` is β/D · h, as ``[pixel]``."""
+        tensors = structure_tensors(z, axis).reshape(-1, len(variance))
+        tensors /= variance
+        weights = self._penalty.weights(tensors)
+        del tensors  # in a volume, even a tile is large
+        weights *= scale
+        weights = _local_mean(weights.reshape(-1, *z.shape[1:]))
+        weights[_last_along(axis)] = 0  # the last pixel has no neighbour to differ from
+        return weights
 
 
 def structure_tensors(whitened: np.ndarray, axis: int) -> np.ndarray:

@@ -13,15 +13,10 @@ from ..._compute import threads
 from ..._compute.arrays import blocks
 from ..._compute.simd import inlined, kernel
 
-CHUNK = 512  # pixels that a kernel handles together, so that they stay in the cache
+_CHUNK = 512  # pixels that are diagonalised together, so that they stay in the cache
 _TINY = 1e-30  # keeps the tangent of a rotation finite for a multiple of the identity
 _LEAST_TANGENT = 1e-9  # smaller rotations are left out, since their products would be subnormal and slow
 _WORK_PER_ENTRY = 10  # inner-loop steps, by which the number of threads is chosen
-
-
-def count_chunks(pixels: int) -> int:
-    """Return the number of chunks into which the kernels cut so many pixels."""
-    return math.ceil(pixels / CHUNK)
 
 
 def count_entries(order: int) -> int:
@@ -86,11 +81,11 @@ def _decompose(matrices: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray
 def _find_eigenpairs(matrices: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
     """Fill in the `values` and `vectors` of `_decompose`, a chunk of pixels at a time."""
     order, pixels = values.shape
-    chunk_matrices = np.zeros((order, order, CHUNK), values.dtype)
-    chunk_vectors = np.empty((order, order, CHUNK), values.dtype)
-    rotations = np.empty((2, CHUNK), values.dtype)
-    for start in range(0, pixels, CHUNK):
-        size = min(CHUNK, pixels - start)
+    chunk_matrices = np.zeros((order, order, _CHUNK), values.dtype)
+    chunk_vectors = np.empty((order, order, _CHUNK), values.dtype)
+    rotations = np.empty((2, _CHUNK), values.dtype)
+    for start in range(0, pixels, _CHUNK):
+        size = min(_CHUNK, pixels - start)
         stop = start + size
         for a in range(order):
             for b in range(a + 1):

@@ -29,3 +29,10 @@ def test_h_has_a_floor_and_the_variance_is_the_gradients_over_h_squared_and_the_
     assert certainty.variance == pytest.approx(0.5 * h / h**2 / 8)
     assert certainty.typical_noise == pytest.approx((0.5 / 10) ** 0.5)
     assert certainty.is_seen().tolist() == [[False, False, True, True, True, True, True]]
+
+
+def test_h_stays_positive_where_most_pixels_are_not_seen():
+    diagonal = np.array([[0.0, 0.0, 0.0, 50.0]])
+    sums = RaySums(gradient=None, hessian_diagonal=diagonal, gradient_variance=diagonal.copy())
+    certainty = estimate_certainty(sums, WHITENING, Settings(support=np.ones((1, 4), bool), tolerance=0))
+    assert certainty.curvature.ravel() == pytest.approx([0.05, 0.05, 0.05, 50])

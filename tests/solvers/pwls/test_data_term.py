@@ -4,8 +4,10 @@ import dataclasses
 
 import numpy as np
 import pytest
+from helpers import likelihood_for, small_model
 from solvers.pwls.common import GAMMA, NOISE, stated_weights_and_estimates, tiny_images, tiny_likelihood
 
+import odl_spectral as osp
 from odl_spectral._solvers.pwls.data_term import DataTerm
 from odl_spectral._solvers.pwls.factorisation import factorise_weights
 
@@ -72,3 +74,25 @@ def test_the_factorisation_needs_no_inverse_of_the_information(channels, rank):
     damping = np.linalg.inv(np.eye(3) + information @ G @ G.T)  # W = damping · F, and so W F⁻¹ s = damping · s
     assert np.einsum("ean,ebn->nab", B, B) == pytest.approx(damping @ information, abs=1e-7)
     assert np.einsum("ean,en->na", B, d) == pytest.approx(np.einsum("nab,bn->na", damping, score), abs=1e-7)
+
+
+def scan_with_blurs(*widths):
+    """Return a nearly noiseless scan of `tiny_images` by two detectors that blur by so many mm."""
+    plain = small_model(8, dtype="float64")
+    pairs = zip(plain.channels, widths, strict=True)
+    channels = [osp.Channel(channel.geometry, channel.spectrum, osp.Detector(blur=width)) for channel, width in pairs]
+    model = osp.SpectralModel(plain.space, plain.materials, channels)
+    return osp.Scan(model, model(model.domain.element(tiny_images())), photons=[1e9, 1e9])
+
+
+def test_under_a_blur_the_true_paths_leave_no_residual(paths):
+    data_term = DataTerm(likelihood_for(scan_with_blurs(10.0, 10.0)), NOISE, GAMMA)
+    at_truth = data_term.linearise(0, ALL, paths).residuals
+    one_percent_off = data_term.linearise(0, ALL, 1.01 * paths).residuals
+    assert np.abs(at_truth).max() < 0.5 * np.abs(one_percent_off).max()
+
+
+def test_rays_that_two_detectors_share_take_the_wider_blur(paths):
+    unequal = DataTerm(likelihood_for(scan_with_blurs(3.0, 10.0)), NOISE, GAMMA)
+    wide = DataTerm(likelihood_for(scan_with_blurs(10.0, 10.0)), NOISE, GAMMA)
+    assert unequal.blur(0, paths) == pytest.approx(wide.blur(0, paths))

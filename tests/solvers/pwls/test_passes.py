@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import likelihood_for, small_model, small_scan
+from helpers import FAN, LOW, likelihood_for, small_model, small_scan, turn
 from solvers.pwls.common import (
     GAMMA,
     NOISE,
@@ -63,3 +63,14 @@ def test_under_a_blur_the_projector_is_followed_by_it():
     expected_hessian = dense_hessian(KA, np.einsum("ean,ebn->nab", B, B))
     assert split_sums(stacked).gradient.reshape(2, -1) == pytest.approx(expected_gradient.T)
     assert matrix_of(hessian, (2, 8, 8)) == pytest.approx(expected_hessian, abs=1e-4 * expected_hessian.max())
+
+
+def test_in_a_volume_too_the_diagonal_is_the_hessians():
+    rays = osp.cone_geometry(turn(20), **FAN, bins=16, bin_size=10.0, rows=16)
+    model = osp.SpectralModel(osp.image_space((8, 8, 5), 12.5), ["water"], [osp.Channel(rays, LOW)])
+    images = np.full((1, 8, 8, 5), 0.1, np.float32)
+    data_term = DataTerm(likelihood_for(osp.simulate(model, images, photons=1e5)), np.eye(1), np.zeros((1, 1)))
+    hessian, stacked = linearise_locally(data_term, np.eye(1), images)
+    unit = np.zeros_like(images)
+    unit[0, 2, 5, 2] = 1
+    assert split_sums(stacked).hessian_diagonal[2, 5, 2] == pytest.approx(hessian(unit)[0, 2, 5, 2], rel=0.15)

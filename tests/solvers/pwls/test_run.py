@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import DISC, likelihood_for, relative_error, small_model, small_scan
 from scipy import ndimage
-from solvers.pwls.common import run_of
+from solvers.pwls.common import run_of, stated_weights_and_estimates
 
 import odl_spectral as osp
 from odl_spectral._compute import arrays, threads
@@ -39,6 +39,21 @@ def test_a_run_converges_to_the_object_and_its_solution_is_filtered_by_epsilon()
     expected = ndimage.correlate(run.images, np.outer(taps, taps)[None], mode="nearest") * run._settings.support
     assert epsilon > 0.05
     assert np.abs(run.solution() - expected).max() < 1e-6
+
+
+def test_the_recorded_misfit_is_the_data_term_over_the_norm_of_the_weighted_data():
+    history = osp.History()
+    run = run_of(small_scan(pixels=8, dtype="float64"), 14, history=history)
+    gamma = run.discretisation.covariance
+    run.step()
+
+    (paths,) = run._likelihood.model.acquisition.projector.forward(run.images)
+    point = run._likelihood.physical(paths)
+    weights, estimates = stated_weights_and_estimates(run._likelihood, point, run._noise_covariance, gamma)
+    misses = paths.reshape(2, -1).T - estimates
+    data_term = np.einsum("na,nab,nb->", misses, weights, misses) / 2
+    norm = np.einsum("na,nab,nb->", estimates, weights, estimates) ** 0.5
+    assert history["D_g"][-1] == pytest.approx(data_term / norm, rel=1e-4)
 
 
 def test_a_start_that_fits_the_data_gives_its_discretisation_and_needs_no_initial_rounds():

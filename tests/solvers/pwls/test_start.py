@@ -75,6 +75,14 @@ def test_a_run_starts_at_the_coarse_solution_with_a_quarter_of_its_covariance():
     assert state["cold"] == 0
 
 
+def test_a_start_that_is_given_is_kept():
+    scan = small_scan(pixels=56)
+    start = DISC.basis(scan.model.space).asarray()
+    run = PWLS(likelihood_for(scan), start.copy(), settings_for((56, 56)))
+    run.step()
+    assert np.array_equal(run.state()["images"], start)
+
+
 def test_the_first_round_keeps_a_weak_majoriser_and_the_second_does_not_extrapolate():
     run = run_of(small_scan(pixels=8))
     calls = {}
