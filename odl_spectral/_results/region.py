@@ -242,7 +242,7 @@ def _add_partial_volume(likelihood: Likelihood, paths: Sequence[np.ndarray]) -> 
         right = _predict_transmission(likelihood, channel, centre + offset)
         raised = readings.transmission + (left + right) / 2 - middle
         raised_readings.append(dataclasses.replace(readings, values=raised))
-    return likelihood.of(raised_readings)
+    return likelihood.for_scan(likelihood.scan.with_readings(raised_readings))
 
 
 def _predict_transmission(likelihood: Likelihood, channel: int, paths: np.ndarray) -> np.ndarray:

@@ -99,7 +99,8 @@ def test_zero_counts_may_come_as_infinity_and_are_not_read_as_a_half(gain):
 def test_the_score_and_the_information_are_those_of_poisson_counts():
     scan = small_scan(1e7, pixels=8, views=40, dtype="float64")
     likelihood = likelihood_for(scan)
-    likelihood.noises = [dataclasses.replace(n, shot=np.array(1e-7), read=np.array(0.0)) for n in likelihood.noises]
+    poisson = [dataclasses.replace(noise, shot=np.array(1e-7), read=np.array(0.0)) for noise in likelihood.noises]
+    likelihood = likelihood.for_scan(dataclasses.replace(likelihood.scan, noises=poisson))
     (paths,) = likelihood.model.acquisition.projector.forward(1.001 * DISC.basis(scan.model.space).asarray())
     score, information = likelihood.expand(0, paths, slice(None))
 
