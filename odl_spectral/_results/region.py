@@ -275,6 +275,3 @@ def _filter_region(mask: np.ndarray) -> np.ndarray:
         extended = np.pad(copies[0], [(0, 0), (0, 0), (1, 1)], mode="edge")
         copies.append(np.diff(extended, n=2, axis=2))
     return np.array(copies, mask.dtype)
-
-
-Regions = RegionEstimator  # ALIAS

@@ -1,5 +1,7 @@
 """A region's value and its errors, against the true sum and the scatter of repeated scans."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from helpers import DISC, likelihood_for, small_model
@@ -56,6 +58,10 @@ def test_the_value_is_that_of_the_result_which_is_filtered_by_epsilon():
     assert found.value == pytest.approx(result[:, REGION].sum(axis=1), rel=0.003)
 
 
-def test_residuals_beyond_the_noise_model_raise_the_error():
+def test_where_the_noise_model_claims_too_little_the_residuals_give_the_error():
     scan = osp.simulate(MODEL, TRUTH, photons=3e3)
-    assert (estimate(scan, 1.5 * TRUTH).noise > 1.5 * estimate(scan).noise).all()
+    likelihood = likelihood_for(scan)
+    too_little = [dataclasses.replace(noise, shot=noise.shot / 16, read=noise.read / 16) for noise in likelihood.noises]
+    likelihood = likelihood.for_scan(dataclasses.replace(likelihood.scan, noises=too_little))
+    found = RegionEstimator(likelihood, TRUTH, np.ones((16, 16), bool), EXACT).estimate(REGION, np.eye(2))
+    assert found.noise == pytest.approx(estimate(scan).noise, rel=0.25)

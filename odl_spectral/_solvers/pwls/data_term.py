@@ -80,8 +80,6 @@ class DataTerm:
         right_singular_vectors = np.linalg.svd(likelihood.mean_attenuations @ cholesky_factor)[2].T
         self.floor_factor = cholesky_factor @ right_singular_vectors
         self._noise_factor = np.linalg.cholesky(noise_covariance)
-        self.noise = noise_covariance  # ALIAS
-        self.grid_error = discretisation_covariance  # ALIAS
 
     def rank(self, ray_set: int) -> int:
         """Return the rank of W in a set of rays, which is the number of equations that each ray has."""
@@ -158,6 +156,3 @@ def require_finite(values: ArrayLike) -> None:
     """Raise an `InputError` unless all of these `values`, which come from projections, are finite."""
     if not np.isfinite(values).all():
         raise InputError("a projection or backprojection is not finite; check any projector of your own")
-
-
-RobustLikelihood = DataTerm  # ALIAS

@@ -149,6 +149,3 @@ def _blockwise_laplacian(images: np.ndarray) -> np.ndarray:
     """Return ∇² of `images` ``[material, *image]``, with no large array but the result."""
     of_block = functools.partial(with_neighbours, lambda block: laplacian(images[:, block]))
     return compute_in_blocks(of_block, images.shape[1:], 1)
-
-
-interpolated = undo_pixel_means  # ALIAS

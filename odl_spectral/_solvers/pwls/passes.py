@@ -130,6 +130,3 @@ def _mean_projector_entry(grid: Grid, dimensions: int) -> float:
     """
     pixel_size = float(np.mean(grid.cell_sides[:2]))
     return _MEAN_STEP * _INTERPOLATION_SHARE ** (dimensions - 1) * pixel_size
-
-
-linearised = linearise_locally  # ALIAS

@@ -8,7 +8,6 @@ from ..._statistics.likelihood import Likelihood
 from ..._types import State
 from ..history import History, record_metrics
 from ..state import iterate
-from .aliases import also_with_a_row  # ALIAS
 from .certainty import estimate_whitening
 from .data_term import DataTerm
 from .discretisation import Discretisation, estimate_discretisation
@@ -45,7 +44,6 @@ class PWLS:
         ε and Γ, as the last round's residual showed them.
     """
 
-    @also_with_a_row  # ALIAS
     def __init__(
         self, likelihood: Likelihood, start: np.ndarray, settings: Settings, history: History | None = None
     ) -> None:
@@ -98,8 +96,6 @@ class PWLS:
         """Declare, before the first step, that the start already fits the data, and estimate Γ from its residual."""
         self._initial_rounds.skip()
         self._update_discretisation(self._round_start)
-
-    skip_first_round = skip_initial_rounds  # ALIAS
 
     def solution(self) -> np.ndarray:
         """Return the result, ``[material, *image]``: x filtered by (ε, 1 − 2ε, ε) along each axis."""

@@ -16,8 +16,9 @@ def hounsfield(result):
     return result.monochromatic(70, "HU").data
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the data cannot determine")
-@pytest.mark.parametrize("seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 12, 16, 23, 27, 41, 49))])
+@pytest.mark.parametrize("seed", [0, 1, 12, 16, 23, 27, 41, 49])
 def test_on_random_scanners_it_converges_and_beats_two_step(seed):
     _, scan, phantom = cases.random_case(seed)
     result = osp.reconstruct(scan, iterations=600)
