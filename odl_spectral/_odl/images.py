@@ -175,6 +175,3 @@ class Gradient(_ImageMap):
     def __init__(self, space: odl.DiscretizedSpace) -> None:
         fields = odl.ProductSpace(space, space.ndim)
         super().__init__(space, domain=space, range=fields, array_map=gradient, transpose=gradient_transpose)
-
-
-array_map_of = lambda operator: getattr(operator, "_array_map", None)  # noqa: E731  # ALIAS
