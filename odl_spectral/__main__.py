@@ -1,3 +1,1 @@
-from ._cli.main import main
-
-raise SystemExit(main())
+"""The command line, as ``python -m odl_spectral``."""

@@ -3,9 +3,11 @@
 from ._diagnostics.fit import Fit
 from ._errors import DivergenceError, InputError, SpectralWarning
 from ._findings import Finding
+from ._help import shorten_signatures
 from ._io.exports.pictures import save_contact_sheet, save_pictures
 from ._io.exports.tiff import save_tiff
-from ._io.formats.tables import load_material, load_spectrum
+from ._io.formats.tables.attenuation import load_material
+from ._io.formats.tables.spectra import load_spectrum
 from ._io.scan_file.reader import load_scan
 from ._io.scan_file.writer import save_scan
 from ._io.stored.calibration_file import load_calibration, save_calibration
@@ -28,11 +30,13 @@ from ._physics.detectors import Detector, ResponseMatrix
 from ._physics.materials import Material
 from ._physics.spectra import Spectrum
 from ._pipeline.reconstruct import reconstruct, sweep
-from ._results.derived import region_statistics
+from ._results.derived import RegionStatistics, region_statistics
 from ._results.measure import Measurement, measure
+from ._results.record import Provenance
 from ._results.result import Result
-from ._simulation.phantoms import Ellipse, Phantom, paper_phantom
-from ._simulation.setups import paper_model
+from ._simulation.paper_phantoms import paper_phantom
+from ._simulation.paper_scanners import paper_model
+from ._simulation.phantoms import Ellipse, Phantom
 from ._simulation.simulate import simulate
 from ._solvers.constraints import Constraint
 from ._solvers.history import History
@@ -60,6 +64,8 @@ __all__ = [
     "NonNegativity",
     "NumbaBackend",
     "Phantom",
+    "Provenance",
+    "RegionStatistics",
     "ResponseMatrix",
     "Result",
     "Scan",
@@ -99,3 +105,6 @@ __all__ = [
     "total_variation",
     "tv_problem",
 ]
+
+for _name in __all__:
+    shorten_signatures(globals()[_name])

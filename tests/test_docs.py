@@ -7,6 +7,7 @@ import odl_spectral as osp
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.slow
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     variables = {}

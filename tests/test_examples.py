@@ -8,6 +8,8 @@ from helpers import ROOT, adjoint_error, public_data
 
 import odl_spectral as osp
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):

@@ -9,11 +9,13 @@ from helpers import ROOT, write_scan
 
 import odl_spectral as osp
 
+pytestmark = pytest.mark.slow  # each process imports the libraries anew
+
 PROJECT = "from helpers import small_model; model = small_model(); data = model(model.domain.one()); "
 
 
 def run(code, **variables):
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | variables
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])} | variables
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -177,7 +177,15 @@ def _create_papers_solver(job: Job, weights: list[np.ndarray] | None, options: O
     """Set up NCPD or CPD, which run on the user's own ODL spaces and on the readings as they are."""
     (bound,) = options.priors.constraints
     data = job.model.range.element([readings.data for readings in job.readings])
-    return PaperRun(job.model, data, weights, bound, options.method == "cpd", options.tolerance, history)
+    return PaperRun(
+        job.model,
+        data,
+        weights=weights,
+        constraint=bound,
+        linear=options.method == "cpd",
+        tolerance=options.tolerance,
+        history=history,
+    )
 
 
 def _with_the_papers_bound(job: Job, prepared: Prepared, weights: list[np.ndarray] | None, options: Options) -> Options:

@@ -319,6 +319,3 @@ def _with_z(vector: Coordinates | Sequence[float]) -> Coordinates:
 def _dot(first: Coordinates, second: Coordinates) -> np.ndarray:
     """Return the scalar product of two vectors whose coordinates are arrays."""
     return np.asarray(sum(a * b for a, b in zip(first, second, strict=True)))
-
-
-from .paper_phantoms import paper_phantom  # noqa: E402, F401  # ALIAS

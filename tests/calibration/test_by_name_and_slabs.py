@@ -33,6 +33,7 @@ def water_error(scan):
 
 
 @pytest.mark.filterwarnings("ignore:the model does not fit")
+@pytest.mark.slow
 def test_a_sample_calibrates_itself_from_the_name_of_its_bulk():
     stated, real = (
         model_of([osp.Channel(RAYS, osp.Spectrum.tube(kvp - less, filters={"Al": mm})) for kvp in (80, 140)])
@@ -69,6 +70,7 @@ def test_scatter_has_an_exact_derivative_and_adjoint(cone):
 
 
 @pytest.mark.filterwarnings("ignore:the model does not fit")
+@pytest.mark.slow
 def test_shifted_thresholds_are_fitted():
     tube = osp.Spectrum.tube(120, filters={"Al": 3})
     stated, real = (
@@ -111,6 +113,7 @@ def test_slabs_remove_the_errors_of_thresholds_that_differ_from_cell_to_cell(tmp
 
 
 @pytest.mark.parametrize(("share", "air", "words"), [(0.05, 0, "still misses"), (1, 1.05, "limit of air level")])
+@pytest.mark.slow
 def test_a_fit_that_explains_little_or_ends_on_a_limit_says_so(share, air, words):
     scan = osp.simulate(model_of([osp.Channel(RAYS, s) for s in (LOW, HIGH)]), BODY)
     with pytest.warns(osp.SpectralWarning) as heard:

@@ -36,6 +36,7 @@ def test_a_calibration_on_one_object_corrects_another(tmp_path):
     assert after < 0.03 and before > 5 * after
 
 
+@pytest.mark.slow
 def test_a_calibration_of_another_spectrum_is_refused(tmp_path):
     scan = real_scan(DISC)
     osp.save_calibration(osp.calibrate(scan, DISC.basis(scan.model.space)), tmp_path / "c.toml")
@@ -45,6 +46,7 @@ def test_a_calibration_of_another_spectrum_is_refused(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_misplaced_object_is_noticed():
     scan = real_scan(DISC)
     with pytest.warns(osp.SpectralWarning, match="orientation"):

@@ -63,6 +63,7 @@ def counted(model, mm, materials, shifts, lost, photons):
 
 
 @pytest.mark.parametrize("lost", [0, 0.2])
+@pytest.mark.slow
 def test_a_dozen_slabs_tell_each_cells_thresholds_and_the_pile_up(lost, tmp_path):
     shifts, obliquity = np.random.default_rng(1).normal(3, 1.5, 160), np.hypot(1, (np.arange(160) - 79.5) * 2.3 / 1500)
     slabs = counted(scanner(12), MM.T[..., None] * obliquity, ["acrylic", "Al"], shifts, lost, 1e8)
@@ -93,6 +94,7 @@ def test_slabs_with_no_edge_are_doubted_for_a_contrast_agent():
 
 
 @pytest.mark.parametrize(("lost", "how", "within"), [(0, "names", 5), (0.2, "names", 5), (0.2, "known", 10)])
+@pytest.mark.slow
 def test_an_object_tells_the_pile_up(lost, how, within):
     def scan(phantom):
         real = osp.simulate(scanner(pile_up=lost), phantom, photons=1e7, rays_per_cell=3)
@@ -108,6 +110,7 @@ VOLTAGES = [osp.Spectrum.tube(kvp, filters={"Al": 6}) for kvp in (80, 140)]
 
 
 @pytest.mark.parametrize("blur", [0, 1.2, 2.3])
+@pytest.mark.slow
 def test_an_outline_tells_the_blur(blur):
     real = osp.simulate(scanner(60, VOLTAGES, blur=blur), BODY, photons=1e6, rays_per_cell=8)
     fitted = osp.calibrate(osp.Scan(scanner(60, VOLTAGES), real.data.asarray()), BODY.basis(real.model.space))
@@ -121,6 +124,7 @@ def test_an_object_with_no_outline_in_air_cannot_tell_the_blur():
     )
 
 
+@pytest.mark.slow
 def test_a_rod_that_scatter_puts_far_off_is_found():
     def scan(phantom):
         passed = np.exp(

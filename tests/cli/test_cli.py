@@ -18,6 +18,7 @@ def run(*arguments):
     return main([str(argument) for argument in arguments])
 
 
+@pytest.mark.slow
 def test_the_demo_writes_a_scan_a_result_and_pictures(tmp_path, capsys):
     assert run("demo", "-o", tmp_path) == 0
     result, scan = osp.load_result(tmp_path / "result.h5"), osp.load_scan(tmp_path / "scan.toml")
@@ -27,6 +28,7 @@ def test_the_demo_writes_a_scan_a_result_and_pictures(tmp_path, capsys):
     assert "reconstructing" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_printed_bounds_can_be_given_back(tmp_path, capsys):
     path = write_scan(tmp_path)
     assert run("reconstruct", path, "-o", tmp_path / "a", "--weights", "uniform") == 0
@@ -40,6 +42,7 @@ def test_printed_bounds_can_be_given_back(tmp_path, capsys):
     "options",
     [["--method", "two-step"], ["--method", "ncpd", "--gamma", "9", *BRIEF], ["--iterations", "1", "--tolerance", "0"]],
 )
+@pytest.mark.slow
 def test_a_stack_is_reconstructed_drawn_and_exported(tmp_path, options):
     assert run("reconstruct", write_scan(tmp_path, scan=small_stack()), "-o", tmp_path / "out", *options) == 0
     assert (tmp_path / "out" / "monochromatic.png").exists()
@@ -76,6 +79,7 @@ def test_output_problems_are_found_before_the_scan_is_even_read(tmp_path, capsys
     assert (tmp_path / "result.h5").read_text() == "precious"
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
     path = write_scan(tmp_path)
     arguments = ["reconstruct", str(path), "-o", str(tmp_path), "--iterations", "1000", "--tolerance", "0", "--quiet"]

@@ -40,6 +40,7 @@ def test_a_tasks_own_error_is_not_blamed_on_the_connection(client, tmp_path):
         osp.reconstruct(small_stack(), client=client, denoiser=lambda b: np.load(tmp_path / "weights.npy"))
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_schedulers_address(client, tmp_path):
     path = write_scan(tmp_path, scan=small_stack())
     options = ["--iterations", "30", "--tolerance", "0", "--scheduler", client.scheduler.address]
@@ -74,6 +75,7 @@ def test_priors_of_ones_own_go_to_the_workers_or_are_refused(client):
         osp.reconstruct(stack, client=client, denoiser=lambda b: lock and b)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
     stack, victim, read = small_stack(10), next(iter(client.run(os.getpid).values())), osp.Scan.slice
     expected = osp.reconstruct(stack, **BRIEF)
@@ -89,6 +91,7 @@ def test_a_worker_killed_midway_changes_nothing(client, monkeypatch):
     assert victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path, capsys):
     with socket.socket() as ours:  # bound, but not listening
         ours.bind(("127.0.0.1", 0))
@@ -103,6 +106,7 @@ def own_cluster():
     )
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_with_no_workers_yet_takes_the_jobs():
     with own_cluster() as local, distributed.Client(local, set_as_default=False) as client:
         local.adapt(minimum=0, maximum=1, interval="100ms")
@@ -110,6 +114,7 @@ def test_an_adaptive_cluster_with_no_workers_yet_takes_the_jobs():
     assert found.basis == osp.reconstruct(small_stack(), **BRIEF).basis
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_named():
     with own_cluster() as local, distributed.Client(local, set_as_default=False, timeout=2) as client:
         threading.Timer(1, local.close).start()

@@ -56,6 +56,7 @@ def says_what_holds_anyway(name, value, options):
 
 
 @pytest.mark.parametrize(("a", "b"), PAIRS, ids=lambda n: f"{CHOICES[n][0]} {n}")
+@pytest.mark.slow
 def test_a_pair(a, b):
     both, options = outcome(a, b), dict([CHOICES[a], CHOICES[b]])
     if isinstance(both, str):

@@ -26,6 +26,7 @@ def test_a_stack_equals_its_slices_one_by_one(method):
         assert np.array_equal(result.basis[1].data[..., row], alone.basis[1].data)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_slices_of_a_stack_on_disk(tmp_path):
     peaks = []
     for run, slices in enumerate((2, 2, 40)):

@@ -76,6 +76,7 @@ def errors(result):
 
 
 @pytest.mark.parametrize("slices", [2, 12])
+@pytest.mark.slow
 def test_an_object_longer_than_the_volume_is_right_in_every_slice_and_other_rows_are_not_read(tmp_path, slices):
     path, read, rows = write(tmp_path, slices), Field.exposures, []
     with mock.patch.object(Field, "exposures", lambda *a: rows.append((found := read(*a)).shape[1]) or found):
@@ -95,6 +96,7 @@ def test_slices_that_the_detector_does_not_see_whole_come_with_a_warning(tmp_pat
     assert any("4 of the volume's end slices" in str(warning.message) for warning in heard)
 
 
+@pytest.mark.slow
 def test_a_helix(tmp_path):
     scan = osp.load_scan(write(tmp_path, rows=10, views=240, pitch=18.0, turns=4))
     assert errors(osp.reconstruct(scan)).max() < 6
@@ -114,6 +116,7 @@ def test_a_turned_detector_gives_the_upright_ones_readings(tmp_path, key):
     assert after < 0.35 * before
 
 
+@pytest.mark.slow
 def test_check_prints_the_tilt_that_it_found(tmp_path, capsys):
     main(["check", str(write(tmp_path, tilt=3, keys='tilt = "auto"'))])
     assert float(re.search(r"tilt: (.*?)°", capsys.readouterr().out)[1]) == pytest.approx(3, abs=0.3)
@@ -133,6 +136,7 @@ def worst_slice(first, second):
     return np.sqrt(np.mean((1000 * (first.basis - second.basis)[0].data) ** 2, axis=(0, 1))).max()
 
 
+@pytest.mark.slow
 def test_under_a_limit_it_stays_one_problem_with_its_arrays_in_files_and_resumes(tmp_path, monkeypatch):
     scan, files, step = osp.load_scan(write(tmp_path, 24)), [], PWLS.step
     whole, new = osp.reconstruct(scan), scratch._Files._new
@@ -153,6 +157,7 @@ def test_under_a_limit_it_stays_one_problem_with_its_arrays_in_files_and_resumes
     assert result.provenance.options["parts"] == 1 and worst_slice(result, whole) < 0.01
 
 
+@pytest.mark.slow
 def test_with_still_less_memory_it_is_cut_into_parts_which_resume(tmp_path):
     scan = osp.load_scan(write(tmp_path, 24))
     whole, solve, done = osp.reconstruct(scan), batch.solve, []
@@ -195,6 +200,7 @@ def test_a_bad_cell_is_found_in_whichever_band_of_rows_it_lies(tmp_path, monkeyp
     assert {finding.kind for finding in result.findings} == {"bad cell"} and worst_slice(result, clean) < 2
 
 
+@pytest.mark.slow
 def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, capsys):
     words = ["reconstruct", str(write(tmp_path)), "-o", str(tmp_path), "--method", "two-step", "--memory"]
     assert main([*words, "100MB"]) == 2
@@ -203,6 +209,7 @@ def test_too_little_memory_is_refused_with_an_amount_that_is_enough(tmp_path, ca
         osp.reconstruct(small_scan(), memory=1e8)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_it_stays_one_problem_and_outlives_a_worker_that_is_killed(tmp_path, monkeypatch):
     scan, step = osp.load_scan(write(tmp_path, 24)), PWLS.step
     expected = osp.reconstruct(scan)
@@ -223,6 +230,7 @@ def test_on_a_cluster_it_stays_one_problem_and_outlives_a_worker_that_is_killed(
 
 
 @pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+@pytest.mark.slow
 def test_calibrating_reads_only_the_rows_that_it_needs(tmp_path):
     scan, read, sizes = osp.load_scan(write(tmp_path)), Field.exposures, []
     with mock.patch.object(Field, "exposures", lambda *a: sizes.append((found := read(*a)).shape[1]) or found):
@@ -231,6 +239,7 @@ def test_calibrating_reads_only_the_rows_that_it_needs(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["preconditioned", "two-step"])
+@pytest.mark.slow
 def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, method, monkeypatch):
     for name, value in (
         ("_compute.arrays._BLOCK", 4096),
@@ -288,6 +297,7 @@ def test_the_bands_of_two_step_add_up_to_the_one_piece_result(tmp_path, slices, 
         assert any("not seen whole" in message for message in result.provenance.warnings) == (slices == 40)
 
 
+@pytest.mark.slow
 def test_a_part_far_from_the_sources_plane_shows_no_seam():
     """Its rays climb through some thirty thin slices beyond the part, where the object must not seem to end."""
     cells = {"bins": 128, "bin_size": 3.15, "rows": 80, "row_size": 1.05, "row_offset": 50.4}
@@ -308,6 +318,7 @@ def test_a_slice_or_part_with_only_air_raises_no_doubt_about_the_materials(photo
     assert not result.provenance.warnings
 
 
+@pytest.mark.slow
 def test_a_volume_can_lie_around_one_part_of_the_object(tmp_path):
     path = write(tmp_path)
     path.write_text(path.read_text().replace("[36, 36, 12]", "[12, 12, 6], centre = [14, 6, 9]"))

@@ -36,12 +36,14 @@ def is_honest(z):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "two-step"}, {"smoothing": 4}])
+@pytest.mark.slow
 def test_errors_cover_the_truth_and_are_near_the_real_error(options):
     model = small_model(40, 80)
     scans = (osp.simulate(model, DISC, photons=1e4, seed=seed, rays_per_cell=3) for seed in range(20))
     assert is_honest(scores(scans, DISC, [region.mask(model.space) for region in REGIONS], **options))
 
 
+@pytest.mark.slow
 def test_a_lesion_that_the_image_has_flattened_is_measured():
     model, lesion = small_model(48, 96), osp.Ellipse((-12, 10), 5, (-0.03, 0.02))
     phantom = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 40, (1, 0)), lesion])
@@ -55,6 +57,7 @@ def test_a_lesion_that_the_image_has_flattened_is_measured():
     assert np.mean(shown) < 0.7 * truth and np.mean(measured) == pytest.approx(truth, rel=0.2)
 
 
+@pytest.mark.slow
 def test_errors_are_honest_in_stacks_and_volumes():
     rays = osp.cone_geometry(turn(60), **FAN, bins=48, bin_size=3.5, rows=10)
     channels = [osp.Channel(rays, spectrum) for spectrum in (LOW, HIGH)]
@@ -67,6 +70,7 @@ def test_errors_are_honest_in_stacks_and_volumes():
         assert is_honest(scores(scans, DISC, masks))
 
 
+@pytest.mark.slow
 def test_the_pixels_error_does_not_average_out_over_equal_slices():
     errors = []
     for slices in (None, 9):
@@ -109,6 +113,7 @@ def test_another_scan_on_the_same_grid_is_refused(tmp_path, slices):
     assert again.value == pytest.approx(first.value, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_predicted_precision_is_the_scatter_of_an_unsmoothed_image():
     model = small_model(64, 120)
     mask, water = osp.Ellipse((0, 0), 5, [1]).mask(model.space), osp.Phantom(["water"], [osp.Ellipse((0, 0), 40, [1])])
@@ -117,6 +122,7 @@ def test_the_predicted_precision_is_the_scatter_of_an_unsmoothed_image():
     assert precision(likelihood_for(scans[0])).errors(10) == pytest.approx(np.std(means, axis=0, ddof=1), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_material_that_the_data_cannot_determine_gets_a_warning_and_a_wide_error():
     rays = small_model(32, 60).channels[0].geometry
     channels = [osp.Channel(rays, osp.Spectrum.tube(kvp, filters={"Al": 6})) for kvp in (80, 110, 140)]

@@ -9,6 +9,8 @@ from helpers import DISC, FAN, HIGH, LOW, adjoint_error, flat, random_element, s
 from scipy import ndimage
 
 import odl_spectral as osp
+from odl_spectral._model import detection
+from odl_spectral._physics import effects
 
 E = osp.Ellipse
 EFFECTS = {
@@ -20,13 +22,13 @@ EFFECTS = {
 }
 
 
-def counting(pixels=48, dtype="float32", edges=(45, 75, 121), rows=0, slices=0, **effects):
+def counting(pixels=48, dtype="float32", edges=(45, 75, 121), rows=0, slices=0, **settings):
     cells = {"bins": 2 * pixels, "bin_size": 85 / pixels} | FAN
     rays = (
         osp.cone_geometry(turn(2 * pixels), rows=rows, **cells) if rows else osp.fan_geometry(turn(2 * pixels), **cells)
     )
     space = osp.image_space((pixels, pixels, slices)[: 2 + bool(slices)], 100 / pixels, dtype=dtype)
-    return osp.SpectralModel(space, ["water", "bone"], cases.counting(rays, HIGH, edges, **effects))
+    return osp.SpectralModel(space, ["water", "bone"], cases.counting(rays, HIGH, edges, **settings))
 
 
 def passed(model):
@@ -113,6 +115,7 @@ def test_stated_pile_up_and_lag_leave_the_ideal_detectors_values(name, options):
 @pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
 @pytest.mark.parametrize("shape", [{}, {"pixels": 32, "slices": 4, "rows": 14}])
 @pytest.mark.parametrize("method", ["preconditioned", "two-step"])
+@pytest.mark.slow
 def test_a_stated_blur_gives_sharper_edges(method, shape):
     real, ideal = counting(**shape, blur=2.6), counting(**shape)
     scan, truth = osp.simulate(real, DISC, photons=1e7, rays_per_cell=2), cases.true_hu(DISC, real.space, 70)
@@ -147,3 +150,30 @@ def test_a_scan_file_keeps_them(name, tmp_path):
 def test_bad_values_are_named(keys, words):
     with pytest.raises(osp.InputError, match=words):
         osp.Detector(**{"response": "counting"} | keys)
+
+
+class Compression(effects.Effect):
+    """A made-up effect, T ← √T, that takes the place of the lag and borrows its setting."""
+
+    setting = "lag"
+
+    def apply(self, transmissions):
+        def derivative(changes):
+            return [change / (2 * np.sqrt(own)) for change, own in zip(changes, transmissions, strict=True)]
+
+        return effects.Response([np.sqrt(own) for own in transmissions], derivative, derivative)
+
+    def undo(self, readings):
+        return [own**2 for own in readings]
+
+
+def test_a_new_effect_in_the_list_reaches_the_model_its_derivative_and_the_solvers(monkeypatch):
+    ideal = counting(pixels=16)
+    monkeypatch.setattr(detection, "EFFECTS", [effects.Blur, Compression])
+    model = counting(pixels=16, lag=[(0.1, 2)])
+    truth = DISC.basis(model.space)
+    assert flat(model(truth)) == pytest.approx(flat(ideal(truth)) / 2, abs=1e-6)
+    assert flat(model.derivative(truth)(truth)) == pytest.approx(flat(ideal.derivative(truth)(truth)) / 2, abs=1e-5)
+    assert adjoint_error(model.derivative(truth)) < 1e-5
+    found, expected = (osp.reconstruct(osp.simulate(one, truth), "two-step").basis for one in (model, ideal))
+    assert flat(found) == pytest.approx(flat(expected), abs=1e-3)

@@ -1,1 +1,0 @@
-from .paper_scanners import paper_model  # noqa: F401  # ALIAS
