@@ -23,6 +23,7 @@ from helpers import (
 from scipy import ndimage, optimize, stats
 
 import odl_spectral as osp
+from odl_spectral._pipeline.planning import VolumePlan
 
 
 def nested_scan():
@@ -197,7 +198,7 @@ def test_a_denoiser_works_on_a_long_object_and_in_parts():
     whole = osp.reconstruct(scan, **options)
     assert np.abs(whole.monochromatic(70, "HU").data[inner].reshape(-1, 12).mean(axis=0)).max() < 15
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("odl_spectral._pipeline.options.slab_count", lambda *_: 2)
+        patch.setattr("odl_spectral._pipeline.options.plan_volume", lambda *_: VolumePlan(parts=2, limit=None))
         parts = osp.reconstruct(scan, **options)
     assert parts.provenance.options["parts"] == 2 and relative_error(parts.basis, whole.basis) < 0.05
 
