@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._findings import warn
 from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
-from .._physics.materials import Material, attenuations, checked_materials
+from .._physics.materials import Material, as_materials, attenuations
 from .._physics.transmission import Transmission
 from .._scan.scan import ArrayScan
 from .._tomo.projectors import built_in_projector
@@ -44,7 +44,7 @@ def fit_by_name(scan: ArrayScan, made_of: Sequence[Material | str]) -> list[Cali
     if not isinstance(made_of, list | tuple) or not made_of:
         raise InputError(f'made_of must be a list such as ["water", "bone"], the bulk first, not {made_of!r}')
     basis = {material.name: material for material in scan.model.materials}
-    named = checked_materials([basis.get(entry, entry) if isinstance(entry, str) else entry for entry in made_of])
+    named = as_materials([basis.get(entry, entry) if isinstance(entry, str) else entry for entry in made_of])
     fit = _Fit(scan, named)
     for n, closeness in enumerate(_CLOSENESS):
         fit.label(closeness, n)

@@ -12,7 +12,8 @@ from .._model.acquisition import RaySet
 from .._model.equivalent import equivalent_paths, waterlike
 from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
-from .._physics.transmission import EffectiveSpectrum, Transmission
+from .._physics.effective_spectrum import EffectiveSpectrum
+from .._physics.transmission import Transmission
 from .._scan.readings import Readings
 from .._tomo.fbp import fbp
 from .._tomo.grid import Grid

@@ -11,8 +11,8 @@ from .._errors import InputError, context, finite_array
 from .._findings import warn
 from .._physics.calibration import Calibration, spectrum_shapes
 from .._physics.detectors import jumps, sensitivity
-from .._physics.materials import Material, checked_materials, is_contrast_agent
-from .._physics.transmission import effective_spectrum, energy_nodes
+from .._physics.effective_spectrum import effective_spectrum, energy_nodes
+from .._physics.materials import Material, as_materials, is_contrast_agent
 from .._scan.scan import ArrayScan
 from .._tomo.rays import Rays
 
@@ -34,7 +34,7 @@ class Slabs:
             raise InputError(
                 'slabs must map materials to mm in each view, such as {"acrylic": [0, 20, 40], "Al": [0, 0, 2]}'
             )
-        materials = checked_materials(list(slabs))
+        materials = as_materials(list(slabs))
         pairs = zip(materials, slabs.values(), strict=True)
         columns = [finite_array(f"the thickness of {material.name}", mm) for material, mm in pairs]
         self._channels = []

@@ -8,8 +8,8 @@ import numpy as np
 from .._findings import warn
 from .._model.channel import ChannelModel
 from .._physics.calibration import Calibration
+from .._physics.effective_spectrum import EffectiveSpectrum, effective_spectrum
 from .._physics.materials import Material
-from .._physics.transmission import EffectiveSpectrum, effective_spectrum
 from .._tomo.rays import Rays
 from .pile_up import MOST
 

@@ -12,8 +12,9 @@ from .._compute import threads
 from .._compute.arrays import blocks
 from .._compute.threads import Value
 from .._physics.calibration import Calibration
+from .._physics.effective_spectrum import EffectiveSpectrum
 from .._physics.materials import Material
-from .._physics.transmission import EffectiveSpectrum, Transmission
+from .._physics.transmission import Transmission
 from .._tomo.cone_symmetry import ConeProjector
 from .._tomo.grid import Grid
 from .._tomo.projectors import Projector, SliceProjector, built_in_projector

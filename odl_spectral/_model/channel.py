@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from .._physics.calibration import Calibration
 from .._physics.detectors import Detector, Readout
+from .._physics.effective_spectrum import EffectiveSpectrum
 from .._physics.spectra import Spectrum
-from .._physics.transmission import EffectiveSpectrum
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from odl.applications import tomo
 from .._errors import InputError
 from .._physics.calibration import Calibration, spectrum_factor
 from .._physics.detectors import EFFECT_KEYS, Detector, Readout
+from .._physics.effective_spectrum import effective_spectrum
 from .._physics.spectra import Spectrum
-from .._physics.transmission import effective_spectrum
 from .._types import Geometry
 
 _WINDOW_OVERLAP = 1.0  # keV, by which adjacent windows may overlap, as when both ends are given inclusively

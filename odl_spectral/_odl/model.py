@@ -12,8 +12,8 @@ from .._errors import InputError, context, one_of, size_text
 from .._model.acquisition import Acquisition
 from .._model.channel import ChannelModel
 from .._model.forward import ForwardModel, Tangent
-from .._physics.materials import Material, checked_materials
-from .._physics.transmission import effective_spectrum
+from .._physics.effective_spectrum import effective_spectrum
+from .._physics.materials import Material, as_materials
 from .._solvers.elements import as_element, assign, inner_weights, leaves, stack_leaves
 from .._types import Element, PartsLike
 from .channel import Channel, readouts_of
@@ -84,7 +84,7 @@ class SpectralModel(odl.Operator):
     ) -> None:
         check_image_space(space)
         self.space = space
-        self.materials = checked_materials(materials)
+        self.materials = as_materials(materials)
         if isinstance(channels, Channel) or not channels or not all(isinstance(c, Channel) for c in channels):
             raise InputError("channels must be a list of one or more Channel objects")
         self.channels = tuple(channels)

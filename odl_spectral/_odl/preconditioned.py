@@ -21,7 +21,7 @@ from .._solvers.pdhg.priors.denoiser import Denoise
 from .._solvers.pdhg.priors.penalties import Penalty
 from .._solvers.state import iterate
 from .._solvers.stopping import ITERATIONS, MISSED_MINIMUM_MESSAGE, TOLERANCE, cap_message
-from .._statistics.information import precision, undetermined_message
+from .._statistics.cramer_rao import cramer_rao_bound, undetermined_message
 from .._statistics.likelihood import Likelihood
 from .._statistics.separation import check_separable
 from .._types import Callback, Element, PartsLike, Support
@@ -218,7 +218,7 @@ def _scan_of_ideal_readings(model: ForwardModel, data: list[np.ndarray]) -> Arra
 def _likelihood_with_warning(scan: ArrayScan) -> Likelihood:
     """Return the scan's likelihood, and warn if it cannot determine a material."""
     likelihood = Likelihood(scan)
-    message = undetermined_message(scan.model.materials, precision(likelihood))
+    message = undetermined_message(scan.model.materials, cramer_rao_bound(likelihood))
     if message:
         warn(message)
     return likelihood

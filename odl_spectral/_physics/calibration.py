@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, finite, finite_array, non_negative, positive, size_text
-from .detectors import checked_pile_up
+from .detectors import check_pile_up
 
 # The entries along the first axis of `Calibration.cells`, of which the last two may be absent.
 _CELL_TERMS = ("hardening", "tilt", "air_level", "low_shift", "high_shift")
@@ -108,7 +108,7 @@ class Calibration:
         non_negative("scatter", self.scatter)
         non_negative("blur", self.blur or 0)
         non_negative("deepest", self.deepest or 0)
-        checked_pile_up(self.pile_up or 0)
+        check_pile_up(self.pile_up or 0)
         object.__setattr__(self, "object_scatter", _as_scatter_pairs(self.object_scatter))
         for name in _CELL_TERMS:
             finite(name, getattr(self, name))

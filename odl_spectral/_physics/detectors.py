@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import InputError, finite_array, non_negative, one_of, positive, size_text
 from .materials import Material, absorption_edges, as_material
-from .spectra import transmission
+from .spectra import layer_transmission
 
 _NARROWEST_BIN = 1e-6  # keV, for energies that are listed twice
 _CLEAR_CHANGE = 0.1  # of the sum of the recorded and the incident energy: a change that is more than resolution
@@ -259,10 +259,10 @@ def sensitivity(
         both = both @ chances * (energies >= matrix_start(matrix))
     if detector.sensor is not None:
         material, thickness = detector.sensor
-        both *= 1 - transmission(as_material(material), thickness, energies)
+        both *= 1 - layer_transmission(as_material(material), thickness, energies)
     if detector.front is not None:
         material, thickness = detector.front
-        both *= transmission(as_material(material), thickness, energies)
+        both *= layer_transmission(as_material(material), thickness, energies)
     return both[0], both[1]
 
 

@@ -11,7 +11,7 @@ from .._findings import Finding, Notes
 from .._io.stored.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
 from .._io.stored.result_file import load_result, write_record, writing
 from .._odl.scan import Scan, array_scan_of, lazy_scan_of, scan_origin
-from .._results.record import Images, Provenance, Record, Run, Slabs, joined_run, run_messages
+from .._results.record import Images, Provenance, Record, Run, VolumeInParts, join_runs, run_messages
 from .._results.result import Result, record_of, result_of
 from .._scan.parts import Part
 from .._scan.signature import signature
@@ -108,7 +108,7 @@ def gather(scan: Scan, parts: Sequence[Part], options: Options, finished: Finish
     job_count = scan.slices or len(parts) or 1
     runs = [finished.run(number) for number in range(job_count)]
     if parts:
-        run = joined_run(runs) if len(parts) > 1 else runs[0]
+        run = join_runs(runs) if len(parts) > 1 else runs[0]
         runs = [dataclasses.replace(run, signature=signature(lazy_scan_of(scan)))]
     if scan.slices:
         runs = _blame_a_leaning_axis(scan, runs)
@@ -117,7 +117,7 @@ def gather(scan: Scan, parts: Sequence[Part], options: Options, finished: Finish
     images: Images = middle.images
     if len(parts) > 1:
         places = {number: part.slices for number, part in enumerate(parts) if not part.is_probe}
-        images = Slabs(places, lambda number: finished.record(number).images[...])
+        images = VolumeInParts(places, lambda number: finished.record(number).images[...])
 
     origin = scan_origin(scan)
     is_stack = scan.slices is not None

@@ -17,7 +17,7 @@ from .._physics.materials import Material
 from .._scan.parts import slab
 from .._scan.signature import is_same_scan, signature
 from .._solvers.elements import as_array
-from .._statistics.information import undetermined_message
+from .._statistics.cramer_rao import undetermined_message
 from .._types import ImageLike
 from .record import Record
 from .residual_fit import ResidualFit

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._diagnostics.fit import Fit
-from .._findings import Finding, condensed
+from .._findings import Finding, condense
 from .._odl.spaces import plain_space
 from .._physics.materials import Material
 from .._solvers.constraints import Constraint
@@ -168,7 +168,7 @@ def all_findings(record: Record) -> tuple[Finding, ...]:
 
 def run_messages(runs: Sequence[Run], is_stack: bool) -> list[str]:
     """Return the texts to warn of for these runs, with one for each kind of finding."""
-    return [finding.text for finding in condensed(_run_findings(runs, is_stack))]
+    return [finding.text for finding in condense(_run_findings(runs, is_stack))]
 
 
 def _run_findings(runs: Sequence[Run], is_stack: bool) -> list[Finding]:
@@ -200,7 +200,7 @@ def join_runs(parts: Sequence[Run]) -> Run:
         constraints=_add_up_bounds(middle.constraints, parts),
         history=middle.history,
         fit=pool_fits(parts),
-        findings=condensed(_run_findings(parts, is_stack=False)),
+        findings=condense(_run_findings(parts, is_stack=False)),
         spectra=known_spectra[0] if known_spectra else None,
     )
 

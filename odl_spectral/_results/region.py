@@ -22,8 +22,8 @@ from .._model.acquisition import over_blocks
 from .._solvers.pwls.data_term import DataTerm
 from .._solvers.pwls.discretisation import Discretisation
 from .._solvers.pwls.filters import laplacian
-from .._statistics.information import typical_covariance
 from .._statistics.likelihood import Likelihood
+from .._statistics.typical_ray import typical_covariance
 
 _NOISE_FLOOR = 1000.0  # times a typical ray's noise: a floor C under which all but starved rays weigh the same
 _EPSILON_UNCERTAINTY = 0.04  # by which ε may be off, since a detector's blur and the pixels' error look alike

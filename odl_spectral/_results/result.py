@@ -8,8 +8,8 @@ import numpy as np
 import odl
 
 from .._diagnostics.fit import Fit
-from .._errors import InputError, size_text, warn, whole
-from .._findings import Finding
+from .._errors import InputError, size_text, whole
+from .._findings import Finding, warn
 from .._physics.materials import Material
 from .._solvers.constraints import Constraint
 from .._solvers.elements import stack_leaves

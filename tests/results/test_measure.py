@@ -9,7 +9,7 @@ import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._results.measure import measure_all
 from odl_spectral._solvers.pwls.run import PWLS
-from odl_spectral._statistics.information import precision
+from odl_spectral._statistics.cramer_rao import cramer_rao_bound
 
 REGIONS = [osp.Ellipse((15, 8), 7, [1]), osp.Ellipse((-15, -10), 9, [1])]
 
@@ -119,7 +119,9 @@ def test_the_predicted_precision_is_the_scatter_of_an_unsmoothed_image():
     mask, water = osp.Ellipse((0, 0), 5, [1]).mask(model.space), osp.Phantom(["water"], [osp.Ellipse((0, 0), 40, [1])])
     scans = [osp.simulate(model, water, photons=1e5, seed=seed) for seed in range(40)]
     means = [osp.reconstruct(scan, "two-step", cutoff=1).basis.asarray()[:, mask].mean(axis=1) for scan in scans]
-    assert precision(likelihood_for(scans[0])).errors(10) == pytest.approx(np.std(means, axis=0, ddof=1), rel=0.3)
+    assert cramer_rao_bound(likelihood_for(scans[0])).errors(10) == pytest.approx(
+        np.std(means, axis=0, ddof=1), rel=0.3
+    )
 
 
 @pytest.mark.slow

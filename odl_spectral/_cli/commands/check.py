@@ -23,7 +23,7 @@ from ..._pipeline.planning import job_bytes, plan_volume
 from ..._pipeline.solve import prepare_and_diagnose
 from ..._scan.parts import Part, slabs
 from ..._scan.scan import ArrayScan
-from ..._statistics.information import Precision
+from ..._statistics.cramer_rao import CramerRaoBound
 from ..._statistics.separation import check_separable, condition_number
 from ..._tomo.orbit import orbit_of
 from ..._tomo.rays import Rays
@@ -178,7 +178,7 @@ def _examine(scan: osp.Scan, middle: ArrayScan) -> float:
     return preparing + forecast(prepared.likelihood)
 
 
-def _print_precision(materials: Sequence[osp.Material], precision: Precision) -> None:
+def _print_precision(materials: Sequence[osp.Material], precision: CramerRaoBound) -> None:
     """Print the Cramér–Rao bound of each material's mean over a region."""
     diameters = [_REGION]
     if precision.width < _SMALL_OBJECT:

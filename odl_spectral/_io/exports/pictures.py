@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._results import derived
 from ..._results.result import Result, record_of
-from ..._solvers.constraints import rebinned
+from ..._solvers.constraints import rescale_bound
 from ..files import PathLike, check_writable
 from .panels import (
     COLOUR_BAR_LENGTH,
@@ -183,7 +183,7 @@ def _describe_regularisation(result: Result) -> str:
     # The user gave the bounds for the pixels before binning, and in a stack for each slice.
     pixel_ratio = 1 / options.get("bin", 1)
     ndim = result.space.ndim - 1 if result.slices else result.space.ndim
-    bounds = [rebinned(constraint, pixel_ratio, ndim).gamma for constraint in constraints]
+    bounds = [rescale_bound(constraint, pixel_ratio, ndim).gamma for constraint in constraints]
     return "γ = " + ", ".join(f"{bound:.4g}" for bound in bounds)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._compute.arrays import combine, mix
 from ..._errors import InputError
-from ..._physics.readout import blurred
+from ..._physics.effects import blur
 from ..._statistics.likelihood import Likelihood
 from ..._types import Views
 from .factorisation import factorise_weights
@@ -123,7 +123,7 @@ class DataTerm:
             return values
         channel_widths = [detection.widths[channel] for channel in self.acquisition.channels_of(ray_set)]
         widest = max(channel_widths, key=lambda widths: sum(widths.values()))
-        return blurred(values, {axis + 1: cells for axis, cells in widest.items()})
+        return blur(values, {axis + 1: cells for axis, cells in widest.items()})
 
     def noise_variance(self, equation: np.ndarray) -> np.ndarray:
         """Return the variance that noise gives the residual of an `equation` b, ``[material, *rays]``.

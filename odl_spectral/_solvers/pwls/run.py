@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..._compute import scratch
-from ..._statistics.information import precision, typical_covariance
+from ..._statistics.cramer_rao import cramer_rao_bound
 from ..._statistics.likelihood import Likelihood
+from ..._statistics.typical_ray import typical_covariance
 from ..._types import State
 from ..history import History, record_metrics
 from ..state import iterate
@@ -51,7 +52,7 @@ class PWLS:
         self._settings = settings
         self._history = history
         self._noise_covariance = typical_covariance(likelihood)  # C
-        self._object_levels = precision(likelihood).levels
+        self._object_levels = cramer_rao_bound(likelihood).levels
         self._subset = ViewSubset(likelihood)
         self._initial_rounds = InitialRounds(likelihood, settings.support)
         self._stopping_rule = StoppingRule(likelihood, settings)

@@ -8,13 +8,16 @@ import numpy as np
 
 from ..._compute.blockwise import compute_in_blocks
 from ..._model.equivalent import waterlike
-from ..._scan.thinning import halved
+from ..._scan.resampling import Binning, Selection
+from ..._scan.scan import ArrayScan
 from ..._statistics.likelihood import Likelihood
-from ..._statistics.ray_fit import decomposed
+from ..._statistics.ray_fit import fit_by_likelihood
+from ..._tomo.grid import Grid
 from .round import INNER_ITERATIONS, Round
 from .settings import Settings
 
 _FEWEST_TO_HALVE = 56  # pixels across, and bins: a smaller problem starts from zero
+_FEWEST_ALONG_Z = 4  # slices, and detector rows: fewer are kept as they are
 _COARSE_TOLERANCE = 2e-3  # at the lower resolutions, whose solutions are only starts
 COARSE_ITERATIONS = 150  # the cap on the iterations at each lower resolution
 _INITIAL_ROUNDS = 2  # after which the images are close enough to linearise at
@@ -31,7 +34,7 @@ def can_halve(likelihood: Likelihood) -> bool:
 
 def halve_resolution(likelihood: Likelihood, settings: Settings) -> tuple[Likelihood, Settings]:
     """Return the likelihood and the settings of the same problem with pixels and cells twice as wide."""
-    coarse_likelihood = halved(likelihood)
+    coarse_likelihood = likelihood.for_scan(halve_scan(likelihood.scan))
     coarse_shape = coarse_likelihood.model.grid.shape
     coarse_settings = dataclasses.replace(
         settings,
@@ -40,6 +43,32 @@ def halve_resolution(likelihood: Likelihood, settings: Settings) -> tuple[Likeli
         tolerance=_COARSE_TOLERANCE,
     )
     return coarse_likelihood, coarse_settings
+
+
+def halve_scan(scan: ArrayScan) -> ArrayScan:
+    """Return the scan with pixels and cells twice as wide, and with every other view if there are plenty."""
+    fine = scan.model.grid
+    halves_slices = fine.ndim == 3 and fine.shape[2] >= _FEWEST_ALONG_Z
+    factors = [2, 2, 2 if halves_slices else 1]
+    coarse = _coarsen_grid(fine, factors[: fine.ndim])
+
+    selections = []
+    binnings = []
+    for ray_set in scan.model.acquisition.sets:
+        has_views_to_spare = ray_set.shape[0] >= 2 * coarse.shape[0]  # one must be left for each pixel across
+        halves_rows = halves_slices and ray_set.shape[1] >= _FEWEST_ALONG_Z
+        selections.append(Selection(views=slice(None, None, 2 if has_views_to_spare else 1)))
+        binnings.append(Binning(bins=2, rows=2 if halves_rows else 1))
+    return scan.select(selections).bin(binnings, coarse)
+
+
+def _coarsen_grid(grid: Grid, factors: list[int]) -> Grid:
+    """Return pixels that each cover so many of the grid's along each axis, from its first corner on."""
+    axes = []
+    for centres, side, factor in zip(grid.axes, grid.cell_sides, factors, strict=True):
+        count = math.ceil(len(centres) / factor)
+        axes.append(centres[0] + side * ((factor - 1) / 2 + factor * np.arange(count)))
+    return Grid(tuple(axes), grid.cell_sides * factors, grid.dtype)
 
 
 def downsample_support(support: np.ndarray, coarse_shape: tuple[int, ...]) -> np.ndarray:
@@ -100,7 +129,7 @@ class InitialRounds:
     def __init__(self, likelihood: Likelihood, support: np.ndarray) -> None:
         self._likelihood = likelihood
         self._support = support
-        self._fit_rays = functools.cache(decomposed)
+        self._fit_rays = functools.cache(fit_by_likelihood)
         self.iterations = _INITIAL_ROUNDS * INNER_ITERATIONS
 
     def skip(self) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._model.acquisition import Acquisition
-from ..._scan.thinning import of_some_views
+from ..._scan.resampling import Selection
 from ..._statistics.likelihood import Likelihood
 from .data_term import require_finite
 
@@ -52,7 +52,7 @@ def _select_views(likelihood: Likelihood) -> Likelihood:
     stride = min(count_rays(acquisition) // _SUBSET_RAYS, fewest_views // _SUBSET_VIEWS)
     if stride < 2 or not acquisition.can_change_grid:
         return likelihood
-    return of_some_views(likelihood, [slice(None, None, stride)] * len(acquisition.sets))
+    return likelihood.for_scan(likelihood.scan.select(Selection(views=slice(None, None, stride))))
 
 
 def count_rays(acquisition: Acquisition) -> int:

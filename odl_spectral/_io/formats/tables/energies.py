@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...._errors import InputError, one_of, warn
+from ...._errors import InputError, one_of
+from ...._findings import warn
 from ...files import PathLike
 from .parser import check_decimal, read_table
 from .table import Table, is_row_counter

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from ...._errors import InputError, context, one_of, warn
+from ...._errors import InputError, context, one_of
+from ...._findings import warn
 from ...._physics.spectra import Spectrum
 from ...files import PathLike
 from .energies import check_single_table, find_kev_per_unit, read_energy_table
