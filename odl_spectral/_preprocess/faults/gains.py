@@ -1,161 +1,163 @@
-"""Cells whose gains differ from the flat field's, which draws rings."""
+"""Cells whose gains differ from the flat field's, which draws stripes in the sinogram and rings in the image.
+
+Such errors are white, so that every band of frequencies and every part of the detector shows the same size. Centred
+layers make a sinogram rough too. But they do not in air, and they do alike across the axis, in neighbouring rows and,
+by a factor, in other channels.
+"""
 
 import contextlib
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy import ndimage
 
-from ..._compute.arrays import fill_gaps, rms
 from ..._errors import InputError
-from ..._tomo.fbp import fbp
-from ..._tomo.grid import Grid
-from .sinogram import Sinogram, robust_std
+from ..._findings import Finding
+from ..._statistics.air import cells_in_air_at_any_gain
+from ..._statistics.robust import error_of_median, robust_std
+from .broad_rings import estimate_broad_errors
+from .channel import BlockMeans, ChannelCorrection
 
-_LEAST = 4e-4  # less draws no ring that shows
-_EVIDENT = 2.0  # times the noise
-_FEW = 40  # bins, on which twice that is needed, since a small object is rough all over
+# Two band-pass filters along the detector, which are scaled to keep the size of white noise.
+_FINE_TAPS = (1, -4, 6, -4, 1)  # peaks at 0.5 cycles per cell
+_COARSE_TAPS = (1, 0, -4, 0, 6, 0, -4, 0, 1)  # peaks at 0.25 cycles per cell
+_MARGIN = len(_COARSE_TAPS) // 2  # bins at each end, at which those reach beyond the detector
+_INNER = slice(_MARGIN, -_MARGIN)
+_FINE = 0  # the index of the first filter's band
+_COARSE = 1  # and of the second's
+
+_LEAST_ERROR = 4e-4  # of the gains; less draws no ring that shows
+_EVIDENT = 2.0  # times the noise, which roughness must exceed
+_EVIDENT_IN_AIR = 2 * _EVIDENT  # the same for the few cells in air
+_FEW_BINS = 40  # on so many, twice as much is needed, since a small object is rough all over
+_MEDIAN_OF_NOISE = 0.6745  # standard deviations: the median size of Gaussian noise
 _UNEXPLAINED = 0.45  # of the roughness, which every witness must leave
-_CLEAR = 0.1  # in -ln transmission: cells that are never darker see air, or next to nothing
-_LEAST_CELLS = 8
-_SMOOTH = 0.02  # the object's curvature over that of the gains' errors, on a detector of 200 bins
-_BINS, _VIEWS, _KNOTS, _PIXELS = 300, 240, 128, 8000  # at most, for the image in which broad rings are found
-_REWEIGHTINGS = 6
-_BROAD = 2.0  # times the white errors' size, that is allowed for broad ones, since real errors are correlated
-# Band-pass filters that keep white noise as it is, at 0.5 and 0.25 cycles per cell.
-_BANDS = [np.array(taps) / np.linalg.norm(taps) for taps in ([1, -4, 6, -4, 1], [1, 0, -4, 0, 6, 0, -4, 0, 1])]
+_NOISE_ALLOWANCE = 1.5  # times the noise, which a witness leaves even if it explains all
+_LEAST_CELLS = 8  # in air, or on each side of the axis, to be a witness
+
+_FINE_BLOCKS = 120  # of views, which are short enough for an edge to pass a cell in few of them
+_CURVATURE_TAPS = (1, -2, 1)
+_CURVATURE_VARIANCE = 6  # of white errors of unit variance: 1 + 4 + 1
+_OBJECT_CURVATURE = 0.02  # the variance of a smooth object's curvature, over that of the gains' errors...
+_REFERENCE_BINS = 200  # ...on a detector of up to so many bins. On more, the object is smoother still
+_EDGE = 3  # standard deviations of the errors' curvature, beyond which it is taken for an edge of the object
 
 
-def _roughness(g: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What lasts through the blocks ``[band, row, bin]``, and its standard error."""
-    bands = np.array([ndimage.correlate1d(g, taps, 2, mode="nearest")[..., 4:-4] for taps in _BANDS])
-    lasting = np.median(bands, axis=1)
-    noise = np.maximum(robust_std(bands - lasting[:, None], 1), np.median(errors, axis=0)[:, 4:-4])
-    return lasting, 1.25 * noise / len(g) ** 0.5
+class _Roughness(NamedTuple):
+    """The stripes that last through the scan and their standard errors, ``[band, row, bin]``, less the margins."""
+
+    values: np.ndarray
+    errors: np.ndarray
 
 
-def gain_errors(sinograms: Sequence[Sinogram]) -> list[float]:
-    """For each channel the standard deviation of its gains, or 0 if an object could explain its roughness.
-
-    Such errors are white, so that every band and every part of the detector shows the same size. Centred layers are
-    rough too, but not in air, and alike across the axis, in neighbouring rows and, by a factor, in other channels.
-    """
-    means = [sinogram.block_means() for sinogram in sinograms]
-    found, sizes = [_roughness(*part) for part in means], []
-    for sinogram, (g, _), (own, noise) in zip(sinograms, means, found, strict=True):
-        if np.median(np.abs(own[0]) / noise[0]) < 0.6745 * _EVIDENT * (1 + _FEW / len(noise.T)):
-            sizes.append(0.0)
-            continue
-        size, left = float(robust_std(own[0])), [own[1]]
-        bins, mirror = np.arange(own.shape[2]), sinogram.mirror[4:-4] - 4
-        if (twice := (mirror >= 0) & (mirror <= bins[-1]) & (np.abs(mirror - bins) > 8)).sum() > 2 * _LEAST_CELLS:
-            opposite = np.array([ndimage.map_coordinates(row, [mirror[twice]], mode="mirror") for row in own[1]])
-            left.append((own[1][:, twice] - opposite) / 2**0.5)
-        if own.shape[1] > 1:
-            left.append(np.diff(own, axis=1) / 2**0.5)
-        for other, (theirs, _) in zip(sinograms, found, strict=True):
-            if sinogram.shares_cells_with(other) and robust_std(own - theirs) > _EVIDENT * 2**0.5 * np.median(noise):
-                left.append(own - theirs * np.vdot(own, theirs) / np.vdot(theirs, theirs))  # no object is grey
-        in_air = ndimage.maximum_filter1d(np.abs(ndimage.median_filter(g.max(axis=0), (1, 5))), 5)[:, 4:-4] < _CLEAR
-        least = np.hypot(_UNEXPLAINED * size, 1.5 * np.median(noise))
-        sizes.append(size if min(map(robust_std, left)) > least else 0.0)
-        if in_air.sum() >= _LEAST_CELLS:
-            in_air_size = float(robust_std(own[0][in_air]))
-            if in_air_size > max(_LEAST, 2 * _EVIDENT * np.median(noise[0][in_air])):
-                sizes[-1] = sizes[-1] or min(in_air_size, size)
-            elif len(left) == 1:  # rings may grow with the thickness, but there is no witness to that
-                sizes[-1] = 0.0
-    return [size * (size > _LEAST) for size in sizes]
+def estimate_gain_errors(channels: Sequence[ChannelCorrection]) -> list[float]:
+    """Return the standard deviation of each channel's gains, or 0 where an object could explain its roughness."""
+    roughnesses = [_measure_roughness(channel.block_means) for channel in channels]
+    sizes = []
+    for channel, own in zip(channels, roughnesses, strict=True):
+        others = [
+            theirs for other, theirs in zip(channels, roughnesses, strict=True) if channel.shares_cells_with(other)
+        ]
+        size = _estimate_gain_error(channel, own, others) if _is_evident(own) else 0.0
+        sizes.append(size if size > _LEAST_ERROR else 0.0)
+    return sizes
 
 
-def even_gains(sinogram: Sinogram, size: float) -> None:
-    """By the most probable errors, given their `size` and an object that is smooth between its edges."""
-    errors = _narrow_errors(sinogram, size)
+def even_out_gains(channel: ChannelCorrection, size: float) -> None:
+    """Divide out the most probable errors, given their standard deviation and an object smooth between its edges."""
+    errors = _estimate_narrow_errors(channel, size)
     with contextlib.suppress(InputError):  # filtered backprojection needs a half turn on a circle
-        errors += _broad_errors(sinogram, errors, size)
+        errors += estimate_broad_errors(channel, errors, size)
     text = f"the cells' gains differ from the flat field's by about {size:.2%}, which draws rings; they are evened out"
-    sinogram.scale(np.exp(errors)[None], "gains", text)
+    channel.scale(np.exp(errors)[None], Finding("gains", text, is_corrected=True))
 
 
-def _narrow_errors(sinogram: Sinogram, size: float) -> np.ndarray:
-    """``[row, bin]``: those whose curvature is the one that lasts through the views."""
-    bends = np.diff(sinogram.block_means(120)[0], 2)
-    lasting, errors = np.median(bends, axis=0), np.zeros(sinogram.good.shape[1:])
-    noise = 1.25 * robust_std(bends - lasting, 0) / len(bends) ** 0.5
-    smooth = _SMOOTH * min(1, 200 / len(lasting.T)) ** 2 * size**2
-    for row, bend in enumerate(lasting):
-        trust = 1 / (smooth + noise[row] ** 2 + np.maximum(bend**2 - 6 * (3 * size) ** 2, 0))
-        bands = np.zeros((3, len(errors.T)))
-        for a, b in itertools.combinations_with_replacement(range(3), 2):
-            bands[2 - (b - a), b : b + len(trust)] += trust * (1, -2, 1)[a] * (1, -2, 1)[b]
-        bands[2] += 1 / size**2
-        errors[row] = scipy.linalg.solveh_banded(bands, np.convolve(trust * bend, [1, -2, 1]))
-    return errors
+def _measure_roughness(blocks: BlockMeans) -> _Roughness:
+    """Filter the block means along the detector, and keep what lasts through the blocks."""
+    filters = [np.array(taps) / np.linalg.norm(taps) for taps in (_FINE_TAPS, _COARSE_TAPS)]
+    bands = np.array([ndimage.correlate1d(blocks.means, taps, axis=2, mode="nearest")[..., _INNER] for taps in filters])
+    lasting = np.median(bands, axis=1)
+    scatter = robust_std(bands - lasting[:, None], axis=1)
+    noise = np.median(blocks.errors, axis=0)[:, _INNER]
+    return _Roughness(lasting, error_of_median(np.maximum(scatter, noise), len(blocks.means)))
 
 
-def _broad_errors(sinogram: Sinogram, known: np.ndarray, size: float) -> np.ndarray:
-    """``[row, bin]``: those that leave each row's filtered backprojection flattest, by a robust regression."""
-    rays, count = sinogram.rays, sinogram.good.shape[2]
-    if rays is None or (rays.heights and np.ptp(rays.heights[0])):
-        return np.zeros_like(known)
-    merged, views = -(-count // _BINS), sinogram.view_order[:: -(-len(sinogram.good) // _VIEWS)]
-
-    def binned(values: np.ndarray) -> np.ndarray:
-        return values[..., : count // merged * merged].reshape(*values.shape[:-1], -1, merged).mean(axis=-1)
-
-    flat = rays.of_views(views).from_above()
-    flat = flat.with_bins(binned(flat.along_detector()))
-    side = 1.25 * float(np.median(np.abs(np.diff(flat.distances()))))
-    axis = side * (np.arange(pixels := int(2 * flat.scanned_radius / side)) - (pixels - 1) / 2)
-    grid = Grid(tuple(centre + axis for centre in rays.axis), np.full(2, side), np.dtype("float32"))
-    radii = grid.distance_from(rays.axis) / flat.scanned_radius
-    # A ring far from the axis has pixels to spare.
-    share = np.minimum(_PIXELS / (np.pi / 2 * pixels**2 * np.maximum(radii[1:, 1:], 1e-3)), 1)
-    inside = (radii[1:, 1:] < 0.97) & (np.random.default_rng(0).random(share.shape) < share)
-
-    def slopes(images: np.ndarray) -> np.ndarray:
-        """Along the radius, ``[any, pixel]``."""
-        x, y = np.ix_(*[axis[1:] - side / 2] * 2)
-        images = ndimage.gaussian_filter(images, 0.7, axes=(1, 2))
-        along_x, along_y = np.diff(images[..., 1:] + images[..., :-1], axis=1), np.diff(images[:, 1:] + images[:, :-1])
-        return ((x * along_x + y * along_y) / np.maximum(np.hypot(x, y), side / 9))[:, inside]
-
-    knots = min(_KNOTS, count // merged // 2)
-    shapes = np.maximum(1 - np.abs(np.linspace(0, knots - 1, count) - np.arange(knots)[:, None]), 0)
-    stripes = np.repeat(binned(shapes)[:, None], len(views), axis=1)
-    g = -np.log(np.maximum(sinogram.transmission[views], sinogram.shot.mean() / 2))
-    fill_gaps(g[None], sinogram.good[views])
-    lengths = sinogram.water_lengths(g - known.astype(g.dtype))
-    g = (
-        lengths
-        * np.sum(np.gradient(g, axis=2) ** 2)
-        / (np.sum(np.gradient(g, axis=2) * np.gradient(lengths, axis=2)) or 1)
-    )
-    # Truncation bends the image slowly, which is no ring.
-    is_truncated = np.median(g[..., [0, -1]], axis=(0, 1)).min() > np.quantile(g, 0.9) / 5
-    columns = slopes(np.vstack([fbp(stripes, flat, grid, None), [radii**2 * is_truncated, radii**4 * is_truncated]]))
-    shapes, columns = np.vstack([shapes, np.zeros((2, count))]), columns.astype("f4")
-    prior, errors = shapes @ shapes.T / (_BROAD * size) ** 2, np.zeros_like(known)
-    for rows in np.array_split(range(len(known)), -(-len(known) // 16)):
-        images = slopes(fbp(binned(g[:, rows]).swapaxes(0, 1), flat, grid, None))
-        for row, observed in zip(rows, images.astype("f4"), strict=True):
-            pull = shapes @ known[row] / (_BROAD * size) ** 2
-            errors[row] = _robust_fit(columns, observed, inside, prior, pull) @ shapes
-    return errors
+def _is_evident(roughness: _Roughness) -> bool:
+    """Tell whether the typical cell is rougher than its noise explains."""
+    bins = roughness.values.shape[2]
+    typical = np.median(np.abs(roughness.values[_FINE]) / roughness.errors[_FINE])
+    return bool(typical >= _MEDIAN_OF_NOISE * _EVIDENT * (1 + _FEW_BINS / bins))
 
 
-def _robust_fit(
-    columns: np.ndarray, observed: np.ndarray, pixels: np.ndarray, prior: np.ndarray, pull: np.ndarray
-) -> np.ndarray:
-    """Reweighted least squares, in which an edge and the `pixels` beside it hardly count."""
-    misfit, squares = observed, np.zeros(pixels.shape, observed.dtype)
-    for _ in range(_REWEIGHTINGS):
-        scale = max(2 * float(robust_std(misfit)), 2e-3 * rms(observed), 1e-9)
-        squares[pixels] = misfit**2
-        roots = 1 / (scale + np.maximum(squares, ndimage.maximum_filter(squares, 5) / 10)[pixels] / scale)
-        weighted = columns * roots
-        terms = np.linalg.lstsq(weighted @ weighted.T + prior, weighted @ (observed * roots) - pull, 1e-12)[0]
-        misfit = observed - terms.astype(observed.dtype) @ columns
-    return terms
+def _estimate_gain_error(channel: ChannelCorrection, own: _Roughness, others: Sequence[_Roughness]) -> float:
+    """Return the size of a channel's roughness, or 0 if a witness explains it. The `others` share its cells."""
+    size = float(robust_std(own.values[_FINE]))
+    remainders = _subtract_witnesses(channel, own, others)
+    least_left = min(robust_std(values) for values in [own.values[_COARSE], *remainders])
+    is_unexplained = least_left > np.hypot(_UNEXPLAINED * size, _NOISE_ALLOWANCE * np.median(own.errors))
+
+    in_air = cells_in_air_at_any_gain(channel.block_means.means)[:, _INNER]
+    if in_air.sum() >= _LEAST_CELLS:
+        size_in_air = float(robust_std(own.values[_FINE][in_air]))
+        noise_in_air = np.median(own.errors[_FINE][in_air])
+        if size_in_air > max(_LEAST_ERROR, _EVIDENT_IN_AIR * noise_in_air):
+            return size if is_unexplained else min(size_in_air, size)
+        if not remainders:  # rings may grow with the thickness, but there is no witness to that
+            return 0.0
+    return size if is_unexplained else 0.0
+
+
+def _subtract_witnesses(channel: ChannelCorrection, own: _Roughness, others: Sequence[_Roughness]) -> list[np.ndarray]:
+    """Return what each witness leaves of the roughness. Errors of the gains keep their size in all of these."""
+    remainders = []
+    _, row_count, bin_count = own.values.shape
+
+    opposite_bins = channel.opposite_bins[_INNER] - _MARGIN
+    is_on_detector = (opposite_bins >= 0) & (opposite_bins <= bin_count - 1)
+    is_independent = np.abs(opposite_bins - np.arange(bin_count)) > 2 * _MARGIN  # the filters do not overlap
+    has_opposite = is_on_detector & is_independent
+    if has_opposite.sum() > 2 * _LEAST_CELLS:
+        coarse = own.values[_COARSE]
+        places = [opposite_bins[has_opposite]]
+        opposite = np.array([ndimage.map_coordinates(row, places, mode="mirror") for row in coarse])
+        remainders.append((coarse[:, has_opposite] - opposite) / 2**0.5)
+
+    if row_count > 1:
+        remainders.append(np.diff(own.values, axis=1) / 2**0.5)
+
+    for other in others:
+        # No object is grey. So a channel with the very same roughness shares our gains, and is no witness.
+        differs = robust_std(own.values - other.values) > _EVIDENT * 2**0.5 * np.median(own.errors)
+        if differs:
+            explained = other.values * np.vdot(own.values, other.values) / np.vdot(other.values, other.values)
+            remainders.append(own.values - explained)
+    return remainders
+
+
+def _estimate_narrow_errors(channel: ChannelCorrection, size: float) -> np.ndarray:
+    """Return the errors ``[row, bin]`` in -ln transmission whose curvature is the one that lasts through the views."""
+    by_block = np.diff(channel.average_blocks(_FINE_BLOCKS).means, 2)
+    curvatures = np.median(by_block, axis=0)
+    noise = error_of_median(robust_std(by_block - curvatures, axis=0), len(by_block))
+
+    # Each curvature is uncertain by what a smooth object, the noise and an edge add to it.
+    smooth_variance = _OBJECT_CURVATURE * min(1, _REFERENCE_BINS / curvatures.shape[1]) ** 2 * size**2
+    edge_variance = np.maximum(curvatures**2 - _CURVATURE_VARIANCE * (_EDGE * size) ** 2, 0)
+    weights = 1 / (smooth_variance + noise**2 + edge_variance)
+    return np.array([_fit_curvature(curvatures[row], weights[row], size) for row in range(len(curvatures))])
+
+
+def _fit_curvature(curvature: np.ndarray, weights: np.ndarray, size: float) -> np.ndarray:
+    """Return the errors e ``[bin]`` that minimise Σ w (D e − c)² + Σ e² / size², where D takes second differences.
+
+    They solve (Dᵀ W D + 1 / size²) e = Dᵀ W c, whose matrix has two diagonals on each side of the main one.
+    """
+    diagonals = np.zeros((3, len(curvature) + 2))  # the upper ones, with the main one last
+    for first, second in itertools.combinations_with_replacement(range(3), 2):
+        products = weights * _CURVATURE_TAPS[first] * _CURVATURE_TAPS[second]
+        diagonals[2 - (second - first), second : second + len(weights)] += products
+    diagonals[2] += 1 / size**2
+    return scipy.linalg.solveh_banded(diagonals, np.convolve(weights * curvature, _CURVATURE_TAPS))
