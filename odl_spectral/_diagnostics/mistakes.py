@@ -12,25 +12,15 @@ from .._findings import Finding
 from .._model.forward import ForwardModel
 from .._physics.detectors import seems_transposed
 from .._physics.materials import Material, is_contrast_agent
-from .._preprocess.field import Reach
+from .._preprocess.reach import Reach
 from .._scan.readings import Readings
 from .._scan.scan import ArrayScan
 from .._statistics.information import Precision, undetermined_message
 from .._statistics.noise import noise_correlation
+from .._tomo.offset import ConjugateRays
 from .._tomo.orbit import TURN
+from .._tomo.rays import Rays
 from .alignment import conjugate_rays
-
-_BETTER = 0.5  # of the mismatch between the two readings of each line, that another geometry must stay below
-_MATCHED = 0.05  # a mismatch above this is none that geometry alone explains
-_OFF = 0.3  # bins; a smaller error of the offset does no visible harm
-_DENSER, _LIGHTER = 2.5, 0.004  # than the densest and the lightest basis material: no object is so on average
-_SLIP = 6.5  # times the lightest: bone at a low voltage stays below it, and water measured in cm does not
-_SHARED = 0.3  # correlation between two windows' noise; charge sharing gives up to half of this
-_MISSING = 15  # degrees, that the prior fills without harm
-_LEVEL, _ON_THE_FLOOR = 0.02, 0.4  # so close to its deepest lies a fifth of a cylinder's shadow, and never this much
-_BEYOND = 1.1
-_EMPTY, _FULL = 0.15, 0.5  # of the deepest mean over a view, and over a bin
-_STARVED = 30  # counts, whose noise hides any floor
 
 BIN_BY_VIEW = (
     "the first and last views are empty and the outermost bins are not, so the data seem to be stored as [bin, view]; "
@@ -38,43 +28,208 @@ BIN_BY_VIEW = (
 )
 UNCALIBRATED = "the spectrum is not calibrated, and all values depend on it; see odl-spectral calibrate"
 
+# The offset and the direction of rotation
+_BETTER = 0.5  # of the mismatch between the two readings of each line, that another geometry must stay below
+_MATCHED = 0.05  # a mismatch above this is none that geometry alone explains
+_HARMLESS_SHIFT = 0.3  # bins; a smaller error of the offset does no visible harm
+_OFFSET_DIGITS = 2  # after the first digit of the bin size, to which an offset is suggested
+_ROUNDING_DECIMALS = 9  # of a mm, beyond which the stated offset is rounding error
 
-def likely_mistakes(scan: ArrayScan, known: Precision, reach: Reach) -> list[Finding]:
-    """For one slice or volume."""
-    units, first = _units(scan.model.materials, known), scan.readings[0]
+# Transposed data
+_EMPTY_VIEW = 0.15  # of the deepest mean over a view, below which a view is empty
+_FULL_BIN = 0.5  # of the deepest mean over a bin, above which a bin sees the object
+
+# Units
+_TOO_DENSE = 2.5  # times the densest basis material: no object is so on average
+_TOO_DENSE_FOR_BONE = 6.5  # times the lightest: bone at a low voltage stays below it, and water measured in cm does not
+_TOO_LIGHT = 0.004  # times the lightest basis material: no object is so on average
+
+# Cumulative counts
+_SHARED_NOISE = 0.3  # correlation between two windows' noise; charge sharing gives up to half of this
+_TESTED_PAIRS = 3  # of neighbouring windows, from the lowest up
+
+# Limited angles
+_HARMLESS_GAP = 15  # degrees, that the prior fills without harm
+_LEAST_COVER = np.radians(2)  # on each side, that a view covers however close the next one is
+_MOST_COVER = np.radians(60)  # and however far
+_ANGLE_DECIMALS = 6  # of a radian, to which views of the same angle agree
+
+# The thickest parts of the object
+_DEEPEST = 0.95  # the quantile of the readings that stands for the deepest shadow
+_BEYOND_SLABS = 1.1  # times the deepest reading of a calibration, up to which it is trusted
+_LOWEST_FLOOR = 1  # in -ln transmission: a fainter shadow is not tested for a floor
+_STARVED = 30  # counts, whose noise hides any floor
+_IN_OBJECT = 0.1  # of the deepest shadow, above which a ray passes through the object
+_NEAR_FLOOR = 0.02  # of the deepest shadow: so close to it lies a fifth of a cylinder's shadow...
+_ON_THE_FLOOR = 0.4  # ...and never this much of any object's
+_SAMPLED_VIEWS = 90  # at least, if the scan has so many
+_SAMPLED_ROWS = 32  # at most
+_AVERAGED_BINS = 3  # to lessen the noise
+
+
+def find_likely_mistakes(scan: ArrayScan, precision: Precision, reach: Reach) -> list[Finding]:
+    """Return the mistakes that the description of one slice or volume seems to have."""
+    materials = scan.model.materials
+    wrong_units = _describe_wrong_units(materials, precision)
     texts = {
-        "transposed data": BIN_BY_VIEW if seems_bin_by_view(first.data) else None,
-        "units": units,
-        "cumulative counts": _cumulative(scan),
-        "transposed matrix": _transposed(scan),
-        "limited angles": _coverage(scan.model),
-        "beyond the slabs": _thicker_than_slabs(scan),
-        "floor": None if reach.is_truncated else _floor(scan.readings),
-        "undetermined material": None if units else undetermined_message(scan.model.materials, known),
+        "transposed data": BIN_BY_VIEW if seems_bin_by_view(scan.readings[0].data) else None,
+        "units": wrong_units,
+        "cumulative counts": _describe_cumulative_counts(scan),
+        "transposed matrix": _describe_transposed_matrix(scan.model),
+        "limited angles": _describe_limited_angles(scan.model),
+        "beyond the slabs": _describe_thin_slabs(scan),
+        "floor": None if reach.is_truncated else _describe_floor(scan.readings),
+        "undetermined material": None if wrong_units else undetermined_message(materials, precision),
     }
-    return [*filter(None, [_geometry(scan)]), *(Finding(kind, text) for kind, text in texts.items() if text)]
+    findings = [Finding(kind, text) for kind, text in texts.items() if text]
+    geometry = _find_wrong_geometry(scan)
+    return findings if geometry is None else [geometry, *findings]
 
 
-def seems_bin_by_view(g: np.ndarray) -> bool:
-    """Of -ln transmissions. Every view sees the object, while the bins at both ends may see only air."""
-    by_view, by_bin = g.mean(axis=tuple(range(1, g.ndim))), g.mean(axis=tuple(range(g.ndim - 1)))
-    are_empty = np.abs(by_view[[0, -1]]).max() < _EMPTY * by_view.max()
-    return bool(are_empty and by_bin.min() > _FULL * by_bin.max())
+def _find_wrong_geometry(scan: ArrayScan) -> Finding | None:
+    """Report the first set of rays whose opposite rays agree far better with another direction or offset."""
+    acquisition = scan.model.acquisition
+    for ray_set in range(len(acquisition.sets)):
+        channel = scan.brightest_channel(ray_set)
+        rays = acquisition.rays[channel]
+        if rays is None:
+            continue
+        where = f" of channel {channel + 1}" if len(acquisition.sets) > 1 else ""
+        try:
+            finding = _compare_geometries(conjugate_rays(scan, channel), rays, where)
+        except InputError:  # no line is measured twice
+            continue
+        if finding is not None:
+            return finding
+    return None
 
 
-def _coverage(model: ForwardModel) -> str | None:
-    """Lines through the axis must be measured in every direction, by as many spectra as there are materials."""
-    directions, counts = np.radians(np.arange(180) + 0.5), np.zeros(180)
+def _compare_geometries(pairs: ConjugateRays, rays: Rays, where: str) -> Finding | None:
+    """Report a better direction or offset for these rays, if there is one. `where` names their channel."""
+    harmless = _HARMLESS_SHIFT * pairs.bin_size
+    as_stated = pairs.mismatch(0.0)
+    # A search is worth its time only if a step to either side, or the other direction, is any better.
+    nearby = min(pairs.mismatch(0.0, -1) / _BETTER, pairs.mismatch(harmless), pairs.mismatch(-harmless))
+    if as_stated <= nearby and as_stated < _MATCHED:
+        return None
+
+    shift, mismatch = pairs.best_shift(1)
+    offset = rays.along_detector().mean()
+    if not rays.parallel:  # there the other direction only mirrors the image
+        reversed_shift, reversed_mismatch = pairs.best_shift(-1)
+        if reversed_mismatch < min(_BETTER * mismatch, _MATCHED):
+            new_offset = offset + reversed_shift if abs(reversed_shift) > harmless else None
+            return _direction_finding(new_offset, where)
+    if abs(shift) > harmless and mismatch < min(_BETTER * as_stated, _MATCHED):
+        return _offset_finding(float(offset), shift, pairs.bin_size, where)
+    return None
+
+
+def _direction_finding(new_offset: float | None, where: str) -> Finding:
+    """Report that the stage turns the other way, with the offset in mm if that must change as well."""
+    also = "" if new_offset is None else f", and offset = {new_offset:.3g}"
+    return Finding(
+        "direction",
+        f"the direction of rotation{where} seems to be the other one. Negate the angles{also}; if the image is "
+        "then mirrored, leave the angles and set reverse = true under [detector] instead",
+    )
+
+
+def _offset_finding(offset: float, shift: float, bin_size: float, where: str) -> Finding:
+    """Report that the detector lies `shift` mm from its stated `offset`."""
+    stated = round(offset, _ROUNDING_DECIMALS)
+    decimals = _OFFSET_DIGITS - int(np.floor(np.log10(bin_size)))
+    better = round(stated + shift, decimals)
+    return Finding(
+        "offset",
+        f"the detector offset{where} seems to be {better:z.6g} mm, not {stated:z.3g}; "
+        f'set offset = {better:z.6g} or "auto" under [detector]',
+    )
+
+
+def seems_bin_by_view(data: np.ndarray) -> bool:
+    """Tell whether -ln transmissions that should be ``[view, (row,) bin]`` seem to have views and bins swapped.
+
+    Every view sees the object, while the bins at both ends may see only air.
+    """
+    by_view = data.mean(axis=tuple(range(1, data.ndim)))
+    by_bin = data.mean(axis=tuple(range(data.ndim - 1)))
+    are_end_views_empty = np.abs(by_view[[0, -1]]).max() < _EMPTY_VIEW * by_view.max()
+    are_all_bins_full = by_bin.min() > _FULL_BIN * by_bin.max()
+    return bool(are_end_views_empty and are_all_bins_full)
+
+
+def _describe_wrong_units(materials: Sequence[Material], precision: Precision) -> str | None:
+    """Say so if the object would be far denser or lighter than its materials, as when lengths are not in mm."""
+    levels = precision.levels  # the amount of each material that attenuates as the object does
+    bulk = [number for number, material in enumerate(materials) if not is_contrast_agent(material)]
+    if not bulk or not levels.any():
+        return None
+    densest = min(bulk, key=lambda number: levels[number])
+    lightest = max(bulk, key=lambda number: levels[number])
+    if levels[densest] > _TOO_DENSE and levels[lightest] > _TOO_DENSE_FOR_BONE:
+        nearest = densest
+        unit = "cm or m"
+    elif levels[lightest] < _TOO_LIGHT and precision.is_plain:
+        nearest = lightest
+        unit = "µm"
+    else:
+        return None
+    return (
+        f"the object would attenuate {levels[nearest]:.2g} times as much as solid '{materials[nearest].name}', so the "
+        f"unit of the lengths may be {unit}. Give bin_size, pixel_size and the distances in mm, or add the object's "
+        "material to materials"
+    )
+
+
+def _describe_cumulative_counts(scan: ArrayScan) -> str | None:
+    """Say so if two energy windows that are stated not to overlap share their noise."""
+    acquisition = scan.model.acquisition
+    for number, ray_set in enumerate(acquisition.sets):
+        windows = []
+        for channel in acquisition.channels_of(number):
+            window = scan.model.channels[channel].detector.window
+            if window:
+                windows.append((window, channel))
+        neighbours = itertools.islice(itertools.pairwise(sorted(windows)), _TESTED_PAIRS)
+
+        for (low_window, low), (high_window, high) in neighbours:
+            if low_window[1] > high_window[0]:
+                continue
+            correlation = noise_correlation(
+                scan.readings[low].as_transmission(), scan.readings[high].as_transmission(), ray_set.bin_axis
+            )
+            if correlation > _SHARED_NOISE:
+                return (
+                    f"channels {low + 1} and {high + 1} count the same photons, so these seem to be cumulative counts "
+                    f"above each threshold; write window = [{low_window[0]:g}, inf], and likewise for the others"
+                )
+    return None
+
+
+def _describe_transposed_matrix(model: ForwardModel) -> str | None:
+    """Say so if a detector's response matrix seems to be transposed."""
+    for number, channel in enumerate(model.channels, start=1):
+        if channel.detector.matrix is not None and seems_transposed(channel.detector.matrix):
+            return (
+                f"the response matrix of channel {number} seems to be transposed; "
+                'give it as [detected, incident], or say axes = ["incident", "detected"]'
+            )
+    return None
+
+
+def _describe_limited_angles(model: ForwardModel) -> str | None:
+    """Say so unless lines through the axis are measured in every direction, by as many spectra as materials."""
+    directions = np.radians(np.arange(180) + 0.5)  # one for each degree
+    spectra_counts = np.zeros(len(directions))
     for rays in model.acquisition.rays:
         if rays is None:
             return None
-        x, y = (rays.source if rays.parallel else rays.axis - rays.source).T
-        angles = np.unique(np.round(np.arctan2(y, x) % TURN, 6))
-        step = np.sort(np.diff(angles, append=angles[0] + TURN))[len(angles) * 3 // 4 - (len(angles) > 1)]
-        apart = np.abs((directions[:, None] - angles + np.pi / 2) % np.pi - np.pi / 2).min(axis=1)
-        counts += apart <= np.clip(step, np.radians(2), np.radians(60))
+        spectra_counts += _is_measured(directions, rays)
+
     needed = min(len(model.materials), len(model.spectra))
-    if (missing := np.count_nonzero(counts < needed)) <= _MISSING:
+    missing = np.count_nonzero(spectra_counts < needed)
+    if missing <= _HARMLESS_GAP:
         return None
     what = "not measured" if needed == 1 else f"measured by fewer than {needed} spectra"
     return (
@@ -83,119 +238,59 @@ def _coverage(model: ForwardModel) -> str | None:
     )
 
 
-def _thicker_than_slabs(scan: ArrayScan) -> str | None:
-    for n, (channel, readings) in enumerate(zip(scan.model.channels, scan.readings, strict=True)):
-        if channel.calibration is not None and (deepest := channel.calibration.deepest):
-            views = sample_slice(readings.data.shape)
-            if (depth := np.quantile(readings.data[views][readings.good[views]], 0.95)) > _BEYOND * deepest:
-                return (
-                    f"the object is thicker than the slabs of the calibration: channel {n + 1} reads {depth:.2g}, and "
-                    f"they reach {deepest:.2g}. Its values are extrapolated; calibrate with thicker slabs"
-                )
+def _is_measured(directions: np.ndarray, rays: Rays) -> np.ndarray:
+    """Tell for each direction in radians whether some view's central ray is within a usual angular step of it."""
+    x, y = (rays.source if rays.parallel else rays.axis - rays.source).T
+    angles = np.unique(np.round(np.arctan2(y, x) % TURN, _ANGLE_DECIMALS))
+    steps = np.sort(np.diff(angles, append=angles[0] + TURN))
+    upper_quartile = max(len(steps) * 3 // 4 - 1, 0)  # which is not the gap that a short scan leaves
+    cover = np.clip(steps[upper_quartile], _LEAST_COVER, _MOST_COVER)
+    between_lines = np.abs((directions[:, None] - angles + np.pi / 2) % np.pi - np.pi / 2)
+    return between_lines.min(axis=1) <= cover
+
+
+def _describe_thin_slabs(scan: ArrayScan) -> str | None:
+    """Say so if the object is thicker than the slabs on which a channel was calibrated."""
+    for number, (channel, readings) in enumerate(zip(scan.model.channels, scan.readings, strict=True), start=1):
+        if channel.calibration is None or not channel.calibration.deepest:
+            continue
+        slab_depth = channel.calibration.deepest
+        views = sample_slice(readings.shape)
+        depth = np.quantile(readings.data[views][readings.good[views]], _DEEPEST)
+        if depth > _BEYOND_SLABS * slab_depth:
+            return (
+                f"the object is thicker than the slabs of the calibration: channel {number} reads {depth:.2g}, and "
+                f"they reach {slab_depth:.2g}. Its values are extrapolated; calibrate with thicker slabs"
+            )
     return None
 
 
-def _floor(channels: Sequence[Readings]) -> str | None:
-    """No object whose shadow the detector holds is as thick along a third of its rays as along the darkest."""
-    for n, channel in enumerate(channels):
-        shape = channel.data.shape
-        some = slice(None, None, max(1, shape[0] // 90)), *(slice(None, None, 1 + rows // 32) for rows in shape[1:-1])
-        g = ndimage.uniform_filter1d(channel.data[some], 3, axis=-1)[channel.good[some]]
-        top = float(np.quantile(g, 0.95)) if g.size else 0.0
-        is_starved = channel.photons is not None and np.median(channel.photons) * np.exp(-top) < _STARVED
-        if top > 1 and not is_starved and np.mean(g[g > 0.1 * top] > (1 - _LEVEL) * top) > _ON_THE_FLOOR:
+def _describe_floor(channels: Sequence[Readings]) -> str | None:
+    """Say so if a channel's attenuation levels off.
+
+    No object whose shadow the detector holds is as thick along so many of its rays as along the darkest.
+    """
+    for number, readings in enumerate(channels, start=1):
+        data = _sample_good_readings(readings)
+        depth = float(np.quantile(data, _DEEPEST)) if data.size else 0.0
+        is_starved = readings.photons is not None and np.median(readings.photons) * np.exp(-depth) < _STARVED
+        if depth <= _LOWEST_FLOOR or is_starved:
+            continue
+        through_object = data[data > _IN_OBJECT * depth]
+        if np.mean(through_object > (1 - _NEAR_FLOOR) * depth) > _ON_THE_FLOOR:
             return (
-                f"the readings of channel {n + 1} level off at -ln transmission = {top:.2g}, so thick parts will be "
+                f"the readings of channel {number} level off at -ln transmission = {depth:.2g}, so thick parts will be "
                 "too light. Check the dark level, and whether the readings were clipped; scatter needs a calibration"
             )
     return None
 
 
-def _geometry(scan: ArrayScan) -> Finding | None:
-    acquisition = scan.model.acquisition
-    for ray_set in range(len(acquisition.sets)):
-        channel = scan.brightest_channel(ray_set)
-        rays, where = acquisition.rays[channel], f" of channel {channel + 1}" * (len(acquisition.sets) > 1)
-        try:
-            pairs = conjugate_rays(scan, channel)
-            given = pairs.mismatch(0.0)
-            # A search is worth its time only if a step to either side, or the other direction, is any better.
-            near = min(
-                pairs.mismatch(0.0, -1) / _BETTER, *(pairs.mismatch(side * _OFF * pairs.bin_size) for side in (1, -1))
-            )
-            if rays is None or (given <= near and given < _MATCHED):
-                continue
-            (shift, same), (other_shift, other) = (
-                pairs.best_shift(1),
-                pairs.best_shift(-1) if not rays.parallel else (0.0, np.inf),
-            )
-        except InputError:  # no line is measured twice
-            continue
-        if other < min(_BETTER * same, _MATCHED):
-            also = f", and offset = {rays.along_detector().mean() + other_shift:.3g}" * bool(
-                abs(other_shift) > _OFF * pairs.bin_size
-            )
-            return Finding(
-                "direction",
-                f"the direction of rotation{where} seems to be the other one. Negate the angles{also}; if the image is "
-                "then mirrored, leave the angles and set reverse = true under [detector] instead",
-            )
-        if abs(shift) > _OFF * pairs.bin_size and same < min(_BETTER * given, _MATCHED):
-            offset = round(float(rays.along_detector().mean()), 9)
-            shift = round(offset + shift, 2 - int(np.log10(pairs.bin_size) // 1)) - offset
-            return Finding(
-                "offset",
-                f"the detector offset{where} seems to be {offset + shift:z.6g} mm, not {offset:z.3g}; "
-                f'set offset = {offset + shift:z.6g} or "auto" under [detector]',
-            )
-    return None
+def _sample_good_readings(readings: Readings) -> np.ndarray:
+    """Return the good -ln transmissions of some views and rows as one vector, each averaged with its neighbours."""
+    views = slice(None, None, max(1, readings.shape[0] // _SAMPLED_VIEWS))
+    rows = [slice(None, None, 1 + count // _SAMPLED_ROWS) for count in readings.shape[1:-1]]
+    sample = (views, *rows)
+    return ndimage.uniform_filter1d(readings.data[sample], _AVERAGED_BINS, axis=-1)[readings.good[sample]]
 
 
-def _units(materials: Sequence[Material], known: Precision) -> str | None:
-    bulk = [n for n, material in enumerate(materials) if not is_contrast_agent(material)]
-    if not bulk or not known.levels.any():
-        return None
-    densest, lightest = (pick(bulk, key=lambda n: known.levels[n]) for pick in (min, max))
-    if known.levels[densest] > _DENSER and known.levels[lightest] > _SLIP:
-        name, level, slip = materials[densest].name, known.levels[densest], "cm or m"
-    elif known.levels[lightest] < _LIGHTER and known.is_plain:
-        name, level, slip = materials[lightest].name, known.levels[lightest], "µm"
-    else:
-        return None
-    return (
-        f"the object would attenuate {level:.2g} times as much as solid '{name}', so the unit of the lengths may be "
-        f"{slip}. "
-        "Give bin_size, pixel_size and the distances in mm, or add the object's material to materials"
-    )
-
-
-def _cumulative(scan: ArrayScan) -> str | None:
-    model, channels = scan.model, scan.readings
-    for ray_set, rays in enumerate(model.acquisition.sets):
-        windows = {
-            n: window
-            for n in model.acquisition.channels_of(ray_set)
-            if (window := scan.model.channels[n].detector.window)
-        }
-        for low, high in list(itertools.pairwise(sorted(windows, key=windows.__getitem__)))[:3]:
-            if (
-                windows[low][1] <= windows[high][0]
-                and noise_correlation(channels[low].as_transmission(), channels[high].as_transmission(), rays.bin_axis)
-                > _SHARED
-            ):
-                return (
-                    f"channels {low + 1} and {high + 1} count the same photons, so these seem to be cumulative "
-                    "counts above "
-                    f"each threshold; write window = [{windows[low][0]:g}, inf], and likewise for the others"
-                )
-    return None
-
-
-def _transposed(scan: ArrayScan) -> str | None:
-    for n, channel in enumerate(scan.model.channels):
-        if channel.detector.matrix is not None and seems_transposed(channel.detector.matrix):
-            return (
-                f"the response matrix of channel {n + 1} seems to be transposed; "
-                'give it as [detected, incident], or say axes = ["incident", "detected"]'
-            )
-    return None
+likely_mistakes = find_likely_mistakes  # ALIAS
