@@ -15,8 +15,8 @@ from .._physics.materials import Material, is_contrast_agent
 from .._preprocess.reach import Reach
 from .._scan.readings import Readings
 from .._scan.scan import ArrayScan
-from .._statistics.information import Precision, undetermined_message
-from .._statistics.noise import noise_correlation
+from .._statistics.cramer_rao import CramerRaoBound, undetermined_message
+from .._statistics.nested_thresholds import noise_correlation
 from .._tomo.offset import ConjugateRays
 from .._tomo.orbit import TURN
 from .._tomo.rays import Rays
@@ -67,7 +67,7 @@ _SAMPLED_ROWS = 32  # at most
 _AVERAGED_BINS = 3  # to lessen the noise
 
 
-def find_likely_mistakes(scan: ArrayScan, precision: Precision, reach: Reach) -> list[Finding]:
+def find_likely_mistakes(scan: ArrayScan, precision: CramerRaoBound, reach: Reach) -> list[Finding]:
     """Return the mistakes that the description of one slice or volume seems to have."""
     materials = scan.model.materials
     wrong_units = _describe_wrong_units(materials, precision)
@@ -159,7 +159,7 @@ def seems_bin_by_view(data: np.ndarray) -> bool:
     return bool(are_end_views_empty and are_all_bins_full)
 
 
-def _describe_wrong_units(materials: Sequence[Material], precision: Precision) -> str | None:
+def _describe_wrong_units(materials: Sequence[Material], precision: CramerRaoBound) -> str | None:
     """Say so if the object would be far denser or lighter than its materials, as when lengths are not in mm."""
     levels = precision.levels  # the amount of each material that attenuates as the object does
     bulk = [number for number, material in enumerate(materials) if not is_contrast_agent(material)]

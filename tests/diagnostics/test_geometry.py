@@ -5,10 +5,10 @@ import pytest
 from helpers import FAN, HIGH, LOW, ball_chords, design_rays, likelihood_for, turn, water_mu
 
 import odl_spectral as osp
-from odl_spectral._diagnostics.mistakes import likely_mistakes
+from odl_spectral._diagnostics.mistakes import find_likely_mistakes
 from odl_spectral._odl.scan import array_scan_of
-from odl_spectral._preprocess.field import reach_of
-from odl_spectral._statistics.information import precision
+from odl_spectral._preprocess.reach import measure_reach
+from odl_spectral._statistics.cramer_rao import cramer_rao_bound
 
 E = osp.Ellipse
 BODY = osp.Phantom(
@@ -87,5 +87,8 @@ def test_an_object_wider_than_the_scanned_circle_is_right_inside_it():
 
 
 def mistakes(scan):
-    reach = reach_of(array_scan_of(scan))
-    return [finding.text for finding in likely_mistakes(array_scan_of(scan), precision(likelihood_for(scan)), reach)]
+    reach = measure_reach(array_scan_of(scan))
+    return [
+        finding.text
+        for finding in find_likely_mistakes(array_scan_of(scan), cramer_rao_bound(likelihood_for(scan)), reach)
+    ]
