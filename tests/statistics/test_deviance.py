@@ -48,6 +48,14 @@ def test_nested_counts_have_the_law_of_their_difference(known, read_noise):
     assert Deviance(likelihood, 0, known.transmissions()).value() == pytest.approx(wanted, rel=1e-3)
 
 
+def test_a_bad_inner_reading_is_not_subtracted(known):
+    counts = poisson_counts(known)
+    masks = (None, np.zeros(counts[1].shape, bool))
+    likelihood = known.likelihood(counts / PHOTONS, PHOTONS, masks=masks, inner_share=0.4)
+    wanted = poisson_deviance(counts[0], PHOTONS * known.transmissions()[0])
+    assert Deviance(likelihood, 0, known.transmissions()).value() == pytest.approx(wanted, rel=1e-3)
+
+
 def test_extrapolated_readings_count_with_their_trust(known):
     likelihood = known.likelihood(np.full_like(known.transmissions(), 3 / PHOTONS), PHOTONS)
     scan = likelihood.scan.with_readings([readings.as_log(floor=1e-3) for readings in likelihood.readings])

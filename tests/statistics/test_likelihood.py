@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import ENERGIES, likelihood_for, small_model
+from helpers import ENERGIES
 
 import odl_spectral as osp
+from odl_spectral._physics.readout import Readout
 from odl_spectral._scan.readings import Readings
 from odl_spectral._scan.scan import ArrayScan
 
@@ -72,18 +73,25 @@ def test_readings_far_brighter_than_expected_ask_for_a_bounded_step(known):
     assert step_in_attenuation == pytest.approx(-4, rel=0.1)
 
 
-def test_blurred_readings_are_explained_at_the_true_paths():
-    sharp = small_model(12, 20, "float64")
-    channels = [osp.Channel(own.geometry, own.spectrum, osp.Detector(blur=6.0)) for own in sharp.channels]
-    model = osp.SpectralModel(sharp.space, sharp.materials, channels)
-    images = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 35, (1, 0.2))]).basis(model.space)
-    likelihood = likelihood_for(osp.simulate(model, images))
-    paths = likelihood.model.acquisition.paths(images.asarray())[0]
-    assert likelihood.predict(0, paths)[0] == pytest.approx(-np.log(likelihood.readings[0].transmission), abs=1e-6)
+@pytest.fixture(scope="module")
+def blurred(known):
+    """The likelihood of the known scan's noiseless readings, under a detector that blurs."""
+    sharp = known.likelihood(known.transmissions(), 1e6)
+    model = known.model.with_readouts([Readout(blur=6.0)] * 2)
+    readings = [Readings(g) for g in model.readings([known.paths] * 2)]
+    return sharp.for_scan(ArrayScan(model, readings, sharp.noises))
 
-    sharp_score, _ = likelihood.score_and_information(0, paths, ALL)
-    blurred_score, _ = likelihood.score_and_information(0, paths, ALL, offset=np.zeros_like(paths))
-    assert np.abs(blurred_score).max() < 0.05 * np.abs(sharp_score).max()
+
+def test_the_prediction_includes_the_blur(known, blurred):
+    assert blurred.predict(0, known.paths)[0] == pytest.approx(-np.log(blurred.readings[0].transmission), abs=1e-6)
+
+
+def test_with_the_offset_to_the_true_paths_blurred_readings_have_the_score_of_sharp_ones(known, blurred):
+    point = 0.8 * known.paths
+    wanted, _ = known.likelihood(known.transmissions(), 1e6).score_and_information(0, point, ALL)
+    with_blur, _ = blurred.score_and_information(0, point, ALL)
+    without_blur, _ = blurred.score_and_information(0, point, ALL, offset=known.paths - point)
+    assert np.linalg.norm(without_blur - wanted) < 0.05 * np.linalg.norm(with_blur - wanted)
 
 
 def test_paths_move_towards_water_just_until_no_energy_is_amplified(known):

@@ -91,6 +91,19 @@ def test_a_rough_object_hardly_raises_the_gain_and_is_no_read_noise():
     assert noise.read == 0
 
 
+def test_faint_texture_in_the_deepest_shadow_is_no_read_noise():
+    transmission = clean_scan().readings[0].transmission
+    is_darkest = transmission < np.quantile(transmission, 0.15)
+    texture = 1 + gaussian_noise(0.05) * is_darkest
+    assert noise_of(2.5 * photon_counts(1e5) * texture, 2.5e5).read == 0
+
+
+def test_whole_numbers_below_zero_are_no_counts_of_photons():
+    signal = photon_counts(600) + np.round(gaussian_noise(7))
+    assert signal.min() < 0
+    assert 600 * np.sqrt(noise_of(signal, 600).read) == pytest.approx(7, rel=0.2)
+
+
 def test_a_detector_that_saturates_in_air_does_not_hide_the_noise():
     counts = np.minimum(photon_counts(5000), 3500)
     assert noise_of(2.5 * counts, 2.5 * 5000).shot == pytest.approx(1 / 5000, rel=0.08)
