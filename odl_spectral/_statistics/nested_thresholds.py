@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._model.forward import ForwardModel
-from .._physics.transmission import EffectiveSpectrum
+from .._physics.effective_spectrum import EffectiveSpectrum
 from .._scan.readings import Noise, Readings
 from .air import cells_in_air
 from .high_pass import (

@@ -5,7 +5,7 @@ import pytest
 from helpers import ENERGIES
 
 import odl_spectral as osp
-from odl_spectral._physics.readout import Readout
+from odl_spectral._physics.detectors import Readout
 from odl_spectral._scan.readings import Readings
 from odl_spectral._scan.scan import ArrayScan
 
