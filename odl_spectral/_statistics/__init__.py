@@ -5,5 +5,5 @@
   `score`, and moves paths towards water. `deviance` is the negative log-likelihood itself.
 - `typical_ray` has the covariance C of a typical ray, and `cramer_rao` the Cramér–Rao bound. Both use `ray_sample`.
 - `ray_fit` decomposes each ray by itself, and `separation` tells whether the spectra allow that at all.
-- `weights` has the weights of least squares, and `air` finds the cells that see no object.
+- `weights` has the weights of least squares, `air` finds the cells that see no object, and `robust` ignores outliers.
 """
