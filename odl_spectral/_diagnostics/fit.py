@@ -87,7 +87,7 @@ def _sum_block(problem: Problem, likelihood: Likelihood, channel: int, paths: np
     """Compare some views of one channel with what the model gives for them."""
     ray_set = problem.scan.model.acquisition.set_of_channel(channel)
     readings = Selection(views).readings(problem.scan.readings[channel])
-    predicted, _ = likelihood.predicted(channel, np.ascontiguousarray(paths[:, views]))
+    predicted, _ = likelihood.predict(channel, np.ascontiguousarray(paths[:, views]))
 
     def as_measured(sinogram: np.ndarray) -> np.ndarray:
         """Drop any extrapolated bins, and put the bins last."""

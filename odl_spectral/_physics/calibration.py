@@ -131,7 +131,7 @@ def _is_pair(value: object) -> bool:
 def _as_cells(cells: object) -> tuple[Any, ...]:
     """Check the cells' own terms ``[term, *cell]``, and return them as nested tuples."""
     terms = finite_array("cells", cells)
-    if len(terms) not in (_FIRST_SHIFT, len(_CELL_TERMS)) or terms.ndim not in (2, 3):
+    if terms.ndim not in (2, 3) or len(terms) not in (_FIRST_SHIFT, len(_CELL_TERMS)):
         raise InputError(f"cells must be 3 or 5 x bins, or x rows x bins, not {size_text(terms.shape)}")
     return _as_nested_tuples(terms)
 

@@ -30,7 +30,7 @@ def forecast(likelihood: Likelihood) -> float:
         for number, ray_set in enumerate(acquisition.sets):
             all_views = blocks(ray_set.shape)
             paths = likelihood.water_paths(number, all_views[0])
-            one_block = _time(functools.partial(likelihood.expand, number, paths, all_views[0]))
+            one_block = _time(functools.partial(likelihood.score_and_information, number, paths, all_views[0]))
             on_one_thread += _RAY_WORK * len(all_views) * one_block
 
     iteration = _PROJECTIONS * projection + on_one_thread / threads.thread_count(4 * images.size)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import threadpoolctl
 
-from .._diagnostics.mistakes import likely_mistakes
+from .._diagnostics.mistakes import find_likely_mistakes
 from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
 from .._model.equivalent import spectra_behind
@@ -111,7 +111,7 @@ def prepare_and_diagnose(
     """
     clean = clean_scan(scan, corrections)
     prepared = prepare(clean, support, may_grow, cuts)
-    mistakes: list[Finding] = [] if cuts else likely_mistakes(clean.scan, prepared.precision, prepared.reach)
+    mistakes: list[Finding] = [] if cuts else find_likely_mistakes(clean.scan, prepared.precision, prepared.reach)
     of_its_size = prepared.findings[len(clean.findings) :]
     return dataclasses.replace(prepared, findings=[*clean.findings, *mistakes, *of_its_size])
 

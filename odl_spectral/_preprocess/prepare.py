@@ -9,12 +9,13 @@ from .._errors import InputError
 from .._findings import Finding
 from .._model.forward import ForwardModel
 from .._scan.scan import ArrayScan
-from .._statistics.information import Precision, precision
+from .._statistics.cramer_rao import CramerRaoBound, cramer_rao_bound
 from .._statistics.likelihood import Likelihood
 from .._types import Cuts
 from .faults.correct import correct_faults
-from .field import Reach, reach_of, whole_problem, width_finding
+from .field import enlarge_problem
 from .problem import Problem
+from .reach import Reach, measure_reach, reach_finding
 from .readout import undo_effects
 
 _FEW_VIEWS = 3  # so few may well have one angle, as in a test of the model
@@ -48,7 +49,7 @@ class Prepared:
 
     problem: Problem
     likelihood: Likelihood
-    precision: Precision
+    precision: CramerRaoBound
     reach: Reach
     findings: list[Finding]
 
@@ -74,16 +75,16 @@ def prepare(clean: CleanScan, support: np.ndarray, may_grow: bool, cuts: Cuts | 
     `cuts` are given if the scan is only a band of a detector's rows.
     """
     scan = clean.scan
-    determined = precision(clean.likelihood)
-    reach = reach_of(scan, cuts)
+    determined = cramer_rao_bound(clean.likelihood)
+    reach = measure_reach(scan, cuts)
     may_grow = may_grow and scan.model.acquisition.can_change_grid
-    problem = whole_problem(scan, support, reach) if may_grow else Problem.as_given(scan, support)
+    problem = enlarge_problem(scan, support, reach) if may_grow else Problem.as_given(scan, support)
 
     if problem.scan.readings is scan.readings:  # at most the pixels have changed, so the noise is known
         likelihood = clean.likelihood.for_scan(dataclasses.replace(clean.likelihood.scan, model=problem.scan.model))
     else:
         likelihood = Likelihood(problem.scan)
-    too_large = width_finding(scan.model, reach, may_grow)
+    too_large = reach_finding(scan.model, reach, may_grow)
     findings = clean.findings if too_large is None else [*clean.findings, too_large]
     return Prepared(problem, likelihood, determined, reach, findings)
 

@@ -116,7 +116,7 @@ class _Equations:
     def __init__(self, likelihood: Likelihood, images: np.ndarray, discretisation: Discretisation) -> None:
         acquisition = likelihood.model.acquisition
         paths = acquisition.projector.forward(images)
-        points = [likelihood.physical(set_paths) for set_paths in paths]
+        points = [likelihood.move_towards_water(set_paths) for set_paths in paths]
         noise_covariance = _NOISE_FLOOR * typical_covariance(likelihood, points)
         self.data_term = DataTerm(likelihood, noise_covariance, discretisation.covariance)
         with_apertures = DataTerm(_add_partial_volume(likelihood, points), noise_covariance, discretisation.covariance)
@@ -247,7 +247,7 @@ def _add_partial_volume(likelihood: Likelihood, paths: Sequence[np.ndarray]) -> 
 
 def _predict_transmission(likelihood: Likelihood, channel: int, paths: np.ndarray) -> np.ndarray:
     """Return the transmission that a channel expects at the physical paths nearest to `paths`."""
-    return np.exp(-likelihood.model.transmissions[channel](likelihood.physical(paths)))
+    return np.exp(-likelihood.model.transmissions[channel](likelihood.move_towards_water(paths)))
 
 
 def _weighted_sums(images: np.ndarray, weights: np.ndarray) -> np.ndarray:

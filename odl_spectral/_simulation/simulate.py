@@ -128,7 +128,7 @@ def _scan_phantom(model: SpectralModel, phantom: Phantom, rays_per_cell: int) ->
             paths = exact_paths(phantom, rays, heights).swapaxes(1 + bin_axis, -1)
             for channel in channels:
                 data[channel] = _update_mean_intensity(data[channel], earlier, transmissions[channel](paths))
-    return forward.detected(data)
+    return forward.detect(data)
 
 
 def _update_mean_intensity(mean: np.ndarray, count: int, g: np.ndarray) -> np.ndarray:

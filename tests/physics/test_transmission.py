@@ -98,6 +98,12 @@ def test_calibration_adds_scatter_and_the_air_level():
     assert slab(LOW, 100, calibration=calibration) == pytest.approx(0.01 - np.log((primary + 0.04) / 1.04))
 
 
+@pytest.mark.parametrize("cells", [3.0, [0.1, 0.2, 0.3], np.zeros((4, 8))])
+def test_cells_of_another_shape_are_refused(cells):
+    with pytest.raises(osp.InputError, match="cells must be 3 or 5 x bins"):
+        osp.Calibration(energy=50, cells=cells)
+
+
 def test_each_cell_adds_its_own_hardening_tilt_and_air_level():
     cells = np.array([[0.0, 0.2], [0.1, -0.3], [0.01, 0.03]])
     calibration = osp.Calibration(energy=50, hardening=0.1, tilt=0.5, air_level=0.02, cells=cells)

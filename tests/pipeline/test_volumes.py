@@ -240,26 +240,28 @@ def test_calibrating_reads_only_the_rows_that_it_needs(tmp_path):
 
 @pytest.mark.parametrize("method", ["preconditioned", "two-step"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:channel 1. hot, weak or dead")
 def test_the_estimate_of_memory_is_a_little_above_what_a_job_takes(tmp_path, method, monkeypatch):
     for name, value in (
         ("_compute.arrays._BLOCK", 4096),
         ("_compute.arrays._SAMPLE", 4096),
-        ("_statistics.noise._SAMPLE", 8000),
+        ("_statistics.high_pass._SAMPLE", 8000),
     ):
         monkeypatch.setattr(f"odl_spectral.{name}", value)  # as small a share as they are of a large scan
     monkeypatch.setattr("odl_spectral._tomo.fbp._FILTERED_TOGETHER", 8000)
-    scan, options = osp.load_scan(write(tmp_path, 24, views=144)), {} if method == "two-step" else {"tolerance": 1}
-    osp.reconstruct(scan, method, **options)  # compile
+    path = write(tmp_path, 24, views=144)
+    counts = np.load(tmp_path / "counts.npy")
+    counts[:, 20, 9] *= 2  # a hot cell, since the estimate leaves room for the corrections
+    np.save(tmp_path / "counts.npy", counts)
+    scan = osp.load_scan(path)
+    options = {} if method == "two-step" else {"tolerance": 1}
+    assert osp.reconstruct(scan, method, **options).corrections  # this also compiles
     tracemalloc.start()
     osp.reconstruct(scan, method, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (
-        0.6
-        < peak
-        / (slabs(forward_of(scan.model), 1, method.replace("preconditioned", "default"))[0].bytes - library_bytes())
-        < 1.1
-    )
+    (part,) = slabs(forward_of(scan.model), 1, method.replace("preconditioned", "default"))
+    assert 0.6 < peak / (part.bytes - library_bytes()) < 1.1
 
 
 @pytest.mark.filterwarnings("ignore:the object goes on")

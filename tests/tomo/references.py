@@ -6,7 +6,7 @@ from odl.applications.tomo import RayTransform
 from scipy import ndimage
 
 import odl_spectral as osp
-from odl_spectral._odl.geometry import rays_of
+from odl_spectral._odl.geometry_rays import rays_of
 from odl_spectral._tomo.grid import Grid
 
 BEAMS = {"parallel": {}, "flat": FAN, "curved": FAN | {"curved": True}}

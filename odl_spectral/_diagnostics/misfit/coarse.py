@@ -62,7 +62,7 @@ class Coarse:
     def __init__(
         self, problem: Problem, likelihood: Likelihood, fitted: Sequence[np.ndarray], fits: Sequence[Fit]
     ) -> None:
-        self.problem, self.physical = problem, likelihood.physical
+        self.problem, self.physical = problem, likelihood.move_towards_water
         self.predicted, self.noises = list[np.ndarray](), list[np.ndarray]()
         self.samples = [self._sample(n, likelihood, paths, fits[n]) for n, paths in enumerate(fitted)]
         self._tangent = self.tangent([sample.rays for sample in self.samples])
@@ -93,7 +93,7 @@ class Coarse:
     def _readings(self, n: int, likelihood: Likelihood, paths: np.ndarray, fit: Fit, views: slice) -> np.ndarray:
         """g, whether a reading is used, its residual if so, its variance, and then the paths and the slopes."""
         channel, paths = Selection(views).readings(self.problem.scan.readings[n]), np.ascontiguousarray(paths[:, views])
-        g, slopes = likelihood.predicted(n, paths)
+        g, slopes = likelihood.predict(n, paths)
         used = np.zeros(g.shape, bool)
         used[likelihood.model.acquisition.set_of_channel(n).measured] = True
         used &= (

@@ -93,13 +93,13 @@ class DataTerm:
         Under a detector's blur, r is exact at these paths. A further change of them must be passed through `blur`.
         """
         if self.points is None:
-            point = self.likelihood.physical(paths)
+            point = self.likelihood.move_towards_water(paths)
             offset = paths - point
-            score, information = self.likelihood.expand(ray_set, point, views, offset)
+            score, information = self.likelihood.score_and_information(ray_set, point, views, offset)
         else:
             point = self.points[ray_set][:, views].copy()
             offset = paths - point
-            score, information = self.likelihood.expand(ray_set, point, views, None)
+            score, information = self.likelihood.score_and_information(ray_set, point, views, None)
 
         factors, scoring_steps = factorise_weights(
             score, information, self.floor_factor, rank=self.rank(ray_set), dtype=paths.dtype

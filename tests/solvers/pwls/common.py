@@ -75,7 +75,7 @@ def projector_matrix(acquisition):
 
 def stated_weights_and_estimates(likelihood, point, noise=NOISE, gamma=GAMMA):
     """Return the method page's W ``[ray, material, material]`` and p̂ ``[ray, material]`` at the `point` p₀."""
-    score, information = likelihood.expand(0, point, slice(None))
+    score, information = likelihood.score_and_information(0, point, slice(None))
     covariance = np.linalg.inv(np.moveaxis(information, -1, 0))
     weights = np.linalg.inv(covariance + noise + 3 * gamma)
     estimates = point.reshape(len(point), -1).T + np.einsum("nab,bn->na", covariance, score)

@@ -29,7 +29,7 @@ def test_the_equations_are_those_of_the_stated_weight_and_estimate(likelihood, p
     point = 0.9 * paths if point_is == "given" else paths
     if point_is == "nearer to water":
         paths = paths * np.array([1, -4])[:, None, None]
-        point = likelihood.physical(paths)
+        point = likelihood.move_towards_water(paths)
         assert np.abs(point - paths).max() > 1
     data_term = DataTerm(likelihood, NOISE, GAMMA, [point] if point_is == "given" else None)
 
@@ -43,7 +43,7 @@ def test_the_equations_are_those_of_the_stated_weight_and_estimate(likelihood, p
 
 def test_the_residuals_variances_are_those_of_the_noise_and_of_the_discretisation(likelihood, paths):
     data_term = DataTerm(likelihood, NOISE, GAMMA)
-    covariance = np.linalg.inv(np.moveaxis(likelihood.expand(0, paths, ALL)[1], -1, 0))
+    covariance = np.linalg.inv(np.moveaxis(likelihood.score_and_information(0, paths, ALL)[1], -1, 0))
     for b in data_term.linearise(0, ALL, paths).factors.reshape(2, 2, -1):
         assert data_term.noise_variance(b) == pytest.approx(np.einsum("an,nab,bn->n", b, covariance, b), rel=1e-5)
         total = np.einsum("an,nab,bn->n", b, covariance + 3 * GAMMA, b)

@@ -102,7 +102,7 @@ def test_the_score_and_the_information_are_those_of_poisson_counts():
     poisson = [dataclasses.replace(noise, shot=np.array(1e-7), read=np.array(0.0)) for noise in likelihood.noises]
     likelihood = likelihood.for_scan(dataclasses.replace(likelihood.scan, noises=poisson))
     (paths,) = likelihood.model.acquisition.projector.forward(1.001 * DISC.basis(scan.model.space).asarray())
-    score, information = likelihood.expand(0, paths, slice(None))
+    score, information = likelihood.score_and_information(0, paths, slice(None))
 
     def counts(p):
         return np.array([1e7 * np.exp(-transmission(p)).ravel() for transmission in likelihood.model.transmissions])

@@ -48,7 +48,7 @@ def test_the_recorded_misfit_is_the_data_term_over_the_norm_of_the_weighted_data
     run.step()
 
     (paths,) = run._likelihood.model.acquisition.projector.forward(run.images)
-    point = run._likelihood.physical(paths)
+    point = run._likelihood.move_towards_water(paths)
     weights, estimates = stated_weights_and_estimates(run._likelihood, point, run._noise_covariance, gamma)
     misses = paths.reshape(2, -1).T - estimates
     data_term = np.einsum("na,nab,nb->", misses, weights, misses) / 2

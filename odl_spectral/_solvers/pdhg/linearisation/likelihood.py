@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...._compute.arrays import combine, norm
-from ...._statistics.deviance import Deviance, transmitted
+from ...._statistics.deviance import Deviance, transmission_of
 from ...._statistics.likelihood import Likelihood
 from .data_term import ChannelTangent, DataTerm
 
@@ -26,14 +26,14 @@ class LikelihoodTerm(DataTerm):
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
-        start = list(self._linearise(likelihood.water_equivalent()))
+        start = list(self._linearise(likelihood.all_water_paths()))
         data_norm = norm(tangent.targets for tangent in start)
         super().__init__(likelihood.model.acquisition, start, data_norm)
 
     def tangents(self, paths: Sequence[np.ndarray], is_safeguarded: bool) -> Iterator[ChannelTangent]:
         """Yield each channel's tangent at `paths`, which the safeguard first moves to ones that an object can have."""
         if is_safeguarded:
-            paths = [self._likelihood.physical(part) for part in paths]
+            paths = [self._likelihood.move_towards_water(part) for part in paths]
         return self._linearise(paths)
 
     def _linearise(self, paths: Sequence[np.ndarray]) -> Iterator[ChannelTangent]:
@@ -43,7 +43,7 @@ class LikelihoodTerm(DataTerm):
         readings, jacobians = self._evaluate_model(channel_paths)
         # Beyond what noise explains, the tangent is taken where the model would be no brighter than that.
         clipped = [np.maximum(values, self._least_reading(channel)) for channel, values in enumerate(readings)]
-        expected = [transmitted(values) for values in clipped]
+        expected = [transmission_of(values) for values in clipped]
 
         for channel, own_paths in enumerate(channel_paths):
             deviance = Deviance(self._likelihood, channel, expected)
