@@ -30,7 +30,7 @@ def counts(phantom=BODY):
     return np.round(AIR * np.exp(-scan.data.asarray().astype(float)))
 
 
-def solved(readings, **options):
+def solve(readings, **options):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         result = osp.reconstruct(osp.Scan(model(), list(np.log(AIR / readings)), photons=[AIR] * 2), **options)
@@ -39,7 +39,7 @@ def solved(readings, **options):
 
 @functools.cache
 def clean():
-    return solved(counts())[0]
+    return solve(counts())[0]
 
 
 def worst_change(result):
@@ -47,30 +47,31 @@ def worst_change(result):
     return np.abs((result.monochromatic(70, "HU") - clean().monochromatic(70, "HU")).data[flat]).max()
 
 
-def hot(c):
-    c[0, :, 45] *= 1.2
+def hot(readings):
+    readings[0, :, 45] *= 1.2
 
 
-def weak(c):
-    c[1, :, 80] *= 0.9
+def weak(readings):
+    readings[1, :, 80] *= 0.9
 
 
-def stuck(c):
-    c[:, :, 50] = 9000
+def stuck(readings):
+    readings[:, :, 50] = 9000
 
 
-def gap(c):
-    c[:, :, 40:42] = 65535
+def gap(readings):
+    readings[:, :, 40:42] = 65535
 
 
-def zingers(c):
-    c[0][np.random.default_rng(0).random(c[0].shape) < 2e-3] *= 3
+def zingers(readings):
+    readings[0][np.random.default_rng(0).random(readings[0].shape) < 2e-3] *= 3
 
 
-def drift(c):
-    c[0] *= np.linspace(1, 0.96, len(c[0]))[:, None]
+def drift(readings):
+    readings[0] *= np.linspace(1, 0.96, len(readings[0]))[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "words"),
     [(hot, "hot"), (weak, "weak"), (stuck, "stuck"), (gap, "gaps"), (zingers, "zingers"), (drift, "tube")],
@@ -78,17 +79,18 @@ def drift(c):
 def test_a_fault_is_corrected_reported_and_stored(fault, words, tmp_path):
     readings = counts()
     fault(readings)
-    result, heard = solved(readings)
-    assert worst_change(solved(readings, corrections=False)[0]) > 2 * worst_change(result)
+    result, heard = solve(readings)
+    assert worst_change(solve(readings, corrections=False)[0]) > 2 * worst_change(result)
     assert worst_change(result) < 8 and words in heard
     osp.save_result(result, tmp_path / "r.h5")
     assert words in " ".join(osp.load_result(tmp_path / "r.h5").corrections)
 
 
+@pytest.mark.slow
 def test_the_rings_of_uneven_gains_fade():
     readings = counts() * np.random.default_rng(1).normal(1, 0.01, (2, 1, 128))
-    result, heard = solved(readings)
-    assert "gains" in heard and worst_change(result) < 0.15 * worst_change(solved(readings, corrections=False)[0])
+    result, heard = solve(readings)
+    assert "gains" in heard and worst_change(result) < 0.15 * worst_change(solve(readings, corrections=False)[0])
 
 
 @pytest.mark.parametrize(
@@ -98,10 +100,12 @@ def test_the_rings_of_uneven_gains_fade():
 )
 def test_a_clean_scan_is_left_as_it_is(ellipses):
     readings = counts(osp.Phantom(["water", "bone"], ellipses))
-    on, off = (solved(readings, method="two-step", corrections=wanted)[0] for wanted in (True, False))
+    on, _ = solve(readings, method="two-step", corrections=True)
+    off, _ = solve(readings, method="two-step", corrections=False)
     assert not on.corrections and on.basis == off.basis
 
 
+@pytest.mark.slow
 def test_each_slice_of_a_stack_has_its_own_bad_cells():
     readings = np.stack([counts()] * 2, axis=2)
     readings[0, :, 1, 45] *= 1.3
@@ -110,6 +114,7 @@ def test_each_slice_of_a_stack_has_its_own_bad_cells():
     assert not result.slice(0).corrections and worst_change(result.slice(1)) < 8
 
 
+@pytest.mark.slow
 def test_a_hot_cell_of_a_cone_beam_is_left_out():
     rays = osp.cone_geometry(turn(60), **FAN, bins=48, bin_size=3.4, rows=18, row_size=3.4)
     cone = osp.SpectralModel(osp.image_space((24, 24, 8), 4.2), ["water"], [osp.Channel(rays, LOW)])
@@ -126,11 +131,12 @@ def kinds_in(scan):
     return {finding.kind for finding in correct_faults(array_scan_of(scan), likelihood_for(scan))[1]}
 
 
-@pytest.mark.parametrize("first", [0, 20, 40])
-def test_objects_that_look_like_faults_are_left_alone(first):
-    assert [seed for seed in range(first, first + 20) if kinds_in(fault_cases.Case(seed).scan())] == []
+@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 60), marks=pytest.mark.slow)])
+def test_objects_that_look_like_faults_are_left_alone(seeds):
+    assert [seed for seed in seeds if kinds_in(fault_cases.Case(seed).scan())] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", fault_cases.FAULTS)
 def test_a_fault_is_found_beside_such_objects(fault):
     kind = {"zingers": "zinger", "drift": "drift", "gains": "gains", "lost view": "lost view"}.get(fault, "bad cell")
@@ -143,19 +149,21 @@ def test_a_steel_wire_on_the_axis_stays(radius):
     assert not kinds_in(osp.simulate(model(), phantom, photons=1e5))
 
 
+@pytest.mark.slow
 def test_a_cell_on_the_axis_is_corrected_if_one_channel_has_it_and_otherwise_only_suspected():
     readings = counts()
     readings[0, :, 64] *= 0.5
-    assert solved(readings, method="two-step")[0].corrections
+    assert solve(readings, method="two-step")[0].corrections
     readings[:, :, 64] = 1 + np.arange(120) % 2
-    (finding, *_) = solved(readings, method="two-step")[0].findings
+    (finding, *_) = solve(readings, method="two-step")[0].findings
     assert (finding.kind, finding.is_corrected) == ("bad cell", False) and "mask" in finding.text
 
 
 def test_bad_cells_are_found_before_they_are_binned():
     readings = counts()
     readings[:, :, [21, 50, 83]] = 9000
-    result, clean = solved(readings, bin=2)[0], solved(counts(), bin=2)[0]
+    result = solve(readings, bin=2)[0]
+    clean = solve(counts(), bin=2)[0]
     assert {f.kind for f in result.findings} == {"bad cell"} and result.corrections
     assert np.abs((result.monochromatic(70, "HU") - clean.monochromatic(70, "HU")).data[10:22, 10:22]).mean() < 3
 
@@ -176,14 +184,16 @@ def test_gains_that_a_calibration_explains_are_not_corrected_again():
     assert not kinds_in(scan) and "gains" in kinds_in(osp.Scan(model(), scan.data.asarray(), photons=scan.photons))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
 def test_the_wire_of_a_real_fuse_is_whole():
     scan = osp.load_scan(public_data("fuse") / "scan.toml")
     (channel,), _ = correct_faults(array_scan_of(scan), likelihood_for(scan))
     on_the_axis = channel.good[:, 160:190, 54:60].any(axis=0)  # where the wire crosses it
     assert on_the_axis.mean() > 0.98 and channel.good.mean() > 0.99  # half of the readings are saturated air
-    contrast = [
-        (g := c.data[:, 160:190].mean(axis=0))[:, 54:60].max(axis=1) - np.median(g[:, 45:70], 1)
-        for c in (channel, *array_scan_of(scan).readings)
-    ]
-    assert (contrast[0] > 0.85 * contrast[1]).all()
+
+    def contrast(readings):
+        profiles = readings.data[:, 160:190].mean(axis=0)
+        return profiles[:, 54:60].max(axis=1) - np.median(profiles[:, 45:70], axis=1)
+
+    assert (contrast(channel) > 0.85 * contrast(array_scan_of(scan).readings[0])).all()
