@@ -101,6 +101,27 @@ def test_a_cell_on_the_axis_is_left_out_only_if_another_channel_or_the_level_of_
     assert find(channels=1, factor=0.01) == [("bad cell", False)]
 
 
+def test_a_wire_may_show_far_more_in_the_softer_channel_but_not_in_the_harder_one():
+    def find(soft, hard):
+        counts = noisy_counts()
+        counts[:, :, BINS // 2] *= np.exp([[-soft], [-hard]])
+        return run_corrections(scan_of(counts))[1]
+
+    assert find(soft=0.55, hard=0.1) == []
+    assert find(soft=0.1, hard=0.55) == [("bad cell", True)]
+
+
+def test_a_cell_with_hardly_any_photons_is_not_called_stuck():
+    counts = noisy_counts()[:1]
+    counts[0, :, BINS // 2] = 2
+    assert run_corrections(scan_of(counts))[1] == [("bad cell", False)]
+
+
+def test_the_dim_views_of_a_flickering_tube_are_not_lost():
+    flicker = np.resize([1, 0.2, 0.6, 0.8, 0.45], (VIEWS, 1))
+    assert run_corrections(scan_of(add_noise(expected_counts()[:1] * flicker)))[1] == [("drift", True)]
+
+
 def test_a_bright_reading_that_every_channel_has_is_a_zinger_only_above_air():
     counts = noisy_counts()
     counts[:, 20, 45] *= 2
@@ -114,6 +135,13 @@ def test_a_gap_between_modules_is_a_bad_cell_and_no_saturation():
     counts[:, :, 40:42] = 2**21 - 1
     readings, found = run_corrections(scan_of(counts))
     assert found == [("bad cell", True)] * 2 and np.array_equal(left_out(readings), counts > 2 * AIR)
+
+
+def test_saturated_air_between_the_object_and_a_collimator_is_no_gap():
+    beam = np.minimum(0.3 + 0.15 * np.minimum(np.arange(BINS), np.arange(BINS)[::-1]), 1)
+    counts = np.minimum(add_noise(expected_counts()[:1] * beam), 0.95 * AIR)
+    _, found = run_corrections(scan_of(counts, flats=[0.95 * AIR]))
+    assert found == [("saturation", False), ("saturated flat", False)]
 
 
 def test_saturated_readings_beside_a_sound_flat_field_are_left_out():
@@ -157,15 +185,24 @@ def test_drift_is_divided_out_view_by_view(keep_level, level):
 
 
 def test_a_sloping_shadow_at_the_ends_is_no_drift():
-    sleeve = np.exp(-0.02 * np.sqrt(1.2 - np.linspace(-1, 1, BINS) ** 2))
+    sleeve = np.exp(-0.013 + 0.003 * np.abs(np.linspace(-1, 1, BINS)))
     assert run_corrections(scan_of(add_noise(expected_counts() * sleeve)))[1] == []
 
 
-def test_counts_of_zero_stay_zero_through_a_correction():
+def test_drift_is_found_across_bad_cells_in_air():
     counts = add_noise(expected_counts()[:1] * FALLING)
-    counts[0, 30, 45] = 0
-    (readings,), _ = run_corrections(scan_of(counts))
-    assert AIR * readings.as_transmission().values[30, 45] == pytest.approx(0, abs=1e-3)
+    counts[0, :, [4, -5]] *= 1.3
+    assert run_corrections(scan_of(counts))[1] == [("bad cell", True), ("drift", True)]
+
+
+def test_negative_counts_keep_their_value_through_a_correction():
+    counts = add_noise(expected_counts()[:1] * FALLING)
+    scan = scan_of(counts)
+    counts[0, 30, 45] = -3
+    measured = dataclasses.replace(scan.readings[0], values=counts[0] / AIR, is_log=False)
+    (readings,), found = run_corrections(scan.with_readings([measured.as_log(floor=0.5 / AIR)]))
+    assert found == [("drift", True)]
+    assert (readings.photons * readings.as_transmission().values)[30, 45] == pytest.approx(-3)
 
 
 def test_the_spread_of_uneven_gains_is_at_least_halved():
