@@ -131,9 +131,10 @@ def kinds_in(scan):
     return {finding.kind for finding in correct_faults(array_scan_of(scan), likelihood_for(scan))[1]}
 
 
-@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 60), marks=pytest.mark.slow)])
-def test_objects_that_look_like_faults_are_left_alone(seeds):
-    assert [seed for seed in seeds if kinds_in(fault_cases.Case(seed).scan())] == []
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 20, 40])
+def test_objects_that_look_like_faults_are_left_alone(first):
+    assert [seed for seed in range(first, first + 20) if kinds_in(fault_cases.Case(seed).scan())] == []
 
 
 @pytest.mark.slow
