@@ -1,37 +1,89 @@
-"""What the frames ``[frame, row, bin]`` of one flat field say about each other."""
+"""What the repeated exposures ``[frame, row, bin]`` of a flat or a dark field say about each other."""
 
 import numpy as np
 
 from ..._compute.arrays import rms
+from ..._findings import Finding
 
-_BAD = 0.1  # a frame, or one cell of it, that is this far from the others is no fluctuation
-_FEW = 12  # photons
-_CHANGE = 3.0  # times the noise of the difference between earlier and later frames
-_LEAST_CHANGE = 2e-3
+FEWEST_FRAMES = 3  # from which an odd frame, or a variance, can be told
+
+_SIGMA_PER_MAD = 1.4826  # a Gaussian's standard deviation over its median absolute value
+_MAD_PER_SIGMA = 0.6745  # the inverse of that
+_FEW_PHOTONS = 12  # so few are too noisy to be compared by their ratio
+_LEAST_SIGNAL = 1e-9  # keeps a cell without any from dividing by zero
+
+_NO_FLUCTUATION = 0.1  # a frame, or one cell of it, that is this share away from the others is at fault
+_ZINGER_SIGMAS = 10  # times its noise, by which a cell must be brighter as well
+
+_GROUP = 2  # the fewest frames before a change, and after it
+_SAMPLED_CELLS = 20_000  # about so many cells are searched for a change
+_MEDIAN_ERROR = 1.3  # the standard error of a median over n frames, times √n, over the median step between frames
+_CHANGE_SIGMAS = 3.0  # times the noise of the difference between earlier and later frames
+_LEAST_CHANGE = 2e-3  # a smaller share is not reported
+_LARGEST_CHANGE = 0.5  # nor is a larger one, such as that to blank frames
+
+_QUIET_CELLS = 0.99  # the share of the cells whose dark variance is averaged, which leaves out the noisiest
 
 
-def flat_error(frames: np.ndarray) -> np.ndarray | None:
-    """Their mean over the mean without blank frames and zingers, if there are any."""
+def estimate_flat_error(frames: np.ndarray) -> np.ndarray | None:
+    """Return the frames' mean over their mean without blank frames and zingers, as ``[1, row, bin]``.
+
+    Return None if there are no such faults. The dark field must have been subtracted.
+    """
     usual = np.median(frames, axis=0)
-    levels = np.array([np.median(frame[usual > 0] / usual[usual > 0]) for frame in frames])[:, None, None]
-    apart = frames - levels * usual
-    noise = 1.4826 * np.median(np.abs(apart) / np.sqrt(np.maximum(usual, 1e-9))) * np.sqrt(np.maximum(usual, 0))
-    good = (np.abs(levels - 1) < _BAD) & (apart < 10 * noise + _BAD * np.abs(usual) + _FEW)
-    if good[:, usual > 0].all() or not good.any():
+    is_lit = usual > 0
+    levels = np.array([np.median(frame[is_lit] / usual[is_lit]) for frame in frames])[:, None, None]
+    excess = frames - levels * usual
+
+    # The noise is taken to grow as the root of the signal, with one factor for the whole detector.
+    noise_factor = _SIGMA_PER_MAD * np.median(np.abs(excess) / np.sqrt(np.maximum(usual, _LEAST_SIGNAL)))
+    noise = noise_factor * np.sqrt(np.maximum(usual, 0))
+    allowed_excess = _ZINGER_SIGMAS * noise + _NO_FLUCTUATION * np.abs(usual) + _FEW_PHOTONS
+    good = (np.abs(levels - 1) < _NO_FLUCTUATION) & (excess < allowed_excess)
+    if good[:, is_lit].all() or not good.any():
         return None
-    plain, robust = frames.mean(axis=0), (frames * good).sum(axis=0) / np.maximum(good.sum(axis=0), 1)
-    return np.divide(plain, robust, out=np.ones_like(plain), where=(robust > 0) & (plain > 0))[None]
+
+    plain_mean = frames.mean(axis=0)
+    good_mean = (frames * good).sum(axis=0) / np.maximum(good.sum(axis=0), 1)
+    has_ratio = (good_mean > 0) & (plain_mean > 0)
+    return np.divide(plain_mean, good_mean, out=np.ones_like(plain_mean), where=has_ratio)[None]
 
 
-def change_of(frames: np.ndarray) -> tuple[int, float] | None:
-    """The first frame of a later group that differs from the earlier one, and by how much."""
+def find_flat_change(frames: np.ndarray) -> Finding | None:
+    """Return a finding if the later frames differ from the earlier ones, as those taken after the scan may.
+
+    The dark field must have been subtracted.
+    """
     usual = np.median(frames, axis=0)
-    if len(frames) < 4 or not (lit := usual > _FEW).any():
+    is_lit = usual > _FEW_PHOTONS
+    if len(frames) < 2 * _GROUP or not is_lit.any():
         return None
-    relative = (frames[:, lit] / usual[lit])[:, :: max(1, lit.sum() // 20_000)]
-    steps = np.median(np.abs(np.diff(relative, axis=0)), axis=1)
-    first = 2 + int(steps[1:-1].argmax())
-    change = np.median(relative[first:], axis=0) - np.median(relative[:first], axis=0)
-    noise = 1.3 * np.median(np.delete(steps, first - 1)) * (1 / first + 1 / (len(frames) - first)) ** 0.5
-    is_changed = np.median(np.abs(change)) > max(_CHANGE * 0.6745 * noise, _LEAST_CHANGE)
-    return (first, rms(change)) if is_changed and np.median(np.abs(change)) < 0.5 else None
+    stride = max(1, is_lit.sum() // _SAMPLED_CELLS)
+    relative = (frames[:, is_lit] / usual[is_lit])[:, ::stride]  # [frame, cell]
+
+    # The frames are split at the largest step from one to the next. The other steps show the noise.
+    steps = np.median(np.abs(np.diff(relative, axis=0)), axis=1)  # step n leads to frame n + 1
+    first_late = _GROUP + int(steps[_GROUP - 1 : len(frames) - _GROUP].argmax())
+    late_count = len(frames) - first_late
+    usual_step = np.median(np.delete(steps, first_late - 1))
+    noise = _MEDIAN_ERROR * usual_step * (1 / first_late + 1 / late_count) ** 0.5
+
+    change = np.median(relative[first_late:], axis=0) - np.median(relative[:first_late], axis=0)
+    threshold = max(_CHANGE_SIGMAS * _MAD_PER_SIGMA * noise, _LEAST_CHANGE)
+    if not threshold < np.median(np.abs(change)) < _LARGEST_CHANGE:
+        return None
+    text = (
+        f"the flat field changes by {rms(change):.1%} RMS from its frame {first_late} on, and its frames are averaged. "
+        f"If those were taken after the scan, give them as air_after, with frames = [{first_late}, {len(frames)}]"
+    )
+    return Finding("flat change", text)
+
+
+def estimate_dark_variance(frames: np.ndarray) -> float | None:
+    """Return the variance from one dark frame to the next as a mean over the cells, or None if none is finite."""
+    variances = frames.var(axis=0, ddof=1)
+    variances = variances[np.isfinite(variances)]
+    if not variances.size:
+        return None
+    is_quiet = variances <= np.quantile(variances, _QUIET_CELLS)
+    return float(variances[is_quiet].mean())

@@ -1,227 +1,268 @@
-"""Writing a scan file with its data."""
+"""Writing a scan file, with its arrays in files beside it."""
 
-import functools
-from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import tomli_w
 
 from ..._errors import InputError, context
+from ..._model.acquisition import RaySet
 from ..._odl.channel import geometry_of
-from ..._odl.geometry import rays_of
-from ..._odl.model import forward_of
+from ..._odl.geometry_rays import rays_of
+from ..._odl.model import SpectralModel, forward_of
 from ..._odl.scan import Scan, array_scan_of
 from ..._physics.calibration import threshold_shifts
-from ..._physics.catalogue import is_portable
-from ..._physics.detectors import Detector, jumps
-from ..._physics.materials import Material, absorption_edges, as_material, material_to_dict
+from ..._physics.detectors import jumps
+from ..._physics.materials import absorption_edges
 from ..._physics.spectra import split_at
-from ..._solvers.elements import leaves
+from ..._scan.readings import Readings
 from ..._tomo.orbit import TURN
-from ..._tomo.rays import Rays
-from ..._types import Geometry, Toml
-from ..files import PathLike, atomic, check_writable
-from ..stored.calibration_file import save_calibration
-from .reader import FORMAT, build_geometry
+from ..._types import Toml
+from ..files import PathLike, check_writable, write_atomically
+from ..stored.calibration_file import format_calibrations
+from .attachments import Attachments
+from .geometry_tables import (
+    DetectorTable,
+    GeometryTable,
+    build_geometry,
+    describe_cells,
+    describe_geometry,
+    middle_of_angles,
+)
+from .image import describe_image
+from .materials import describe_material
+from .reader import FORMAT
+from .response import SENSITIVITY_KEYS, describe_effects, describe_sensitivity
+from .spectrum import describe_spectrum
 
-_LAYERS = ("sensor", "front", "matrix")
-Store: TypeAlias = Callable[[str, object], str]  # keeps a file's content, and gives the name that it will have
+# How much is written of numbers that were computed, which drops their rounding errors.
+_ANGLE_DECIMALS = 11
+_PITCH_DIGITS = 13
+_PHOTON_DIGITS = 14
+
+_TURN_TOLERANCE = 1e-6  # of a turn; keeps rounding from deciding in which turn a helix passes z = 0
+
+
+class _Orbit(NamedTuple):
+    """The angle in radians of each view, as a scan file gives it, and the mm by which the source rises in a turn."""
+
+    angles: np.ndarray
+    pitch: float
+
+
+class _RayTables(NamedTuple):
+    """All that a scan file says about one channel's rays. The angles are in radians."""
+
+    angles: np.ndarray
+    geometry: GeometryTable
+    cells: DetectorTable
 
 
 def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a scan file that `load_scan` reads back, with its arrays in files named after it.
+    """Write a scan file that `load_scan` reads back, with its arrays in files that are named after it.
 
     Each spectrum is written as the photons that its channel detects, so windows and sensors are part of it. With
     pile-up or calibrated thresholds, they are written on their own.
+
+    Parameters
+    ----------
+    scan : Scan
+        The scan to write, with its calibration if it has one.
+    path : str or path-like
+        The scan file. The others go into the same folder, which is made if it does not exist.
+    overwrite : bool, optional
+        Whether existing files may be replaced. Default: False.
+
+    Raises
+    ------
+    InputError
+        If one of the files exists or cannot be written, or if a scan file cannot describe the rays. It describes a
+        circle, or a helix about z = 0, in ODL's default orientation.
+
+    See Also
+    --------
+    load_scan, save_calibration
+
+    Examples
+    --------
+    >>> import odl_spectral as osp
+    >>> from pathlib import Path
+    >>> scan = osp.simulate(osp.paper_model("small", coarsen=8), osp.paper_phantom("disc"))
+    >>> osp.save_scan(scan, "simulated/disc.toml")
+    >>> sorted(file.name for file in Path("simulated").glob("disc-1-*"))
+    ['disc-1-angles.txt', 'disc-1-data.npy', 'disc-1-spectrum.txt']
+    >>> osp.load_scan("simulated/disc.toml").data == scan.data
+    True
     """
-    path, model = Path(path), scan.model
-    files: dict[str, Any] = {}
-
-    def store(name: str, content: object, prefix: str = "") -> str:
-        files[f"{path.stem}-{prefix}{name}"] = content
-        return f"{path.stem}-{prefix}{name}"
-
-    channels = []
-    for n in range(len(model.channels)):
-        with context(f"channel {n + 1}"):
-            channels.append(_channel(scan, n, functools.partial(store, prefix=f"{n + 1}-")))
-    for key, ideal in _readout(Detector()).items():
-        if key != "response" and all(channel["detector"][key] == ideal for channel in channels):
-            for channel in channels:
-                del channel["detector"][key]
-    # A channel can override a key, but cannot unset one.
-    shared = {
-        name: {key: value for key, value in channels[0][name].items() if key not in _LAYERS}
-        for name in ("geometry", "detector")
-    }
-    for channel in channels:
-        for name, table in shared.items():
-            channel[name] = {key: value for key, value in channel[name].items() if table.get(key) != value}
-            if not channel[name]:
-                del channel[name]
-    top = {
-        "format": FORMAT,
-        "materials": [_material(m, f"material-{k + 1}", store) for k, m in enumerate(model.materials)],
-    }
-    if any(channel.calibration for channel in model.channels):
-        top["calibration"] = store("calibration.toml", scan)
-    sides = [float(f"{side:.15g}") for side in model.space.cell_sides]
-    image: dict[str, Toml] = {
-        "shape": list(model.space.shape),
-        "pixel_size": sides if len(set(sides)) > 1 else sides[0],
-    }
-    if (centre := np.round(model.space.grid.mid_pt, 9)).any():
-        image["centre"] = centre.tolist()
-    files[path.name] = tomli_w.dumps(top | shared | {"image": image, "channel": channels})
+    path = Path(path)
+    attachments = Attachments(prefix=f"{path.stem}-")
+    text = tomli_w.dumps(_describe_scan(scan, attachments))
+    files = attachments.contents | {path.name: text}
 
     for name in files:
         check_writable(path.with_name(name), overwrite)
     for name, content in files.items():
-        if isinstance(content, Scan):
-            save_calibration(content, path.with_name(name), overwrite=overwrite)
-            continue
-        with atomic(path.with_name(name), overwrite) as temporary:
+        with write_atomically(path.with_name(name), overwrite) as temporary:
             if isinstance(content, str):
                 temporary.write_text(content, encoding="utf-8")
             else:
                 np.save(temporary, content)
 
 
-def _columns(title: str, *columns: Iterable[float]) -> str:
-    return "\n".join([f"# {title}", *(" ".join(repr(float(v)) for v in row) for row in zip(*columns, strict=True)), ""])
-
-
-def _material(material: Material, name: str, store: Store) -> Toml:
-    entry = material_to_dict(material)
-    if material.table is not None:
-        text = _columns("keV cm2/g", *material.table)
-        return entry | {"table": {"file": store(f"{name}.txt", text), "unit": "keV"}}
-    return material.name if is_portable(material.name) and Material(material.name) == material else entry
-
-
-def _channel(scan: Scan, n: int, store: Store) -> dict[str, Toml]:
+def _describe_scan(scan: Scan, attachments: Attachments) -> dict[str, Toml]:
+    """Return the top table of the scan file, and add the files that it names to `attachments`."""
     model = scan.model
-    channel, spectrum, rays = model.channels[n], forward_of(model).spectra[n], forward_of(model).acquisition.rays[n]
+    channels = []
+    for number in range(len(model.channels)):
+        with context(f"channel {number + 1}"):
+            channels.append(_describe_channel(scan, number, attachments.of_channel(number)))
+
+    materials = []
+    for number, material in enumerate(model.materials):
+        materials.append(describe_material(material, f"material-{number + 1}", attachments))
+    top: dict[str, Toml] = {"format": FORMAT, "materials": materials}
+    if any(channel.calibration for channel in model.channels):
+        top["calibration"] = attachments.add("calibration.toml", format_calibrations(model))
+    top["geometry"] = _extract_shared_table(channels, "geometry")
+    top["detector"] = _extract_shared_table(channels, "detector")
+    top["image"] = describe_image(model.space)
+    top["channel"] = channels
+    return top
+
+
+def _extract_shared_table(channels: list[dict[str, Toml]], name: str) -> dict[str, Toml]:
+    """Return the first channel's table `name` for all to share, and leave each channel only what differs from it.
+
+    A channel can override a key but cannot unset one, so the keys that only some detectors have are never shared.
+    """
+    shared = {key: value for key, value in channels[0][name].items() if key not in SENSITIVITY_KEYS}
+    for channel in channels:
+        channel[name] = {key: value for key, value in channel[name].items() if shared.get(key) != value}
+        if not channel[name]:
+            del channel[name]
+    return shared
+
+
+def _describe_channel(scan: Scan, number: int, attachments: Attachments) -> dict[str, Toml]:
+    """Return the table of one channel, with the whole of its geometry and its detector."""
+    model = scan.model
+    detector = model.channels[number].detector
+    ray_set = forward_of(model).acquisition.set_of_channel(number)
+    rays = _describe_rays(model, number)
+
+    all_detectors = [channel.detector for channel in model.channels]
+    detector_keys = rays.cells.to_toml() | {"response": detector.response} | describe_effects(detector, all_detectors)
+    window_keys = {}
+    if _needs_whole_spectrum(model, number):
+        energies, photons = _incident_spectrum(model, number)
+        detector_keys |= describe_sensitivity(detector, attachments)
+        if detector.window:
+            window_keys["window"] = list(detector.window)
+    else:
+        energies, photons = _detected_spectrum(model, number)
+    if ray_set.has_bins_before_rows and photons.ndim == 3:
+        photons = photons.swapaxes(0, 1)
+    spectrum = describe_spectrum(energies, photons, attachments)
+
+    readings_keys = _describe_readings(array_scan_of(scan).readings[number], ray_set, attachments)
+    degrees = np.round(np.degrees(rays.angles), _ANGLE_DECIMALS)
+    return {
+        "data": readings_keys.pop("data"),
+        "angles": {"file": attachments.add_columns("angles.txt", "degrees", degrees), "unit": "degrees"},
+        "spectrum": spectrum,
+        **readings_keys,
+        **window_keys,
+        "geometry": rays.geometry.to_toml(),
+        "detector": detector_keys,
+    }
+
+
+def _describe_rays(model: SpectralModel, number: int) -> _RayTables:
+    """Return the angles and the tables of one channel, or raise if they would not give its rays back."""
+    rays = forward_of(model).acquisition.rays[number]
     if rays is None:
         raise InputError("a scan file cannot describe a projector that has no geometry")
-    geometry = geometry_of(channel)
-    beam, detector = _describe(geometry, rays)
-    angles, middle = geometry.angles % TURN, 0.0
-    if rays.heights and np.ptp(rays.heights[0]) > 0:
-        angles, beam["pitch"] = _helix(geometry.angles, rays.heights[0])
-        every = [
-            _helix(geometry_of(c).angles, r.heights[0])[0]
-            for c, r in zip(model.channels, forward_of(model).acquisition.rays, strict=True)
-            if r and r.heights
-        ]
-        middle = (min(map(np.min, every)) + max(map(np.max, every))) / 2
-    if not rays_of(build_geometry(angles, beam, detector, middle)).same_as(rays):
+    geometry = geometry_of(model.channels[number])
+    if rays.is_helical:
+        orbit = _unwind_helix(geometry.angles, rays.source_heights)
+        middle_angle = _middle_of_helices(model)
+    else:
+        orbit = _Orbit(geometry.angles % TURN, pitch=0.0)
+        middle_angle = 0.0
+
+    tables = _RayTables(orbit.angles, describe_geometry(geometry, rays, orbit.pitch), describe_cells(geometry))
+    rebuilt = build_geometry(tables.angles, tables.geometry, tables.cells, middle_angle)
+    if not rays_of(rebuilt).same_as(rays):
         raise InputError("a scan file can only describe a circle, or a helix about z = 0, in ODL's default orientation")
-
-    data = list(leaves(scan.data))[n]
-
-    def per_ray(name: str, values: np.ndarray) -> str:
-        full = values if values.ndim == 1 and data.ndim == 2 else np.broadcast_to(values, data.shape)
-        return store(name, np.moveaxis(full, forward_of(model).acquisition.bin_axes[n] if full.ndim > 1 else 0, -1))
-
-    energies, response = spectrum.energies, _readout(channel.detector)
-    photons = spectrum.weights / (energies if channel.detector.response == "integrating" else 1)
-    if (
-        forward_of(model).readouts[n].pile_up
-        or channel.calibration is not None
-        and threshold_shifts(channel.calibration) is not None
-    ):
-        # Dead time and shifts of the thresholds depend on photons beyond the channel's own window.
-        edges = [edge for material in model.materials for edge in absorption_edges(material)]
-        fine = split_at(channel.spectrum, edges + [edge for c in model.channels for edge in jumps(c.detector)])
-        energies, photons, response = fine.energies, fine.photons, response | _response(channel.detector, store)
-        window = {"window": list(channel.detector.window)} if channel.detector.window else {}
-    else:
-        window = {}
-    if photons.ndim == 1:
-        source = {
-            "file": store("spectrum.txt", _columns("keV photons", energies, photons)),
-            "unit": "keV",
-            "per": "row",
-        }
-    else:
-        is_turned = forward_of(model).acquisition.bin_axes[n] == 1 and photons.ndim == 3
-        source = {
-            "file": store("spectrum.npy", photons.swapaxes(0, 1) if is_turned else photons),
-            "energies": store("energies.txt", _columns("keV", energies)),
-        }
-    degrees = np.round(np.degrees(angles), 11)
-    entry: dict[str, Toml] = {
-        "data": per_ray("data.npy", data),
-        "angles": {"file": store("angles.txt", _columns("degrees", degrees)), "unit": "degrees"},
-        "spectrum": source,
-    }
-    if (
-        measured := array_scan_of(scan).readings[n]
-    ).deficit is not None:  # their logarithm would lose the starved readings
-        entry |= {"data": per_ray("data.npy", measured.as_transmission().transmission), "kind": "transmission"}
-    if (air := scan.photons[n]) is not None:
-        entry["photons"] = per_ray("photons.npy", air) if air.ndim else float(f"{air:.14g}")
-    if (mask := scan.mask[n]) is not None:
-        entry["mask"] = per_ray("mask.npy", mask)
-    return entry | window | {"geometry": beam, "detector": detector | response}
+    return tables
 
 
-def _readout(detector: Detector) -> dict[str, Toml]:
-    return {
-        "response": detector.response,
-        "blur": detector.blur,
-        "pile_up": detector.pile_up,
-        "lag": [list(pair) for pair in detector.lag],
-        "lag_start": detector.lag_start,
-    }
-
-
-def _response(detector: Detector, store: Store) -> dict[str, Toml]:
-    keys: dict[str, Toml] = {}
-    for name, layer in (("sensor", detector.sensor), ("front", detector.front)):
-        if layer:
-            keys[name] = {"material": _material(as_material(layer[0]), name, store), "thickness": layer[1]}
-    if (matrix := detector.matrix) is not None:
-        energies = {name: getattr(matrix, name).tolist() for name in ("detected", "incident")}
-        keys["matrix"] = {"file": store("matrix.npy", matrix.values), "axes": list(energies)} | energies
-    return keys
-
-
-def _helix(angles: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, float]:
-    """The angles without the turns that were added for ODL, and the pitch."""
-    order = np.argsort(heights)
+def _unwind_helix(angles: np.ndarray, heights: np.ndarray) -> _Orbit:
+    """Return a helix's pitch, and its angles without the whole turns that were added to make them increase for ODL."""
+    upwards = np.argsort(heights)
     unwound = np.empty_like(angles)
-    unwound[order] = np.unwrap(angles[order])
-    pitch = TURN * np.ptp(heights) / (unwound[order[-1]] - unwound[order[0]] or np.inf)
+    unwound[upwards] = np.unwrap(angles[upwards])
+    angle_swept = unwound[upwards[-1]] - unwound[upwards[0]]
+    pitch = TURN * np.ptp(heights) / angle_swept if angle_swept else 0.0
+
     # Whole turns are counted from where the helix passes z = 0, so that all channels agree.
-    return unwound - TURN * np.floor((unwound[0] - TURN * heights[0] / (pitch or np.inf)) / TURN + 1e-6), float(
-        f"{pitch:.13g}"
-    )
+    angle_at_zero = unwound[0] - TURN * heights[0] / pitch if pitch else unwound[0]
+    turns = np.floor(angle_at_zero / TURN + _TURN_TOLERANCE)
+    return _Orbit(unwound - TURN * turns, float(f"{pitch:.{_PITCH_DIGITS}g}"))
 
 
-def _describe(geometry: Geometry, rays: Rays) -> tuple[dict[str, Toml], dict[str, Toml]]:
-    """The [geometry] and [detector] tables of an ODL geometry."""
-    cells = geometry.det_partition
-    arc = getattr(geometry, "det_curvature_radius", None)
-    sizes, middles = (
-        [round(float(value) * (arc if arc and axis == 0 else 1), 12) for axis, value in enumerate(values)]
-        for values in (cells.cell_sides, cells.grid.mid_pt)
-    )
-    detector = {
-        "shape": "curved" if arc else "flat",
-        "bins": cells.shape[0],
-        "bin_size": sizes[0],
-        "offset": middles[0],
-    }
-    if not hasattr(geometry, "src_radius"):
-        return {"beam": "parallel"}, detector
-    if geometry.ndim == 3:
-        detector |= {"rows": cells.shape[1], "row_size": sizes[1], "row_offset": middles[1]}
-    distances = {"source_to_axis": geometry.src_radius, "source_to_detector": geometry.src_radius + geometry.det_radius}
-    angle = geometry.angles[0]
-    if beside := round(float(-rays.source[0] @ [np.cos(angle), np.sin(angle)]), 9):
-        distances["axis_offset"] = beside
-    return {"beam": "fan" if geometry.ndim == 2 else "cone", **distances}, detector
+def _middle_of_helices(model: SpectralModel) -> float:
+    """Return the angle at which the reader will let the model's helices pass z = 0."""
+    angles_by_channel = []
+    for channel, rays in zip(model.channels, forward_of(model).acquisition.rays, strict=True):
+        if rays is not None and rays.is_cone:
+            angles_by_channel.append(_unwind_helix(geometry_of(channel).angles, rays.source_heights).angles)
+    return middle_of_angles(angles_by_channel)
+
+
+def _needs_whole_spectrum(model: SpectralModel, number: int) -> bool:
+    """Tell whether a channel depends on photons beyond its own window, as dead time and shifts of the thresholds do."""
+    calibration = model.channels[number].calibration
+    has_shifts = calibration is not None and threshold_shifts(calibration) is not None
+    return bool(forward_of(model).readouts[number].pile_up) or has_shifts
+
+
+def _incident_spectrum(model: SpectralModel, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the energies and photons that reach a channel's detector, split at every edge and threshold."""
+    edges = [edge for material in model.materials for edge in absorption_edges(material)]
+    edges += [edge for channel in model.channels for edge in jumps(channel.detector)]
+    spectrum = split_at(model.channels[number].spectrum, edges)
+    return spectrum.energies, spectrum.photons
+
+
+def _detected_spectrum(model: SpectralModel, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the energies and photons from which a detector with no window or sensor gets this channel's signal."""
+    effective = forward_of(model).spectra[number]
+    is_integrating = model.channels[number].detector.response == "integrating"
+    signal_per_photon = effective.energies if is_integrating else 1
+    return effective.energies, effective.weights / signal_per_photon
+
+
+def _describe_readings(readings: Readings, ray_set: RaySet, attachments: Attachments) -> dict[str, Toml]:
+    """Return a channel's key `data`, and those of `kind`, `photons` and `mask` that it needs."""
+
+    def attach(name: str, values: np.ndarray) -> str:
+        """Keep an array as ``[bin]`` if it is that in a plane, or else with a value for each ray and the bins last."""
+        if values.ndim == 1 and len(readings.shape) == 2:
+            return attachments.add(name, values)
+        return attachments.add(name, np.moveaxis(np.broadcast_to(values, readings.shape), ray_set.bin_axis, -1))
+
+    keys: dict[str, Toml] = {}
+    if readings.deficit is None:
+        keys["data"] = attach("data.npy", readings.data)
+    else:  # the logarithm would lose the starved readings
+        keys["data"] = attach("data.npy", readings.as_transmission().transmission)
+        keys["kind"] = "transmission"
+
+    photons = readings.photons
+    if photons is not None:
+        keys["photons"] = attach("photons.npy", photons) if photons.ndim else float(f"{photons:.{_PHOTON_DIGITS}g}")
+    if readings.mask is not None:
+        keys["mask"] = attach("mask.npy", readings.mask)
+    return keys
