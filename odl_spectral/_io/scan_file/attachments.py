@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Attachments:
-    """Files that wait to be written, so that none is written if the scan turns out to have no scan file.
+    """Files that wait to be written, so that none is written for a scan that a scan file cannot describe.
 
     Attributes
     ----------

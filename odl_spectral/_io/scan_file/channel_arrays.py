@@ -1,4 +1,4 @@
-"""Finding the arrays that a ``[[channel]]`` table names, and the parts of them that it selects. No reading is read."""
+"""Finding the arrays that a ``[[channel]]`` table names, and the parts that it selects, without reading them."""
 
 import dataclasses
 from dataclasses import dataclass

@@ -181,8 +181,8 @@ def parse_geometry_table(shared: Section, own: Section) -> GeometryTable:
         if beam == "parallel":
             # A channel may be the one parallel beam among fans, and cannot unset their distances.
             is_among_fans = str(shared.get("beam")).lower() != "parallel"
-            accountable = own if is_among_fans else section
-            accountable.refuse(_DISTANCE_KEYS, "does not apply to a parallel beam")
+            stated_for_it = own if is_among_fans else section
+            stated_for_it.refuse(_DISTANCE_KEYS, "does not apply to a parallel beam")
         if beam != "cone":
             section.refuse(("pitch",), "applies only to a cone beam")
         distances = {} if beam == "parallel" else {key: section[key] for key in _DISTANCE_KEYS}
@@ -199,6 +199,7 @@ def parse_detector_table(section: Section, beam: str) -> DetectorTable:
         if beam != "cone":
             reason = "applies only to a cone beam; a stack takes its slice thickness from pixel_size"
             section.refuse(("row_size", "row_offset"), reason)
+    # Messages about these three name the channel, and not the table.
     return dataclasses.replace(table, **section.subset("offset", "row_size", "row_offset"))
 
 

@@ -36,7 +36,19 @@ _LEAST_SHADOW = 0.05  # by which an object lowers the transmission in the middle
 
 @dataclass(frozen=True, eq=False)
 class RawValues:
-    """What one channel's files hold, with the meanings that `ChannelFiles` gives."""
+    """What one channel's files hold.
+
+    Attributes
+    ----------
+    kind, values
+        Whether the values are "log", "transmission" or "counts", and the values themselves.
+    air, dark
+        The counts with no object and with no beam, which only counts have.
+    photons
+        The photons in air, which only the other kinds may have.
+    mask
+        An array that is zero where readings are bad, if there is one.
+    """
 
     kind: str
     values: np.ndarray

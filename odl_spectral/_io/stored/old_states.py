@@ -9,7 +9,7 @@ _EARLIER_AUTOMATIC_METHODS = ("solver: data term: anchors 0", "solver: direction
 
 
 def migrate_state(state: State, format_number: int) -> State:
-    """Return a state that was stored in this format as today's solver takes it.
+    """Return a state that was stored in this format in the form that its solver takes.
 
     If its solver no longer exists, all that is returned is its images, as the entry "start".
     """
