@@ -71,6 +71,7 @@ def test_every_array_format_gives_the_same_data(load, tmp_path, simulated, stack
     assert np.array_equal(loaded.data[0].data, data)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(entry=st.sampled_from([entry for entry in FORMATS if "views" not in entry]), kept_share=st.floats(0, 0.95))
 def test_a_truncated_array_gives_the_right_data_or_our_own_error(tmp_path_factory, simulated, entry, kept_share):

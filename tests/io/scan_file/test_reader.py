@@ -153,6 +153,7 @@ VALUES = [
 EXTRA = ["kind", "window", "mask", "photons", "offset", "rows", "sensor", "matrix", "calibration", "detector", "shape"]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     line=st.sampled_from([number for number, line in enumerate(SCAN_FILE.splitlines()) if "=" in line]),
