@@ -59,7 +59,14 @@ def halve_scan(scan: ArrayScan) -> ArrayScan:
         halves_rows = halves_slices and ray_set.shape[1] >= _FEWEST_ALONG_Z
         selections.append(Selection(views=slice(None, None, 2 if has_views_to_spare else 1)))
         binnings.append(Binning(bins=2, rows=2 if halves_rows else 1))
-    return scan.select(selections).bin(binnings, coarse)
+    halved = scan.select(selections).bin(binnings, coarse)
+
+    # Readings whose rows could be halved go on in double precision, in which the initial rounds then fit each ray.
+    readings = []
+    for own, shape in zip(halved.readings, scan.model.acquisition.shapes, strict=True):
+        has_many_rows = len(shape) == 3 and shape[1] >= _FEWEST_ALONG_Z
+        readings.append(own.in_precision(float) if has_many_rows else own)
+    return halved.with_readings(readings)
 
 
 def _coarsen_grid(grid: Grid, factors: list[int]) -> Grid:
