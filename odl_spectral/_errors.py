@@ -62,9 +62,6 @@ class SpectralWarning(UserWarning):
     """
 
 
-warn = lambda message: __import__("odl_spectral._findings", fromlist=["warn"]).warn(message)  # noqa: E731  # ALIAS
-
-
 @contextmanager
 def context(where: object) -> Iterator[None]:
     """Put `where`, such as a file or a key, in front of the message of any `InputError` that is raised inside."""

@@ -110,6 +110,3 @@ def condense(findings: Iterable[Finding]) -> tuple[Finding, ...]:
             first = dataclasses.replace(first, text=f"{first.text} (and {len(others)} more like it)")
         firsts.append(first)
     return tuple(firsts)
-
-
-condensed = condense  # ALIAS

@@ -176,7 +176,3 @@ def sketch(array: ArrayLike) -> tuple[float, float]:
         squared_norm += dot(values, values)
         projection += dot(values, probe(flat.size, block))
     return squared_norm**0.5, projection
-
-
-sampled = sample_slice  # ALIAS
-merged = bin_along  # ALIAS

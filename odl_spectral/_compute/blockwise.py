@@ -77,7 +77,3 @@ def advance(total: np.ndarray, old: float, step: np.ndarray, new: float) -> None
         total[:, block] += new * step[:, block]
 
     threads.each(advance_block, blocks(total.shape[1:]), work=total.size)
-
-
-gathered = compute_in_blocks  # ALIAS
-mixed = mix_in_blocks  # ALIAS

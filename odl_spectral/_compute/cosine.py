@@ -25,6 +25,3 @@ def filter_slices(images: np.ndarray, gains: np.ndarray, in_place: bool = False)
     spectra = scipy.fft.dctn(images, axes=(1, 2), overwrite_x=in_place, workers=workers)
     spectra *= gains.astype(images.dtype)
     return scipy.fft.idctn(spectra, axes=(1, 2), overwrite_x=True, workers=workers)
-
-
-filtered = filter_slices  # ALIAS

@@ -170,7 +170,7 @@ def _describe_wrong_units(materials: Sequence[Material], precision: CramerRaoBou
     if levels[densest] > _TOO_DENSE and levels[lightest] > _TOO_DENSE_FOR_BONE:
         nearest = densest
         unit = "cm or m"
-    elif levels[lightest] < _TOO_LIGHT and precision.is_plain:
+    elif levels[lightest] < _TOO_LIGHT and precision.has_clear_shadow:
         nearest = lightest
         unit = "µm"
     else:
@@ -291,6 +291,3 @@ def _sample_good_readings(readings: Readings) -> np.ndarray:
     rows = [slice(None, None, 1 + count // _SAMPLED_ROWS) for count in readings.shape[1:-1]]
     sample = (views, *rows)
     return ndimage.uniform_filter1d(readings.data[sample], _AVERAGED_BINS, axis=-1)[readings.good[sample]]
-
-
-likely_mistakes = find_likely_mistakes  # ALIAS

@@ -86,7 +86,3 @@ def check_format(found: Toml, newest: int, kind: str) -> None:
 def safe_file_name(text: str) -> str:
     """Return the text with an underscore for each character that some system forbids in a file's name."""
     return re.sub(r"[^\w.+-]", "_", text)
-
-
-atomic = write_atomically  # ALIAS
-file_name = safe_file_name  # ALIAS

@@ -89,8 +89,6 @@ class ForwardModel:
         """Return what the real detectors make of an ideal detector's readings."""
         return ideal if self.detection is None else self.detection(ideal).values
 
-    detected = detect  # ALIAS
-
     def tangent(self, images: np.ndarray) -> "Tangent":
         """Return the exact derivative at `images`, which are remembered. At zero it is the paper's H."""
         if not images.any() and self.detection is None:

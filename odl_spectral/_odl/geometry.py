@@ -10,7 +10,6 @@ from odl.applications import tomo
 
 from .._errors import InputError, finite, finite_array, positive, whole
 from .._types import Geometry
-from .geometry_rays import SUPPORTED, rays_of  # noqa: F401  # ALIAS
 
 _LEAST_ANGLE_STEP = 1e-9  # radians; an angle that grows by no more than this does not count as increasing
 

@@ -239,6 +239,3 @@ def _astra_parallel_vectors(geometry: tomo.Parallel2dGeometry) -> np.ndarray:
     for x, y in (direction, centre, bin_step):
         columns += [y, -x]  # ASTRA's axes are ours turned by a quarter
     return np.stack(columns, axis=1)
-
-
-with_its_offset = restore_offset  # ALIAS

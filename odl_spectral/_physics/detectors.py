@@ -196,9 +196,6 @@ def check_pile_up(share: object) -> float:
     return lost
 
 
-checked_pile_up = check_pile_up  # ALIAS
-
-
 def _check_lag(lag: object) -> tuple[tuple[float, float], ...]:
     """Return a lag as its pairs (share, views), without those that have no share."""
     form = "a list of pairs [share, views]"

@@ -240,9 +240,6 @@ def as_materials(materials: Sequence[Material | str]) -> tuple[Material, ...]:
     return resolved
 
 
-checked_materials = as_materials  # ALIAS
-
-
 def material_index(materials: Sequence[Material], name: str) -> int:
     """Return the position of the named material among the basis materials."""
     names = [material.name for material in materials]

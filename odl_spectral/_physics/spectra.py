@@ -226,9 +226,6 @@ def layer_transmission(material: Material, thickness: ArrayLike, energies: np.nd
     return np.exp(-CM_PER_MM * np.multiply.outer(thickness, mu))
 
 
-transmission = layer_transmission  # ALIAS
-
-
 def split_at(spectrum: Spectrum, cuts: Iterable[float]) -> Spectrum:
     """Split each energy bin that lies across one of the `cuts` in keV, and share its photons by width.
 

@@ -23,8 +23,6 @@ from .._compute.simd import Lanes, Native, inlined, kernel
 from .._errors import InputError, size_text
 from .calibration import Calibration, air_levels, spectrum_factor
 from .effective_spectrum import EffectiveSpectrum, normalise
-
-from .effective_spectrum import effective_spectrum, energy_nodes  # noqa: F401  # isort: skip  # ALIAS
 from .materials import CM_PER_MM, Material
 from .scatter import Scatter, ScatterTangent, build_scatter
 

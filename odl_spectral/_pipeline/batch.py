@@ -10,7 +10,7 @@ from .._compute import scratch
 from .._compute.memory import check_memory
 from .._findings import Notes
 from .._io.files import check_writable
-from .._io.stored.checkpoint import checkpoint_folder, stored_parts
+from .._io.stored.checkpoint import checkpoint_folder, read_volume_split
 from .._odl.model import forward_of, job_model
 from .._odl.scan import Scan, array_scan_of, lazy_scan_of
 from .._results.record import Record
@@ -138,7 +138,7 @@ def _with_common_parts(options: Sequence[Options], outputs: Sequence[Path] | Non
     count = max(own.slabs for own in options)
     in_bands = options[0].in_bands
     if count and outputs:
-        count, in_bands = stored_parts(checkpoint_folder(outputs[0])) or (count, in_bands)
+        count, in_bands = read_volume_split(checkpoint_folder(outputs[0])) or (count, in_bands)
     return [dataclasses.replace(own, slabs=count, in_bands=in_bands) for own in options]
 
 

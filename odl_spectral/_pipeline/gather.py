@@ -9,7 +9,7 @@ import numpy as np
 from .._diagnostics.alignment import lean_finding
 from .._findings import Finding, Notes
 from .._io.stored.checkpoint import Checkpoint, checkpoint_folder, remove_checkpoints
-from .._io.stored.result_file import load_result, write_record, writing
+from .._io.stored.result_file import load_result, write_result
 from .._odl.scan import Scan, array_scan_of, lazy_scan_of, scan_origin
 from .._results.record import Images, Provenance, Record, Run, VolumeInParts, join_runs, run_messages
 from .._results.result import Result, record_of, result_of
@@ -93,8 +93,7 @@ class FinishedOnDisk(FinishedJobs):
         """Write the output, with one slice of a stack in memory at a time, and return the result that reads from it."""
         slices = (dataclasses.replace(self.record(row), runs=(run,)) for row, run in enumerate(whole.runs))
         records = slices if whole.is_stack else [whole]
-        with writing(self._output, "result", self._overwrite) as file:
-            write_record(file, whole.space, records, whole.slices, whole.provenance, whole.findings)
+        write_result(self._output, whole, records, self._overwrite)
         stored = record_of(load_result(self._output))
         return result_of(dataclasses.replace(stored, space=whole.space))
 

@@ -9,8 +9,6 @@ from .._tomo.rays import Rays
 from .extrapolation import RADIUS_MARGIN, extrapolate_readings
 from .problem import Problem
 from .reach import Reach
-from .reach import measure_reach as reach_of  # noqa: F401  # ALIAS
-from .reach import reach_finding as width_finding  # noqa: F401  # ALIAS
 
 _CLEAR_OF_SOURCE = 0.68  # of the source's distance from the axis: a square of this half width keeps the source outside
 
@@ -56,6 +54,3 @@ def _add_slices(problem: Problem, counts: tuple[int, int]) -> Problem:
     longer, window = problem.scan.model.grid.pad(ends)
     support = np.pad(problem.support, ends, mode="edge")
     return Problem(problem.scan.on_grid(longer), support, window=(*problem.window[:2], window[2]))
-
-
-whole_problem = enlarge_problem  # ALIAS

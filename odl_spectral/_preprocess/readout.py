@@ -34,9 +34,6 @@ def deconvolve(scan: ArrayScan) -> Sequence[Readings]:
     return [_richardson_lucy(readings, widths) if widths else readings for readings, widths in pairs]
 
 
-deconvolved = deconvolve  # ALIAS
-
-
 def _richardson_lucy(readings: Readings, widths: Mapping[int, float]) -> Readings:
     """Deconvolve by the iteration T ← T · K(t / K T), for the measured t and the blur K."""
     added = _ADDED_TRANSMISSION if readings.photons is None else _ADDED_PHOTONS / float(np.median(readings.photons))

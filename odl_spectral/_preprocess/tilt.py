@@ -81,9 +81,6 @@ class Tilt:
         along_bins = u * np.cos(self.angle) + v * np.sin(self.angle)
         return np.array([_as_index(along_rows, self.rows), _as_index(along_bins, self.bins)])
 
-    needed = needed_rows  # ALIAS
-    upright = make_upright  # ALIAS
-
 
 def _as_index(positions: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return positions in mm as fractional indices of evenly spaced cells."""

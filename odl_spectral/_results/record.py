@@ -52,9 +52,6 @@ class VolumeInParts:
         return total[index]
 
 
-Slabs = VolumeInParts  # ALIAS
-
-
 @dataclass(frozen=True, eq=False)
 class Run:
     """How the solver ended on one slice or volume.
@@ -203,9 +200,6 @@ def join_runs(parts: Sequence[Run]) -> Run:
         findings=condense(_run_findings(parts, is_stack=False)),
         spectra=known_spectra[0] if known_spectra else None,
     )
-
-
-joined_run = join_runs  # ALIAS
 
 
 def _add_up_bounds(constraints: Sequence[Constraint], parts: Sequence[Run]) -> tuple[Constraint, ...]:

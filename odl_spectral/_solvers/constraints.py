@@ -124,7 +124,3 @@ def _total_variation_of_mix(weights: np.ndarray, images: np.ndarray) -> float:
 
     gradients = (with_neighbours(gradient_of, block) for block in blocks(images.shape[1:]))
     return sum(float(magnitude(field).sum(dtype=float)) for field in gradients)
-
-
-rebinned = rescale_bound  # ALIAS
-reached_bounds = fill_in_bounds  # ALIAS

@@ -99,7 +99,3 @@ def _cell_fractions(space: odl.DiscretizedSpace) -> np.ndarray:
         along_axis[0] *= first
         along_axis[-1] *= last
     return fractions
-
-
-stacked = stack_leaves  # ALIAS
-checked_element = as_element  # ALIAS

@@ -113,6 +113,3 @@ def restore_history(history: History, columns: Mapping[str, ArrayLike]) -> Histo
 def _columns_of(history: History) -> dict[str, list[float]]:
     """Return the lists in which a history keeps its metrics."""
     return history._columns  # noqa: SLF001
-
-
-restored = restore_history  # ALIAS

@@ -67,8 +67,3 @@ def load_arrays(arrays: Mapping[str, np.ndarray], state: State) -> None:
     """Overwrite each of the `arrays`, in place, with the entry of `state` that has its name."""
     for name, array in arrays.items():
         array[...] = state[name]
-
-
-numbered = number_arrays  # ALIAS
-prefixed = add_prefix  # ALIAS
-part_of = extract_part  # ALIAS

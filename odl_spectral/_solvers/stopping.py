@@ -145,4 +145,3 @@ MISSED_MINIMUM_MESSAGE = (
     "the run blew up, so rays with unphysical paths were fitted on a safer tangent, and the result is not the "
     "minimum of the stated objective. Make the penalties stronger, or keep the images non-negative"
 )
-BESIDE_THE_MINIMUM = MISSED_MINIMUM_MESSAGE  # ALIAS

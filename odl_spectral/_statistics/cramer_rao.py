@@ -53,8 +53,6 @@ class CramerRaoBound:
     has_clear_shadow: bool
     is_air: bool
 
-    is_plain = property(lambda self: self.has_clear_shadow)  # ALIAS
-
     def errors(self, diameter: float) -> np.ndarray:
         """Return the standard error of each basis image's mean over a disc of `diameter` mm in one slice.
 

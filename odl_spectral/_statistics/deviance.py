@@ -111,6 +111,3 @@ def value_and_slopes(likelihood: Likelihood, readings: Sequence[np.ndarray]) -> 
 def transmission_of(g: np.ndarray) -> np.ndarray:
     """Return exp(-g) in double precision. It stays finite for the negative paths that a line search may try."""
     return np.exp(-np.maximum(g, _BRIGHTEST), dtype=float)
-
-
-transmitted = transmission_of  # ALIAS

@@ -78,9 +78,6 @@ class Likelihood:
         other.scan = scan.as_transmission()
         return other
 
-    def of(self, readings: Sequence[Readings]) -> "Likelihood":  # ALIAS
-        return self.for_scan(self.scan.with_readings(readings))  # ALIAS
-
     def score_and_information(
         self, ray_set: int, paths: np.ndarray, views: Views, offset: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -207,11 +204,6 @@ class Likelihood:
 
         over_blocks(fill, sets)
         return paths
-
-    expand = score_and_information  # ALIAS
-    physical = move_towards_water  # ALIAS
-    predicted = predict  # ALIAS
-    water_equivalent = all_water_paths  # ALIAS
 
 
 def _mean_attenuations(model: ForwardModel) -> np.ndarray:

@@ -29,8 +29,6 @@ from .high_pass import (
 )
 from .nested_thresholds import mark_nested_channels
 
-from .nested_thresholds import noise_correlation  # noqa: F401  # isort: skip  # ALIAS
-
 _CLASS_SIZE = 3 * FEWEST_READINGS  # the fewest readings in a class of brightness
 _BRIGHTNESS_VIEWS = 9  # a reading's brightness is the mean over so many views
 _HARDENING = 1.35  # the most by which a hardened beam raises an integrating detector's gain

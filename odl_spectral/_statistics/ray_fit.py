@@ -67,9 +67,6 @@ def fit_by_likelihood(likelihood: Likelihood, information: Sequence[np.ndarray] 
     return all_paths
 
 
-decomposed = fit_by_likelihood  # ALIAS
-
-
 def weak_prior_information(likelihood: Likelihood, all_paths: Sequence[np.ndarray]) -> np.ndarray:
     """Return the inverse covariance of paths of which all that is known is to attenuate no more than the object.
 

@@ -170,6 +170,3 @@ def _apply_ramp_filter(sinograms: np.ndarray, step: float, cutoff: float) -> np.
     response = (scipy.fft.rfft(ramp).real * hann / step).astype(sinograms.dtype)
     with scipy.fft.set_workers(threads.transform_thread_count(sinograms.size)):
         return scipy.fft.irfft(scipy.fft.rfft(sinograms, size) * response, size)[..., :bins]
-
-
-ray_shares = redundancy_weights  # ALIAS

@@ -64,5 +64,3 @@ class Grid:
         """Return each pixel's distance in mm from the line along z through `point`."""
         x, y = np.ix_(*self.axes)[:2]
         return np.broadcast_to(np.hypot(x - point[0], y - point[1]), self.shape)
-
-    padded = pad  # ALIAS

@@ -31,6 +31,3 @@ def find_crossing_rays(rays: Rays, radius: float, low: float, high: float) -> tu
     if not views.size:
         return None
     return slice(views.min(), views.max() + 1), slice(rows.min(), rows.max() + 1)
-
-
-crossing = find_crossing_rays  # ALIAS

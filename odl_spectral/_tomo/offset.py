@@ -174,6 +174,3 @@ def _extrapolate_ends(sinogram: _Sinogram, step: float) -> _Sinogram:
     after = values[-1] + _EXTRAPOLATION * (values[-1] - values[-3]) / 2
     beyond = _EXTRAPOLATION * step
     return _Sinogram(np.concatenate([[-beyond], angles, [angles[-1] + beyond]]), np.vstack([before, values, after]))
-
-
-Pairs = ConjugateRays  # ALIAS

@@ -226,8 +226,6 @@ class Rays:
         tangent = np.sign(curvature) * np.array([inward[1], -inward[0]])
         return _Arc(tangent, inward, abs(float(curvature)))
 
-    shifted = shift_detector  # ALIAS
-
 
 def index_lines(rays: Rays, grid: Grid, views: slice = slice(None)) -> Lines:
     """Return `Rays.lines` in the pixel indices of `grid`, in which the first pixel's centre is at (0, 0)."""

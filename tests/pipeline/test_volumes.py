@@ -16,7 +16,7 @@ import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._compute import scratch
 from odl_spectral._compute.memory import library_bytes
-from odl_spectral._io.scan_file.fields import Field
+from odl_spectral._io.scan_file.detector_array import DetectorArray
 from odl_spectral._odl.binning import bin_scan
 from odl_spectral._odl.model import forward_of
 from odl_spectral._odl.scan import lazy_scan_of
@@ -78,8 +78,8 @@ def errors(result):
 @pytest.mark.parametrize("slices", [2, 12])
 @pytest.mark.slow
 def test_an_object_longer_than_the_volume_is_right_in_every_slice_and_other_rows_are_not_read(tmp_path, slices):
-    path, read, rows = write(tmp_path, slices), Field.exposures, []
-    with mock.patch.object(Field, "exposures", lambda *a: rows.append((found := read(*a)).shape[1]) or found):
+    path, read, rows = write(tmp_path, slices), DetectorArray.read_frames, []
+    with mock.patch.object(DetectorArray, "read_frames", lambda *a: rows.append((found := read(*a)).shape[1]) or found):
         result = osp.reconstruct(osp.load_scan(path))
     assert result.space.shape == (36, 36, slices) and errors(result).max() < 7 and max(rows) < 32
 
@@ -181,7 +181,7 @@ def test_readings_do_not_depend_on_how_many_rows_are_read_together(tmp_path, mon
     with pytest.warns(osp.SpectralWarning, match="zero or negative"):
         scan, window = osp.load_scan(write(tmp_path, photons=8)), [Selection(rows=slice(3, 37))]
         (whole,) = lazy_scan_of(scan).source.read(window)
-        monkeypatch.setattr("odl_spectral._io.scan_file.readings._READ_TOGETHER", 10_000)
+        monkeypatch.setattr("odl_spectral._io.scan_file.source._READ_TOGETHER", 10_000)
         (banded,) = lazy_scan_of(scan).source.read(window)
     assert banded.data == pytest.approx(whole.data, abs=1e-6) and banded.deficit == pytest.approx(
         whole.deficit, abs=1e-6
@@ -232,8 +232,10 @@ def test_on_a_cluster_it_stays_one_problem_and_outlives_a_worker_that_is_killed(
 @pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
 @pytest.mark.slow
 def test_calibrating_reads_only_the_rows_that_it_needs(tmp_path):
-    scan, read, sizes = osp.load_scan(write(tmp_path)), Field.exposures, []
-    with mock.patch.object(Field, "exposures", lambda *a: sizes.append((found := read(*a)).shape[1]) or found):
+    scan, read, sizes = osp.load_scan(write(tmp_path)), DetectorArray.read_frames, []
+    with mock.patch.object(
+        DetectorArray, "read_frames", lambda *a: sizes.append((found := read(*a)).shape[1]) or found
+    ):
         osp.calibrate(scan, made_of=["water"])
     assert sizes and max(sizes) < 12
 

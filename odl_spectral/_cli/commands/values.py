@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError, context, one_of, positive
-from ..._io.scan_file.physics import material_from
+from ..._io.scan_file.materials import parse_material
 from ..._physics.materials import Material
 from ..._simulation.phantoms import Ellipse
 from ..._solvers.constraints import Constraint
@@ -27,7 +27,7 @@ def _parse_table(text: str) -> Material | str:
             table = tomllib.loads(f"material = {text}")["material"]
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is no TOML table: {error}") from None
-        return material_from(table, Path())
+        return parse_material(table, Path())
 
 
 def parse_constraint(text: str) -> Constraint:

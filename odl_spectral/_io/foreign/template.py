@@ -110,6 +110,3 @@ def _shorten_path(path: Path, folder: Path) -> Path:
     path = path.resolve()
     folder = folder.resolve()
     return path.relative_to(folder) if path.is_relative_to(folder) else path
-
-
-scan_template = draft_scan_file  # ALIAS

@@ -67,9 +67,6 @@ class ArrayFile(ArraySource):
         """Return a warning of what the format has cost the readings, or None if it keeps them as they are."""
         return self._reader.describe_loss()
 
-    image_keys = read_image_keys  # ALIAS
-    loss = describe_loss  # ALIAS
-
     @functools.cached_property
     def _reader(self) -> Reader:
         """The reader for the file's format."""

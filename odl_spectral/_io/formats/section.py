@@ -81,8 +81,6 @@ class Section:
         """Return those of `keys` that are present, with their values, to pass on as options."""
         return {key: self._values[key] for key in keys if key in self._values}
 
-    given = subset  # ALIAS
-
     def refuse(self, keys: Collection[str], reason: str) -> None:
         """Raise if any of `keys` is present. `reason` completes the sentence "the key ..."."""
         for key in keys:
@@ -151,8 +149,3 @@ def _find_missing(value: Toml, name: str) -> Iterator[str]:
             yield from _find_missing(inner, f"channel {number}" if name == "channel" else name)
     elif value == MISSING:
         yield name
-
-
-file_section = parse_file_section  # ALIAS
-array_file = parse_array_file  # ALIAS
-complete = require_complete  # ALIAS

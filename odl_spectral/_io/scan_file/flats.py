@@ -4,10 +4,11 @@ import numpy as np
 
 from ..._compute.arrays import rms
 from ..._findings import Finding
+from ..._statistics.robust import robust_std
 
 FEWEST_FRAMES = 3  # from which an odd frame, or a variance, can be told
 
-_SIGMA_PER_MAD = 1.4826  # a Gaussian's standard deviation over its median absolute value
+
 _MAD_PER_SIGMA = 0.6745  # the inverse of that
 _FEW_PHOTONS = 12  # so few are too noisy to be compared by their ratio
 _LEAST_SIGNAL = 1e-9  # keeps a cell without any from dividing by zero
@@ -36,7 +37,7 @@ def estimate_flat_error(frames: np.ndarray) -> np.ndarray | None:
     excess = frames - levels * usual
 
     # The noise is taken to grow as the root of the signal, with one factor for the whole detector.
-    noise_factor = _SIGMA_PER_MAD * np.median(np.abs(excess) / np.sqrt(np.maximum(usual, _LEAST_SIGNAL)))
+    noise_factor = robust_std(excess / np.sqrt(np.maximum(usual, _LEAST_SIGNAL)))
     noise = noise_factor * np.sqrt(np.maximum(usual, 0))
     allowed_excess = _ZINGER_SIGMAS * noise + _NO_FLUCTUATION * np.abs(usual) + _FEW_PHOTONS
     good = (np.abs(levels - 1) < _NO_FLUCTUATION) & (excess < allowed_excess)

@@ -179,6 +179,3 @@ def remove_checkpoints(folder: Path, count: int) -> None:
             path.unlink()
     with contextlib.suppress(OSError):  # the folder stays if anything else is in it
         folder.rmdir()
-
-
-stored_parts = read_volume_split  # ALIAS

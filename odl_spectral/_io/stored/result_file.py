@@ -120,6 +120,3 @@ class _ImagesOnDisk:
             if self._path.stat().st_mtime_ns != self._modified:
                 raise InputError("the file has changed since this result was loaded; load it again")
             return file["basis"][index]
-
-
-writing = create_file  # ALIAS

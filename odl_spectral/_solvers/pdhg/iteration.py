@@ -80,8 +80,6 @@ class PrimalDual:
         """Whether the run has blown up so often that it keeps the safeguard, and so misses a stated minimum."""
         return self._prior.is_penalty and self._steps.restarts >= _UNGUARDED_TRIES
 
-    is_beside_the_minimum = misses_minimum  # ALIAS
-
     def solution(self) -> np.ndarray:
         """Return the basis images ``[material, *image]`` that are the result if the run ends here."""
         return self._prior.finish(self.images)

@@ -199,6 +199,3 @@ class PWLS:
             D_g=misfit * count_rays(self._likelihood.model.acquisition) ** 0.5,
             epsilon=self.discretisation.epsilon,
         )
-
-
-AutomaticRun = PWLS  # ALIAS

@@ -3,8 +3,3 @@
 `parser.read_table` finds the `table.Table` in a file: `cells` splits its lines, and `body` tells its rows from titles
 and footers. `spectra`, `attenuation`, `lists` and `slabs` then pick the columns that they need.
 """
-
-from .attenuation import load_material  # noqa: F401  # ALIAS
-from .energies import KEV_PER_UNIT as KEV  # noqa: F401  # ALIAS
-from .slabs import read_slabs  # noqa: F401  # ALIAS
-from .spectra import load_spectrum  # noqa: F401  # ALIAS

@@ -31,7 +31,6 @@ class Denoiser(Prior):
     needs_fixed_steps = True
     may_cycle = True
     divergence_message = DENOISER_DIVERGENCE_MESSAGE
-    blame = DENOISER_DIVERGENCE_MESSAGE  # ALIAS
 
     def __init__(self, denoiser: Denoise, support: np.ndarray) -> None:
         super().__init__(support)
@@ -70,6 +69,3 @@ def apply_denoiser(denoiser: Denoise, images: np.ndarray) -> np.ndarray:
         count = np.count_nonzero(~np.isfinite(result))
         raise InputError(f"the denoiser returned {count} values that are NaN or infinite")
     return result.astype(images.dtype, copy=False)
-
-
-denoised = apply_denoiser  # ALIAS

@@ -200,6 +200,3 @@ def find_conjugate_proximal(g: Functional) -> Callable[[float], odl.Operator]:
     raise InputError(
         f"g needs a proximal, or its convex conjugate does; put any operator inside g into L ({failures[0]})"
     )
-
-
-conjugate_proximal = find_conjugate_proximal  # ALIAS

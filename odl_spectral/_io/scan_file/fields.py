@@ -1,1 +1,0 @@
-from .detector_array import DetectorArray as Field  # noqa: F401  # ALIAS

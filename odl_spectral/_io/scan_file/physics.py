@@ -1,1 +1,0 @@
-from .materials import parse_material as material_from  # noqa: F401  # ALIAS

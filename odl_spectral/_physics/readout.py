@@ -1,3 +1,0 @@
-from .effects import blur
-
-blurred = blur  # ALIAS

@@ -1,1 +1,0 @@
-from ..linearisation.least_squares import WeightedLeastSquares  # noqa: F401  # ALIAS

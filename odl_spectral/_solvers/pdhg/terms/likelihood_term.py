@@ -1,1 +1,0 @@
-from ..linearisation.likelihood import LikelihoodTerm  # noqa: F401  # ALIAS
