@@ -61,7 +61,7 @@ def _format_top_level(descriptions: Sequence[Description], folder: Path) -> list
     materials = _format_value(_DEFAULT_MATERIALS[: len(descriptions)], folder)
     return [
         f'# Replace each "{MISSING}". odl-spectral check lists those that are left.',
-        *(f"# Not used: {entry}" for entry in unused),
+        *(_format_comment(f"Not used: {entry}") for entry in unused),
         "format = 1",
         f"materials = {materials}  # at most one for each channel; values are shares of these",
     ]
@@ -77,7 +77,7 @@ def _format_table(values: TomlTable, needed: Mapping[str, str], notes: Mapping[s
         line = f"{key} = {_format_value(values.get(key, MISSING), folder)}"
         comment = notes.get(key) or needed.get(key) or _OPTIONAL_KEYS.get(key)
         if comment:
-            line += f"  # {comment}"
+            line += f"  {_format_comment(comment)}"
         lines.append(line)
     return lines
 
@@ -98,6 +98,11 @@ def _format_value(value: Toml, folder: Path) -> str:
     if isinstance(value, Path):
         value = _shorten_path(value, folder).as_posix()
     return json.dumps(value, ensure_ascii=False)
+
+
+def _format_comment(text: str) -> str:
+    """Return a comment on one line. A file's own entries may hold line breaks, which would end it."""
+    return "# " + "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _format_key(key: str) -> str:

@@ -128,7 +128,10 @@ class DetectorTable:
         if self.reverse:
             shift = -shift
         offset = self.known_offset + shift * self.bin_size
-        return dataclasses.replace(self, bins=len(bins), bin_size=self.bin_size * bins.step, offset=offset)
+        row_size = self.row_size or self.bin_size  # skipping bins does not spread the rows
+        return dataclasses.replace(
+            self, bins=len(bins), bin_size=self.bin_size * bins.step, offset=offset, row_size=row_size
+        )
 
     def select_rows(self, rows: range) -> "DetectorTable":
         """Return the detector that has only these rows. The number of its own must be known."""

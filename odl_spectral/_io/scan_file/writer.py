@@ -134,9 +134,11 @@ def _describe_scan(scan: Scan, attachments: Attachments) -> dict[str, Toml]:
 def _extract_shared_table(channels: list[dict[str, Toml]], name: str) -> dict[str, Toml]:
     """Return the first channel's table `name` for all to share, and leave each channel only what differs from it.
 
-    A channel can override a key but cannot unset one, so the keys that only some detectors have are never shared.
+    A channel can override a key but cannot unset one, so only keys that all channels have are shared.
+    Those of the sensitivity always stay with their channel.
     """
-    shared = {key: value for key, value in channels[0][name].items() if key not in SENSITIVITY_KEYS}
+    common_keys = set.intersection(*(set(channel[name]) for channel in channels)) - set(SENSITIVITY_KEYS)
+    shared = {key: value for key, value in channels[0][name].items() if key in common_keys}
     for channel in channels:
         channel[name] = {key: value for key, value in channel[name].items() if shared.get(key) != value}
         if not channel[name]:

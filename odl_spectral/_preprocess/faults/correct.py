@@ -111,15 +111,13 @@ class _ScanCorrection:
         return threads.each(step, self.channels, work=self.channels[0].good.size)
 
     def _leave_out_zingers(self) -> None:
-        """Leave out each channel's zingers, with the other channels of its rays as witnesses."""
+        """Leave out each channel's zingers, with the other channels of its rays as witnesses.
 
-        def in_channel(channel: ChannelCorrection) -> None:
-            """Leave out those of one channel."""
-            number = self.channels.index(channel)
+        The channels take turns, since each reads the masks that the others change.
+        """
+        for number, channel in enumerate(self.channels):
             witnesses = [self.channels[other] for other in self._others_on_same_rays(number)]
             leave_out_zingers(channel, witnesses, self._gain_errors[number])
-
-        self._in_each_channel(in_channel)
 
     def _correct_drift(self) -> None:
         """Divide out the drift of the tube's output. Levels of air that were given are all applied here."""

@@ -1,5 +1,6 @@
 """What `init` takes from scanners' own files, against scans that are simulated in their conventions."""
 
+import dataclasses
 import json
 import tomllib
 
@@ -15,6 +16,7 @@ import odl_spectral as osp
 from odl_spectral._cli.main import main
 from odl_spectral._io.foreign import describe
 from odl_spectral._io.foreign.description import Description
+from odl_spectral._io.foreign.template import draft_scan_file
 
 LOG = small_scan().data[0].data
 COUNTS = np.round(30000 * np.exp(-LOG))
@@ -287,3 +289,9 @@ def test_init_sees_which_axis_holds_the_views(tmp_path, values):
         stated = tomllib.loads(run_init(tmp_path / name, tmp_path / name / "a.npy").read_text("utf-8"))
         data = stated["channel"][0]["data"]
         assert stated["detector"]["bins"] == 48 and (data == "a.npy" if name == "a" else data["axes"][0] == "bin")
+
+
+def test_a_line_break_in_an_unused_entry_stays_inside_its_comment(tmp_path):
+    description = dataclasses.replace(describe.describe_file(write_nikon(tmp_path)), unused=["stage = x\ny\rz"])
+    text = draft_scan_file([description], tmp_path)
+    assert "# Not used: stage = x y z\n" in text and tomllib.loads(text)["format"] == 1

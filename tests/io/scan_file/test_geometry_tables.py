@@ -49,3 +49,10 @@ def test_a_wrong_value_is_refused_by_the_name_of_its_key(wrong):
 def test_one_channel_may_be_a_parallel_beam_among_fans(load):
     scan = load('"high.txt"', '"high.txt"\ngeometry.beam = "parallel"')
     assert [rays_of(channel.geometry).parallel for channel in scan.model.channels] == [False, True]
+
+
+def test_every_other_bin_leaves_the_rows_as_high_as_they_were():
+    selected = DetectorTable(bins=24, bin_size=0.5, rows=6).select_bins(range(0, 24, 2))
+    table = GeometryTable(beam="cone", source_to_axis=300, source_to_detector=450)
+    geometry = build_geometry(np.zeros(1), table, selected, middle_angle=0.0)
+    assert geometry.det_partition.cell_sides == pytest.approx([1.0, 0.5])

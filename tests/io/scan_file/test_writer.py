@@ -107,3 +107,18 @@ def test_readings_of_no_counts_stay_so(tmp_path):
     osp.save_scan(osp.Scan(model, [data], photons=[10.0]), tmp_path / "s.toml")
     (readings,) = array_scan_of(osp.load_scan(tmp_path / "s.toml")).readings
     assert readings.as_transmission().transmission == pytest.approx(np.exp(-data), abs=1e-7)
+
+
+@pytest.mark.parametrize("second", ["fan", "parallel"])
+def test_a_channel_does_not_get_the_first_ones_axis_offset(tmp_path, second):
+    beside = osp.fan_geometry(turn(5), **FAN, **CELLS, axis_offset=4.0)
+    model, loaded = save_and_load(tmp_path, [osp.Channel(beside, LOW), osp.Channel(make_geometry(second), HIGH)])
+    assert_same_model(loaded, model)
+
+
+def test_a_circle_does_not_get_the_pitch_of_a_helix(tmp_path):
+    angles = turn(5)
+    helix = osp.cone_geometry(angles, **FAN, **CELLS, rows=4, heights=2 * (angles - angles.mean()))
+    circle = osp.cone_geometry(angles, **FAN, **CELLS, rows=4)
+    model, loaded = save_and_load(tmp_path, [osp.Channel(helix, LOW), osp.Channel(circle, HIGH)], VOLUME)
+    assert_same_model(loaded, model)
