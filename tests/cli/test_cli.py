@@ -92,3 +92,12 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
     assert not (tmp_path / "result.h5").exists() and main(arguments) == 0
     unbroken = osp.reconstruct(osp.load_scan(path), iterations=1000, tolerance=0)
     assert osp.load_result(tmp_path / "result.h5").basis == unbroken.basis
+
+
+def test_reconstruct_writes_what_python_gives_and_says_so(tmp_path, capsys):
+    path = write_scan(tmp_path)
+    assert run("reconstruct", path, "-o", tmp_path / "out", "--smoothing", 2, "--quiet") == 0
+    expected = osp.reconstruct(osp.load_scan(path), smoothing=2)
+    assert osp.load_result(tmp_path / "out" / "result.h5").basis == expected.basis
+    assert {file.name for file in (tmp_path / "out").iterdir()} == {"result.h5", *PICTURES}
+    assert f"converged after {expected.iterations} iterations" in capsys.readouterr().out

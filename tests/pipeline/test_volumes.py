@@ -108,6 +108,7 @@ def test_a_helix(tmp_path):
 
 
 @pytest.mark.parametrize("key", ["3", '"auto"'])
+@pytest.mark.slow
 def test_a_turned_detector_gives_the_upright_ones_readings(tmp_path, key):
     upright = osp.load_scan(write(tmp_path, 40)).data[0].data
     ignored = osp.load_scan(write(tmp_path, 40, tilt=3)).data[0].data
