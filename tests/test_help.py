@@ -36,7 +36,8 @@ def test_each_parameter_and_what_is_returned_is_described(label):
     member = CALLABLES[label]
     text = inspect.getdoc(member)
     described = re.findall(r"\w+", " ".join(re.findall(r"^([\w*, ]+) : ", text, re.MULTILINE)))
-    assert set(inspect.signature(member).parameters) - {"self", *described} == set()
+    not_for_users = {"self", "rest", "named"} if member is osp.Result else {"self"}
+    assert set(inspect.signature(member).parameters) - {*not_for_users, *described} == set()
     if inspect.isroutine(member) and member.__annotations__["return"] not in (None, "None"):
         assert "Returns\n-------" in text
 

@@ -23,7 +23,7 @@ def estimate_blur(model: ForwardModel, number: int, channel: Readings) -> float 
     if rays is None or channel.data.shape[axis] < 4 * _REACH:
         return None
     g, good = (np.moveaxis(part, axis, -1) for part in (channel.data, channel.good))
-    g, good = (part[:, rays.central_row()] if rays.heights else part for part in (g, good))
+    g, good = (part[:, rays.central_row()] if rays.is_cone else part for part in (g, good))
     level, widths = _SHADOW * float(np.quantile(g, 0.99)), []
     for view in np.unique(np.linspace(0, len(g) - 1, _EDGES // 2).astype(int)):
         for line, usable in ((g[view], good[view]), (g[view, ::-1], good[view, ::-1])):

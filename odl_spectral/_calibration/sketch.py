@@ -49,7 +49,7 @@ class Sketch:
             raise InputError(
                 "calibrating by names needs a channel for each material, all with the same detector; give known_basis"
             )
-        self._row = rays.central_row() if rays.heights else None
+        self._row = rays.central_row() if rays.is_cone else None
         self._merged = -(-first.positions.size // _BINS)
         order = np.argsort(first.angles)
         views, stride = order[:: -(-len(order) // _VIEWS)], -(-len(order) // _VIEWS)

@@ -159,5 +159,5 @@ def _obliquity(rays: Rays | None) -> np.ndarray:
     if rays is None or rays.parallel:
         return np.ones(())
     direction, central = rays.lines(slice(1))[1][:, 0], rays.reference[0] - rays.source[0]
-    rise = (rays.heights[1][0] + rays.heights[2] - rays.heights[0][0])[:, None] if rays.heights else 0.0
+    rise = rays.rows_above_source[:, None] if rays.is_cone else 0.0
     return np.hypot(np.hypot(*direction), rise) / (central @ direction / np.hypot(*central))

@@ -21,8 +21,8 @@ def conjugate_rays(scan: ArrayScan, channel: int) -> ConjugateRays:
 
     data = np.moveaxis(scan.readings[channel].data, ray_set.bin_axis, -1)
     good = np.moveaxis(scan.readings[channel].good, ray_set.bin_axis, -1)
-    if rays.heights:
-        if np.ptp(rays.heights[0]) > 0:
+    if rays.is_cone:
+        if rays.is_helical:
             raise InputError("estimating the offset needs a circular orbit")
         data = data[:, rays.central_row()]
         good = good[:, rays.central_row()]

@@ -69,9 +69,9 @@ class RaySet:
         assert self.rays is not None
         bin_axis = self.bin_axis % len(self.shape)
         positions = {bin_axis: self.rays.along_detector()}
-        if self.rays.heights:
+        if self.rays.is_cone:
             row_axis = 2 if self.has_bins_before_rows else 1
-            positions[row_axis] = self.rays.heights[2]
+            positions[row_axis] = self.rays.row_positions
         return positions
 
     def arrange(self, spectrum: EffectiveSpectrum) -> EffectiveSpectrum:

@@ -78,8 +78,9 @@ class Scan:
     model : SpectralModel
         The scanner, the materials and the image grid.
     data : element of ``model.range``, or sequence of arrays
-        -ln transmission, with one sinogram for each channel. Values that are not finite are masked, with a warning;
-        but with `photons`, +inf is a reading of no counts.
+        -ln transmission, with one sinogram for each channel, in the shape of its part of ``model.range``. That is
+        ``[view, bin]`` for a slice, and ``[view, row, bin]`` for a cone beam or a stack. Values that are not finite
+        are masked, with a warning; but with `photons`, +inf is a reading of no counts.
     photons : sequence of float or array, optional
         For each channel, the photons that a ray detects in air. Statistical weights need them, and the default method
         uses them. Each broadcasts against its sinogram, so one value for each bin will do.

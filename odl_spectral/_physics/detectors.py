@@ -131,6 +131,8 @@ class Detector:
             "lag": _check_lag(self.lag),
             "lag_start": one_of("lag_start", self.lag_start, ("settled", "air")),
         }
+        for name in EFFECT_KEYS:
+            assert name in checked, f"Detector.__post_init__ must check the setting {name}"
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.pile_up and self.response != "counting":

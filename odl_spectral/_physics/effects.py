@@ -1,8 +1,8 @@
 """What a detector makes of the transmissions T that reach it: blur, pile-up and lag.
 
-Each is an `Effect`, and `EFFECTS` at the end has their order. To add one, write its class here and list it there, and
-give its setting a field in both `Detector` and `Readout`. The model, its derivative, all solvers, scan files and
-checkpoints then have it.
+Each is an `Effect`, and `EFFECTS` at the end has their order. To add one, write its class here and list it there. Give
+its setting a field in both `Detector` and `Readout`, and check and describe it in `Detector`. The model, its
+derivative, all solvers, scan files and checkpoints then have it.
 """
 
 import abc

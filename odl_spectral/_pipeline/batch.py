@@ -70,7 +70,8 @@ class Batch:
         first = self._options[0]
         task_count = len(self._options) * self._job_count
         # A volume under the default method stays here, and only its views go to a cluster.
-        sends_whole_jobs = client is not None and not (first.solver == "default" and first.slabs == 1)
+        stays_here = first.solver == "default" and first.is_one_volume
+        sends_whole_jobs = client is not None and not stays_here
         counts_iterations = task_count == 1 and not sends_whole_jobs and first.method != "two-step"
         counted_jobs = None if counts_iterations else task_count
         with (
@@ -117,19 +118,22 @@ class Batch:
     ) -> Iterator[tuple[Label, Record]]:
         """Solve the tasks in this process, which spreads only a volume's views over any `client`."""
         linearise = linearise_locally if client is None else Shares(client)
-        handovers: dict[int, Handover] = {}
+        handover = Handover()
+        last_job = None
         for label, job, options in tasks:
-            handovers = {label.job: handovers.get(label.job, Handover())}
+            if label.job != last_job:
+                handover = Handover()
+                last_job = label.job
             surroundings = Surroundings(
                 checkpoint=self._finished[label.options].checkpoint(label.job),
                 on_iteration=progress.end_iteration,
-                handover=handovers[label.job],
+                handover=handover,
                 linearise=linearise,
             )
             record = solve(job, options, surroundings)
             del surroundings
             if label.options == len(self._options) - 1:
-                handovers.clear()  # frees the prepared problem before the next job is read
+                handover = Handover()  # frees the prepared problem before the next job is read
             yield label, record
 
 

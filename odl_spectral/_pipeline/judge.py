@@ -14,7 +14,7 @@ from .._solvers.pdhg.priors.denoiser import DENOISER_DIVERGENCE_MESSAGE
 from .._solvers.stopping import FIRST_CHECK, MISSED_MINIMUM_MESSAGE, cap_message
 from .options import Options
 
-_SETTLED = 40  # iterations of the preconditioned solvers, after which a misfit is the model's
+_SETTLED = 40  # iterations of PWLS or PDHG, after which a misfit is the model's
 _WILD = 1.5  # times the data: empty images leave a residual of the data's size, and diverged ones more than this
 _NO_SIGNAL = 1e-3  # in -ln transmission: a residual this small is not wild, even in a scan of nothing
 

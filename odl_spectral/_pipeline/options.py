@@ -71,7 +71,8 @@ class Options:
     may_grow
         Whether the image may be enlarged to hold the whole object.
     slabs
-        The number of parts in which a volume is solved, each from only the rays that see it. 0 is the scan as it is.
+        The number of parts in which a volume is solved, each from only the rays that see it. They are bands if
+        `in_bands`. It is 0 for a scan that is solved as it is, such as a slice or a stack.
     bin
         By how much the scan has been binned.
     in_bands
@@ -103,6 +104,11 @@ class Options:
         if self.method == "two-step":
             return "two-step"
         return "default" if self.priors.is_automatic else "given prior"
+
+    @property
+    def is_one_volume(self) -> bool:
+        """Whether the scan is a volume that is solved in one piece."""
+        return self.slabs == 1
 
     @property
     def statistical(self) -> bool:

@@ -65,9 +65,10 @@ def reconstruct(
     scan : Scan
         The model and its readings, from `load_scan`, `simulate` or `Scan`.
     method : {"preconditioned", "ncpd", "cpd", "two-step"}, optional
-        The default is ours. ``"ncpd"`` is the paper's non-convex primal-dual algorithm, and ``"cpd"`` its convex
-        counterpart, which keeps the beam hardening. ``"two-step"`` decomposes each ray and then uses filtered
-        backprojection, which needs every ray in every channel.
+        The default, ``"preconditioned"``, is penalised weighted least squares as above. With a prior of your own it is
+        the primal-dual solver of the function `preconditioned`. ``"ncpd"`` is the paper's non-convex primal-dual
+        algorithm, and ``"cpd"`` its convex counterpart, which keeps the beam hardening. ``"two-step"`` decomposes each
+        ray and then uses filtered backprojection, which needs every ray in every channel.
     gamma : float, optional
         The bound γ on the `total_variation` of the 100 keV image, in 1/cm. ``"ncpd"`` and ``"cpd"`` choose one from
         the data if none is given.

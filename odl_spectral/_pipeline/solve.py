@@ -112,8 +112,7 @@ def prepare_and_diagnose(
     clean = clean_scan(scan, corrections)
     prepared = prepare(clean, support, may_grow, cuts)
     mistakes: list[Finding] = [] if cuts else find_likely_mistakes(clean.scan, prepared.precision, prepared.reach)
-    of_its_size = prepared.findings[len(clean.findings) :]
-    return dataclasses.replace(prepared, findings=[*clean.findings, *mistakes, *of_its_size])
+    return dataclasses.replace(prepared, of_readings=[*prepared.of_readings, *mistakes])
 
 
 def _run_two_step(prepared: Prepared, weights: list[np.ndarray] | None, options: Options) -> Outcome:
@@ -133,7 +132,9 @@ def _run_iterative(
     history = History()
     handover = surroundings.handover
     state = {} if surroundings.checkpoint is None else surroundings.checkpoint.load_state()
-    if "start" in state:  # an earlier release's solver, of whose state only the images still apply
+    is_new_run = not state
+    has_only_images = "start" in state  # from an earlier release's solver, of whose state nothing else applies
+    if has_only_images:
         handover.images = prepared.problem.start_from(state["start"])
 
     solver: Solver
@@ -150,9 +151,9 @@ def _run_iterative(
             history=history,
             linearise=surroundings.linearise,
         )
-    if isinstance(solver, PWLS) and handover.images is not None and not state:
+    if isinstance(solver, PWLS) and is_new_run and handover.images is not None:
         solver.skip_initial_rounds()
-    if state and "start" not in state:
+    if not (is_new_run or has_only_images):
         solver.restore(extract_part(state, "solver"))
         restore_history(history, extract_part(state, "history"))
     # Both are as large as the images, and the solver has taken what it needs of them.

@@ -43,15 +43,23 @@ class Prepared:
         How well those determine each material.
     reach
         How far the object reaches.
-    findings
-        What was corrected, and then what is wrong with the object's size.
+    of_readings
+        The findings about the readings and their description, such as the faults that were corrected.
+    of_size
+        The finding that the object is too large for the image or the detector, if it is.
     """
 
     problem: Problem
     likelihood: Likelihood
     precision: CramerRaoBound
     reach: Reach
-    findings: list[Finding]
+    of_readings: list[Finding]
+    of_size: Finding | None
+
+    @property
+    def findings(self) -> list[Finding]:
+        """All findings, in the order in which they are reported."""
+        return [*self.of_readings] if self.of_size is None else [*self.of_readings, self.of_size]
 
 
 def clean_scan(scan: ArrayScan, corrections: bool) -> CleanScan:
@@ -85,8 +93,7 @@ def prepare(clean: CleanScan, support: np.ndarray, may_grow: bool, cuts: Cuts | 
     else:
         likelihood = Likelihood(problem.scan)
     too_large = reach_finding(scan.model, reach, may_grow)
-    findings = clean.findings if too_large is None else [*clean.findings, too_large]
-    return Prepared(problem, likelihood, determined, reach, findings)
+    return Prepared(problem, likelihood, determined, reach, of_readings=clean.findings, of_size=too_large)
 
 
 def _check_views_turn(model: ForwardModel) -> None:

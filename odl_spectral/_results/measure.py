@@ -19,6 +19,7 @@ from .._scan.signature import is_same_scan, signature
 from .._solvers.elements import as_array
 from .._statistics.cramer_rao import undetermined_message
 from .._types import ImageLike
+from .fractions import Mixture
 from .record import Record
 from .residual_fit import ResidualFit
 from .result import Result, mixture_of, record_of
@@ -140,13 +141,24 @@ def measure_all(
         warn(doubt)
 
     per_pixel = np.array([[1 / region.sum()] for region in regions])
-    if fractions is not None:  # a material that is not in the basis is only nearly a mix of it
+    if fractions is not None and mixture is not None:
         hardened = mixture_of(record, fractions, is_hardened=True)
-        basis_sums = sums @ np.linalg.pinv(matrix).T
-        variances += (basis_sums @ (hardened.matrix - matrix).T + (hardened.constant - constant) / per_pixel) ** 2
+        variances += _hardening_errors(mixture, hardened, sums, per_pixel) ** 2
     values = per_pixel * sums + constant
     errors = per_pixel * np.sqrt(variances + biases**2)
     return [_by_name(materials, *rows) for rows in zip(values, errors, strict=True)]
+
+
+def _hardening_errors(mixture: Mixture, hardened: Mixture, sums: np.ndarray, per_pixel: np.ndarray) -> np.ndarray:
+    """Return by how much the `sums` ``[region, material]`` of volume fractions change under harder spectra.
+
+    A material that is not in the basis is only nearly a mix of it, and which mix depends on the spectrum. `per_pixel`
+    is one over each region's number of pixels.
+    """
+    basis_sums = sums @ np.linalg.pinv(mixture.matrix).T
+    of_the_matrix = basis_sums @ (hardened.matrix - mixture.matrix).T
+    of_the_constant = (hardened.constant - mixture.constant) / per_pixel
+    return of_the_matrix + of_the_constant
 
 
 def _by_name(materials: Sequence[Material], values: np.ndarray, errors: np.ndarray) -> dict[str, Measurement]:

@@ -76,6 +76,11 @@ class Run:
     signature: np.ndarray | None = None
     spectra: np.ndarray | None = None
 
+    @property
+    def epsilon(self) -> float | None:
+        """The discretisation error ε at which the default method ended, or None after any other solver."""
+        return float(self.history["epsilon"][-1]) if "epsilon" in self.history else None
+
 
 @dataclass(frozen=True)
 class Provenance:

@@ -80,7 +80,7 @@ class RegionEstimator:
         copies = _filter_region(mask) * self._support
         # Summing the result over the region is summing x with these weights, since the filter is symmetric.
         summing_weights = self._discretisation.pixel_means(mask[None])[0]
-        fit = _ResidualFit(self._equations, copies)
+        fit = _FitByCopies(self._equations, copies)
 
         normal = fit.normal_equations()
         if not np.diag(normal.matrix).all():
@@ -166,7 +166,7 @@ class _Variances:
     observed: np.ndarray
 
 
-class _ResidualFit:
+class _FitByCopies:
     """The least-squares fit of the residuals by `copies` ``[copy, *image]`` of a region in each material.
 
     Its matrix M is as large as many scans, so it is made anew for each block of views that needs it.

@@ -49,9 +49,9 @@ class ResidualFit:
         if is_volume:
             covers_the_object &= _fill_added_slices(start, problem, record, first_slice)
 
-        history = record.runs[0].history
-        is_of_default_method = "epsilon" in history
-        start = undo_pixel_means(start, float(history["epsilon"][-1]) if is_of_default_method else 0.0)
+        epsilon = record.runs[0].epsilon
+        is_of_default_method = epsilon is not None
+        start = undo_pixel_means(start, epsilon or 0.0)
         settings = Settings(support=problem.support, tolerance=_LOOSE_TOLERANCE, window=problem.window)
         run = PWLS(prepared.likelihood, start, settings)
         if is_of_default_method:

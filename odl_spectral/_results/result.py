@@ -26,21 +26,14 @@ class Result:
     `reconstruct`, `sweep` and `load_result` make results; the constructor is not public. All images are ODL
     elements of `space`, and their arrays are ``image.data``.
 
-    Parameters
+    Attributes
     ----------
     space : odl.DiscretizedSpace
         The space of one image, in mm.
-    materials : sequence of Material
+    materials : tuple of Material
         The basis materials, in the order of `basis`.
     method : str
         The method that `reconstruct` used.
-    *rest, **named : object
-        The images and the solver's reports, in a form that may change between releases.
-
-    Attributes
-    ----------
-    space, materials, method
-        The first three parameters, with `materials` as a tuple.
 
     See Also
     --------
@@ -65,7 +58,7 @@ class Result:
     """
 
     def __init__(self, space: ImageSpace, materials: Sequence[Material], method: str, *rest: Any, **named: Any) -> None:
-        """Keep the arguments, which are the fields of a `Record`."""
+        """Keep the images and the solver's reports, whose form may change between releases."""
         self.space = space
         self.materials = tuple(materials)
         self.method = method

@@ -97,7 +97,7 @@ def bands(model: ForwardModel, count: int) -> list[Part]:
     all_rows = _rows_that_see_the_volume(model)
     parts = [_band(model, rows, all_rows) for rows in split_evenly(all_rows, count)]
 
-    source_height = _cone_beams(model)[0].heights[0][0]
+    source_height = _cone_beams(model)[0].source_heights[0]
     central = int(np.abs(model.grid.axes[2] - source_height).argmin())
     probe = slab(model, slice(central, central + 1), "two-step")
     parts.insert((count + 1) // 2, dataclasses.replace(probe, is_probe=True))

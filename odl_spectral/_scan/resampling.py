@@ -80,8 +80,8 @@ class Selection(Resampling):
         """Return the selected rays."""
         assert ray_set.rays is not None
         rays = ray_set.rays.of_views(self.views)
-        if rays.heights:
-            rays = dataclasses.replace(rays, heights=(*rays.heights[:2], rays.heights[2][self.rows]))
+        if rays.is_cone:
+            rays = rays.with_rows(rays.row_positions[self.rows])
         return RaySet(rays, rays.shape, trust=ray_set.trust)
 
     def array(self, values: np.ndarray, rank: int, own_axes: int = 0) -> np.ndarray:
@@ -131,8 +131,8 @@ class Binning(Resampling):
         """Return the rays through the middles of the new cells."""
         assert ray_set.rays is not None
         rays = ray_set.rays.with_bins(bin_along(ray_set.rays.along_detector(), self.bins, 0))
-        if rays.heights:
-            rays = dataclasses.replace(rays, heights=(*rays.heights[:2], bin_along(rays.heights[2], self.rows, 0)))
+        if rays.is_cone:
+            rays = rays.with_rows(bin_along(rays.row_positions, self.rows, 0))
         trust = None if ray_set.trust is None else self.array(ray_set.trust, len(rays.shape))
         return RaySet(rays, rays.shape, trust=trust)
 

@@ -14,7 +14,7 @@ from .constraints import Constraint, coefficients
 ITERATIONS = 2000  # the default cap on a run
 TOLERANCE = 5e-4  # the default, which is about 0.5 HU in water
 FIRST_CHECK = 20  # iterations; earlier iterates say nothing about the distance still to go
-ROUND = 5  # iterations; checks fall on multiples of this, where the preconditioned solver linearises
+ROUND = 5  # iterations; checks fall on multiples of this, where PDHG linearises
 
 _LEAST_WINDOW = 10  # iterations between two checks
 _BOUND_SLACK = 10  # times the tolerance; total variation settles later than the image, since it adds up every ripple

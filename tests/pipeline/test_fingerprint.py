@@ -109,6 +109,7 @@ def print_with(kind=None, name=None):
     ("kind", "name"), [(kind, f.name) for kind in OTHERS for f in dataclasses.fields(kind) if f.name != "is_log"]
 )
 def test_each_field_counts_but_the_limit_on_memory(kind, name):
+    assert name in OTHERS[kind], f"give {kind.__name__}.{name} another value in OTHERS"
     assert (print_with(kind, name).difference(print_with()) is None) == (name == "memory")
 
 

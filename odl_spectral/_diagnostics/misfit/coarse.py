@@ -70,14 +70,14 @@ class Coarse:
     def _sample(self, n: int, likelihood: Likelihood, paths: np.ndarray, fit: Fit) -> Sample:
         rays, shape = self.problem.scan.model.acquisition.rays[n], paths.shape[1:]
         assert rays is not None
-        turns = max(1, round(np.ptp(np.unwrap(np.arctan2(*rays.source.T))) / (2 * np.pi))) if rays.heights else 1
+        turns = max(1, round(np.ptp(np.unwrap(np.arctan2(*rays.source.T))) / (2 * np.pi))) if rays.is_cone else 1
         views = np.arange(shape[0])[:: -(-shape[0] // (_VIEWS * turns))]
         bins = -(-shape[-1] // max(min(_BINS[len(shape) - 2], 2 * len(views) // 3), 8))
-        rows = min(max(bins, -(-shape[1] // _ROWS)), max(shape[1] // 4, 1)) if rays.heights else 1
+        rows = min(max(bins, -(-shape[1] // _ROWS)), max(shape[1] // 4, 1)) if rays.is_cone else 1
 
         def small(run: slice) -> np.ndarray:
             found = with_neighbours(lambda wider: self._readings(n, likelihood, paths, fit, wider), run)
-            return bin_along(bin_along(found if rays.heights else found[:, :, None], rows, -2), bins, -1)
+            return bin_along(bin_along(found if rays.is_cone else found[:, :, None], rows, -2), bins, -1)
 
         whole = compute_in_blocks(small, shape, 1)
         (g, share, residual, variance), (own, slopes) = whole[:4, views], np.split(whole[4:, views], 2)
@@ -118,12 +118,12 @@ class Coarse:
         radius = radius if first.parallel else min(radius, 0.68 * float(np.hypot(*(first.source[0] - first.axis))))
         count = int(2 * radius / side)
         axes, sides = [centre + side * (np.arange(count) - (count - 1) / 2) for centre in first.axis], [side, side]
-        if first.heights:
+        if first.is_cone:
             ranges = np.array([(low.min(), high.max()) for low, high in (height_ranges(r, radius) for r in all_rays)])
             magnification = np.hypot(*(first.reference[0] - first.source[0])) / np.hypot(
                 *(first.axis - first.source[0])
             )
-            step = abs(np.diff(first.heights[2]).mean()) / magnification if len(first.heights[2]) > 1 else side
+            step = abs(np.diff(first.row_positions).mean()) / magnification if len(first.row_positions) > 1 else side
             axes.append(np.arange(ranges.min() - step, ranges.max() + 2 * step, step))
             sides.append(step)
         grid = Grid(tuple(axes), np.array(sides), np.dtype("float32"))

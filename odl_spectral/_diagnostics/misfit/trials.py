@@ -81,8 +81,8 @@ def _tilt(coarse: Coarse) -> Iterator[Sinograms]:
     if all(sample.g.shape[1] > 1 for sample in coarse.samples):
         yield [_sideways(sample) for sample in coarse.samples]
         yield [
-            _sideways(s) * s.rays.heights[2][:, None]
-            - np.gradient(s.g, s.rays.heights[2], axis=1) * s.rays.along_detector()
+            _sideways(s) * s.rays.row_positions[:, None]
+            - np.gradient(s.g, s.rays.row_positions, axis=1) * s.rays.along_detector()
             for s in coarse.samples
         ]
 
@@ -149,20 +149,21 @@ SPECIAL_CASES = {"axis offset": "offset", "tilt": "offset", "dark drift": "floor
 
 def helices(all_rays: Sequence[Rays]) -> Iterator[tuple[str, str, list[Rays]]]:
     """The kind, the text and the rays of each other helix that a scan file may have meant."""
-    if not all(rays.heights and np.ptp(rays.heights[0]) > 0 for rays in all_rays):
+    if not all(rays.is_helical for rays in all_rays):
         return
 
     def at(rays: Rays, z: np.ndarray) -> Rays:
         source, detector, rows = rays.heights
         return dataclasses.replace(rays, heights=(z, detector - source + z, rows))
 
-    yield "pitch", "the helix runs the other way; negate pitch", [at(rays, -rays.heights[0]) for rays in all_rays]
+    yield "pitch", "the helix runs the other way; negate pitch", [at(rays, -rays.source_heights) for rays in all_rays]
     unwound = []
     for rays in all_rays:
-        angles, steps = np.unwrap(np.arctan2(*rays.source.T[::-1])), np.diff(rays.heights[0])
+        angles, steps = np.unwrap(np.arctan2(*rays.source.T[::-1])), np.diff(rays.source_heights)
         pitch = TURN * np.median(steps / np.diff(angles))
         unwound.append(at(rays, pitch * (angles - (angles.min() + angles.max()) / 2) / TURN))
     if not all(
-        np.allclose(np.diff(a.heights[0]), np.diff(b.heights[0])) for a, b in zip(unwound, all_rays, strict=True)
+        np.allclose(np.diff(a.source_heights), np.diff(b.source_heights))
+        for a, b in zip(unwound, all_rays, strict=True)
     ):
         yield "helix angles", "the angles of a helix must count on past 360°, since they set its height", unwound

@@ -41,7 +41,11 @@ class Term(Protocol):
         """Return the weights of the term's majoriser, which are twice its derivative with respect to T.
 
         `tensors` holds T and must not be changed. It and the new array that is returned are symmetric matrices
-        ``[entry, pixel]``, as the module `tensors` describes them.
+        ``[entry, pixel]``, as the module `tensors` describes them. `apply_to_eigenvalues` turns a scalar function
+        into such weights, for any number of materials.
+
+        The identity is the full strength, which `JointVariation` has in flat areas. At an edge that term's weight is
+        far below a hundredth, so even a small weight that does not fall there blurs edges.
         """
 
 

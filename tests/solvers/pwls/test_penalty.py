@@ -13,6 +13,7 @@ from odl_spectral._solvers.pwls import majoriser as majoriser_module
 from odl_spectral._solvers.pwls.certainty import Certainty
 from odl_spectral._solvers.pwls.majoriser import Majoriser
 from odl_spectral._solvers.pwls.penalty import Penalty, make_penalty
+from odl_spectral._solvers.pwls.tensors import apply_to_eigenvalues
 
 MATERIALS = [*small_model().materials, cases.IODINE]
 LEVELS = np.array([1.0, 0.4, 2.0])
@@ -123,10 +124,10 @@ def test_tiles_give_the_weights_of_the_whole_image(monkeypatch):
 
 def test_a_new_term_needs_only_its_weights():
     class Tikhonov:
-        """The term ½ tr T."""
+        """The term ½ tr T, which smooths edges with the full strength of a flat area."""
 
         def weights(self, tensors):
-            return np.array([[1.0], [0.0], [1.0]]) * np.ones_like(tensors)
+            return apply_to_eigenvalues(np.ones_like, tensors)
 
     certainty, z = made_up_problem(2, (4, 9))
     certainty = dataclasses.replace(certainty, curvature=np.ones((4, 9)))
