@@ -46,12 +46,15 @@ class Origin:
 
 @dataclass(eq=False)
 class _Loaded:
-    """A scan's readings in memory. The first three fields are what users see, and may change in place."""
+    """A scan's readings in memory. The first three fields are what users see, and may change in place.
+
+    The `rest` is all else that each channel's `Readings` know. It holds none of those three, so nothing is kept twice.
+    """
 
     data: Element
     photons: list[np.ndarray | None]
     mask: list[np.ndarray | None]
-    as_loaded: list[Readings]
+    rest: list[Readings]
 
     @classmethod
     def of(cls, model: SpectralModel, given: Sequence[Readings]) -> "_Loaded":
@@ -62,12 +65,8 @@ class _Loaded:
             as_element("data", model.range, data, "channels")  # raises, and names the shapes
         photons = [own.photons for own in readings]
         masks = [own.mask for own in readings]
-        return cls(model.range.element(data), photons, masks, readings)
-
-    def readings(self) -> list[Readings]:
-        """Return each channel's readings as they are now."""
-        fields = zip(self.as_loaded, leaves(self.data), self.photons, self.mask, strict=True)
-        return [dataclasses.replace(own, values=data, photons=air, mask=mask) for own, data, air, mask in fields]
+        rest = [dataclasses.replace(own, values=np.empty(0), photons=None, mask=None) for own in readings]
+        return cls(model.range.element(data, copy=False), photons, masks, rest)
 
 
 class Scan:
@@ -120,17 +119,18 @@ class Scan:
         given = [Readings(*arrays) for arrays in zip(leaves(element), all_photons, masks, strict=True)]
         with taking_notes() as notes:
             loaded = _Loaded.of(model, given)
-        if all(own.data is array for own, array in zip(loaded.as_loaded, leaves(element), strict=True)):
+        if all(np.may_share_memory(*pair) for pair in zip(leaves(loaded.data), leaves(element), strict=True)):
             loaded.data = element  # the user's own element, since nothing in it had to be mended
 
         self.model = model
         self._origin = Origin(findings=tuple(notes.findings))
-        self._source: ReadingsSource = InMemory(loaded.as_loaded)
+        self._source: ReadingsSource | None = None
         self._loaded = loaded
 
     @functools.cached_property
     def _loaded(self) -> _Loaded:
         """The readings, which a scan that stayed on disk reads on first use."""
+        assert self._source is not None
         return _Loaded.of(self.model, self._source.read_all())
 
     @property
@@ -168,7 +168,8 @@ class Scan:
         """
         if whole("row", row, least=0) >= (self.slices or 0):
             raise InputError(f"there is no slice {row} in a scan with {self.slices or 'no'} slices")
-        return scan_from(job_model(self.model), lazy_scan_of(self).source.read_row(row))
+        readings = lazy_scan_of(self).source.read_row(row)
+        return scan_from(job_model(self.model), readings)
 
     def __repr__(self) -> str:
         return f"Scan({self.model!r})"
@@ -207,30 +208,39 @@ def check_is_scan(scan: object) -> None:
 
 def scan_on_disk(model: SpectralModel, source: ReadingsSource) -> Scan:
     """Return a scan that reads from `source` only what is needed of it."""
-    scan = Scan.__new__(Scan)
-    scan.model = model
-    scan._origin = Origin()
-    scan._source = source
-    return scan
+    return _create_scan(model, source, Origin())
 
 
 def scan_from(model: SpectralModel, readings: Sequence[Readings]) -> Scan:
     """Return the scan of these readings, which keeps all that they know beside data, photons and mask."""
-    loaded = _Loaded.of(model, readings)
-    scan = scan_on_disk(model, InMemory(loaded.as_loaded))
+    with taking_notes() as notes:
+        loaded = _Loaded.of(model, readings)
+    scan = _create_scan(model, None, Origin(findings=tuple(notes.findings)))
     scan._loaded = loaded
     return scan
 
 
+def _create_scan(model: SpectralModel, source: ReadingsSource | None, origin: Origin) -> Scan:
+    """Return a scan with no readings in memory, which the public constructor cannot make."""
+    scan = Scan.__new__(Scan)
+    scan.model = model
+    scan._source = source
+    scan._origin = origin
+    return scan
+
+
 def array_scan_of(scan: Scan) -> ArrayScan:
-    """Return the scan on arrays, with all of its readings."""
-    return ArrayScan(forward_of(scan.model), scan._loaded.readings())
+    """Return the scan on arrays, with all of its readings as they are now."""
+    fields = zip(scan._loaded.rest, leaves(scan.data), scan.photons, scan.mask, strict=True)
+    readings = [dataclasses.replace(rest, values=data, photons=air, mask=mask) for rest, data, air, mask in fields]
+    return ArrayScan(forward_of(scan.model), readings)
 
 
 def lazy_scan_of(scan: Scan) -> LazyScan:
     """Return the scan on arrays, without reading anything that is still on disk."""
-    is_loaded = "_loaded" in vars(scan)
-    return LazyScan(forward_of(scan.model), InMemory(scan._loaded.readings()) if is_loaded else scan._source)
+    if scan._source is None or "_loaded" in vars(scan):
+        return LazyScan(forward_of(scan.model), InMemory(array_scan_of(scan).readings))
+    return LazyScan(forward_of(scan.model), scan._source)
 
 
 def scan_origin(scan: Scan) -> Origin:

@@ -10,7 +10,7 @@ import odl
 from .._odl.model import SpectralModel, forward_of
 from .._scan.parts import Part
 from .._scan.readings import Readings
-from .._scan.resampling import resample_model
+from .._scan.resampling import model_of_part
 from .._scan.scan import ArrayScan
 from .._types import ImageSpace
 
@@ -43,7 +43,7 @@ class Job:
         """The job's scan on arrays."""
         model = forward_of(self.model)
         if self.part is not None:
-            model = resample_model(model, self.part.selections, self.part.grid(model.grid))
+            model = model_of_part(model, self.part.selections, self.part.grid(model.grid))
         return ArrayScan(model, self.readings)
 
     @property

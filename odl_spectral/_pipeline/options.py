@@ -205,8 +205,8 @@ def _check_method_takes(request: Request) -> None:
 
     for name in ("gamma", "constraints", "iterations", "tolerance", "smoothing"):
         value = getattr(request, name)
-        is_given = value != 1 if name == "smoothing" else value is not None
-        if is_given:
+        is_default = value is None or (name == "smoothing" and value == 1)
+        if not is_default:
             raise InputError(f'method "two-step" does not iterate, so it takes no {name}; cutoff sets its smoothing')
     if request.cutoff is not None and positive("cutoff", request.cutoff) > 1:
         raise InputError(f"cutoff is a share of the detector's Nyquist frequency, at most 1, not {request.cutoff}")

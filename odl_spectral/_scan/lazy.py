@@ -7,7 +7,7 @@ from typing import Protocol
 from .._model.forward import ForwardModel
 from .._tomo.grid import Grid
 from .readings import Readings, check_readings
-from .resampling import Selection, for_each_set, resample_model
+from .resampling import Selection, for_each_set, model_of_part
 from .scan import ArrayScan
 
 
@@ -56,6 +56,6 @@ class LazyScan:
         return [check_readings(own, channel, self.model.grid.dtype) for channel, own in enumerate(selected)]
 
     def select(self, selection: Selection | Sequence[Selection], grid: Grid | None = None) -> ArrayScan:
-        """Read the scan that `ArrayScan.select` would give, with the pixels of `grid` if that is given."""
+        """Read the scan of some views and rows, with the pixels of `grid` if that is given."""
         selections = for_each_set(selection, self.model)
-        return ArrayScan(resample_model(self.model, selections, grid), self.read(selections))
+        return ArrayScan(model_of_part(self.model, selections, grid), self.read(selections))

@@ -279,6 +279,28 @@ def resample_model(model: ForwardModel, resamplings: Sequence[Resampling], grid:
     return ForwardModel(Acquisition(grid or old.grid, sets, old.set_of), model.materials, channels)
 
 
+def model_of_part(model: ForwardModel, selections: Sequence[Selection], grid: Grid | None = None) -> ForwardModel:
+    """Return the model of a part of a volume. Sets of rays that differ only outside their selections become one."""
+    selected = resample_model(model, selections, grid)
+    distinct: list[RaySet] = []
+    numbers = []
+    for ray_set in selected.acquisition.sets:
+        equal = [number for number, other in enumerate(distinct) if _have_same_rays(ray_set, other)]
+        numbers.append(equal[0] if equal else len(distinct))
+        if not equal:
+            distinct.append(ray_set)
+    if len(distinct) == len(numbers):
+        return selected
+    set_of = [numbers[ray_set] for ray_set in selected.acquisition.set_of]
+    return ForwardModel(Acquisition(selected.grid, distinct, set_of), selected.materials, selected.channels)
+
+
+def _have_same_rays(first: RaySet, second: RaySet) -> bool:
+    """Tell whether two sets have the same rays in the same order."""
+    assert first.rays is not None and second.rays is not None
+    return first.rays.same_as(second.rays)
+
+
 def _varies(values: np.ndarray, axis: int) -> bool:
     """Tell whether an array has this axis, counted from its first, and more than one value along it."""
     return axis >= 0 and values.shape[axis] > 1

@@ -106,3 +106,15 @@ def test_a_lag_starts_in_air_only_if_the_first_view_is_kept(views, start):
     lagging = dataclasses.replace(model.channels[0], detector=osp.Detector(lag=[(0.1, 3)], lag_start="air"))
     scan = osp.simulate(osp.SpectralModel(model.space, model.materials, [lagging]), DISC)
     assert array_scan_of(scan).select(Selection(views)).model.readouts[0].lag_start == start
+
+
+@pytest.mark.parametrize(("rows", "set_of"), [(slice(2, 5), (0, 0)), (slice(1, 4), (0, 1))])
+def test_channels_share_their_rays_in_a_part_in_which_they_have_the_same_rows(rows, set_of):
+    tall, short = (osp.cone_geometry(turn(VIEWS), **FAN, bins=20, bin_size=8, rows=count) for count in (7, 5))
+    channels = [osp.Channel(tall, LOW), osp.Channel(short, HIGH)]
+    model = osp.SpectralModel(osp.image_space((12, 12, 4), 8.0), ["water", "bone"], channels)
+    scan = osp.simulate(model, DISC.basis(model.space))
+    part = lazy_scan_of(scan).select([Selection(rows=rows), Selection(rows=slice(1, 4))])
+    assert part.model.acquisition.set_of == set_of
+    predicted = part.model(DISC.basis(model.space).asarray())
+    assert np.array(predicted) == pytest.approx(np.array([own.data for own in part.readings]), abs=2e-5)
