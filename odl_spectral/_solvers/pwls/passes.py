@@ -101,8 +101,8 @@ def linearise_locally(data_term: DataTerm, whitening: np.ndarray, images: np.nda
         hessian.store(ray_set, views, whitened_factors)
 
         gradient = data_term.blur(ray_set, combine(whitened_factors, residuals))
-        diagonal = np.zeros_like(residuals[0])
-        variance = np.zeros_like(residuals[0])
+        diagonal = np.zeros(paths.shape[1:], factors.dtype)
+        variance = np.zeros(paths.shape[1:], factors.dtype)
         for equation, whitened_equation in zip(factors, whitened_factors, strict=True):
             weight = diagonal_scale * combine(whitened_equation, whitened_equation)
             diagonal += weight
