@@ -31,8 +31,11 @@ def above_thresholds(scan):
     return osp.Scan(osp.SpectralModel(model.space, model.materials, channels), data, photons=list(air))
 
 
-def random_setup(seed):
-    """The kind of detector, the model, a phantom of flat ellipses, and the photons in air."""
+def random_setup(seed, make_tube=osp.Spectrum.tube):
+    """The kind of detector, the model, a phantom of flat ellipses, and the photons in air.
+
+    `make_tube` gets each voltage with its filters, and returns the spectrum.
+    """
     rng = np.random.default_rng(seed)
     width, top, aluminium = [(8, 50, 0.5), (40, 80, 1.5), (180, 120, 4.0), (330, 130, 6.0)][rng.integers(4)]
     width *= rng.uniform(0.8, 1.15)
@@ -51,10 +54,10 @@ def random_setup(seed):
             turn, source_to_axis=distance, source_to_detector=1.8 * distance, curved=rng.random() < 0.5, **cells
         )
 
-    tube = osp.Spectrum.tube(top, filters={"Al": aluminium})
+    tube = make_tube(top, filters={"Al": aluminium})
     if kind == "voltages":
         voltages = np.linspace(0.6 * top, 1.15 * top, count).round()
-        channels = [osp.Channel(rays, osp.Spectrum.tube(kvp, filters={"Al": aluminium})) for kvp in voltages]
+        channels = [osp.Channel(rays, make_tube(kvp, filters={"Al": aluminium})) for kvp in voltages]
     elif kind == "layers":
         front = ("CsI", 0.2 * (top / 120) ** 2)
         channels = [

@@ -90,24 +90,37 @@ class Case:
             self.shared, self.model = on_rays_of_their_own(model, pattern)
         self.phantom = osp.Phantom(model.materials, [*phantom.ellipses, *details(rng, phantom, self.model.space)])
         self.text = f"{cases.described(self.kind, self.model, phantom, self.photons)}, {self.cells}, {pattern}"
-        self._clean = functools.cache(self._noiseless)
+        self._clean = functools.cache(self.noiseless_data)
 
-    def _noiseless(self, model):
+    def real_scanner(self, model):
+        """The scanner that takes the scan which `model` describes. `misstated` has cases in which they differ."""
+        return model
+
+    def simulate(self, model, phantom):
+        """Each channel's -ln transmission behind a phantom, with this case's kind of cells."""
         if self.cells == "consistent data" and model.space.ndim == 2:
-            return osp.simulate(model, self.phantom.basis(model.space)).data
+            return osp.simulate(model, phantom.basis(model.space)).data
         rays = 1 if self.cells == "thin rays" else 5 if model.space.ndim == 2 else 2
-        return osp.simulate(model, self.phantom, rays_per_cell=rays).data
+        return osp.simulate(model, phantom, rays_per_cell=rays).data
+
+    def noiseless_data(self, model):
+        """Each channel's -ln transmission in the scan which `model` describes."""
+        return self.simulate(self.real_scanner(model), self.phantom)
+
+    def detect(self, intensity):
+        """The mean reading of each cell, as a share of that in air, from the intensity that reaches it."""
+        if self.cells == "blurred cells":
+            return ndimage.gaussian_filter(intensity, self.blur, axes=range(1, intensity.ndim), mode="nearest")
+        return intensity
 
     def scan(self, noise_seed=None, *, shared=False):
         """The twin with `shared` rays has the same dose."""
         model = self.shared if shared else self.model
         rng = np.random.default_rng(self.seed if noise_seed is None else noise_seed)
         dose = self.photons * self.model.range.size / model.range.size
-        air, data = osp.simulate(model, model.domain.zero(), photons=dose).photons, []
+        air, data = osp.simulate(self.real_scanner(model), model.domain.zero(), photons=dose).photons, []
         for photons, part in zip(air, self._clean(model), strict=True):
-            intensity = np.exp(-part.data.astype(float))
-            if self.cells == "blurred cells":
-                intensity = ndimage.gaussian_filter(intensity, self.blur, axes=range(1, intensity.ndim), mode="nearest")
+            intensity = self.detect(np.exp(-part.data.astype(float)))
             data.append(np.log(photons / np.maximum(rng.poisson(photons * intensity), 0.5)))
         scan = osp.Scan(model, data, photons=air)
         return cases.above_thresholds(scan) if self.kind == "thresholds" else scan
