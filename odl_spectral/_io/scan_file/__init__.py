@@ -7,7 +7,8 @@ The tables and their keys. Where the writer needs them too, a module has both di
 
 From a ``[[channel]]`` table to a `Channel`:
     `windows` makes one table for each energy window, and `channel_plan` checks it. `channel_arrays` finds the arrays
-    that it names, and `layouts` tells what their axes are. `alignment` settles the detector's tilt and offset.
+    that it names, and `layouts` tells what their axes are. `exposure` settles that key, and `alignment` the
+    detector's tilt and offset.
 
 From those arrays to `Readings`, whenever some are needed:
     `source` reads them, each as a `detector_array`. `normalisation` turns the values into -ln transmission and judges

@@ -11,10 +11,12 @@ from ..._findings import Finding
 from ..._odl.channel import Channel
 from ..._physics.detectors import Detector
 from ..._physics.spectra import Spectrum
+from ..._scan.resampling import ALL
 from ..._types import Geometry, Toml
 from ..formats.section import Section
 from .channel_arrays import find_channel_files, select_data
 from .detector_array import DetectorArray
+from .exposure import estimate_exposure, parse_exposure
 from .geometry_tables import (
     AUTO,
     CELL_KEYS,
@@ -39,6 +41,7 @@ _CHANNEL_KEYS = (
     "air",
     "air_after",
     "dark",
+    "exposure",
     "photons",
     "mask",
     "window",
@@ -118,8 +121,17 @@ def plan_channel(table: Toml, name: str, shared_geometry: Section, shared_detect
         cells=cells,
         shares_offset=cells.offset == AUTO and "offset" not in own_detector,
         detector=detector,
-        files=find_channel_files(section, data, name),
+        files=_with_exposure(find_channel_files(section, data, name), section),
     )
+
+
+def _with_exposure(files: ChannelFiles, section: Section) -> ChannelFiles:
+    """Return the files with the exposure that the channel's table states, or that the middle row shows."""
+    exposure = parse_exposure(section.get("exposure", 1.0))
+    if exposure is None:
+        middle = files.data.shape[1] // 2
+        exposure = estimate_exposure(files.select(ALL, slice(middle, middle + 1)).read_raw())
+    return dataclasses.replace(files, exposure=exposure)
 
 
 def build_channel(plan: ChannelPlan, middle_angle: float) -> Channel:

@@ -33,6 +33,8 @@ _CLEARLY_NEGATIVE = -0.5  # low log data beyond this are more than noise about t
 _NEAR_ONE = 0.1  # by which a transmission in air may miss 1
 _LEAST_SHADOW = 0.05  # by which an object lowers the transmission in the middle of the detector
 
+_LONGER = 'If the views were exposed longer than the flat field, give exposure: the factor, or "auto"'
+
 
 @dataclass(frozen=True, eq=False)
 class RawValues:
@@ -48,6 +50,8 @@ class RawValues:
         The photons in air, which only the other kinds may have.
     mask
         An array that is zero where readings are bad, if there is one.
+    exposure
+        That of the views, over that of the flat field by which they are or were divided.
     """
 
     kind: str
@@ -56,12 +60,14 @@ class RawValues:
     dark: np.ndarray | float = 0.0
     photons: np.ndarray | float | None = None
     mask: np.ndarray | None = None
+    exposure: float = 1.0
 
 
 def normalise(raw: RawValues, channel: str) -> Readings:
     """Return the values as -ln transmission, with zero in the place of bad readings. `raw.values` may be overwritten.
 
-    Of counts, the transmission is (values - dark) / (air - dark). `channel` is the name that warnings start with.
+    Of counts, the transmission is (values - dark) / (air - dark) / exposure. `channel` is the name that warnings start
+    with.
     """
     values = raw.values
     photons = raw.photons
@@ -70,7 +76,7 @@ def normalise(raw: RawValues, channel: str) -> Readings:
     if raw.kind == "counts":
         assert raw.air is not None
         _check_not_wrapped(values)
-        photons = raw.air - raw.dark
+        photons = (raw.air - raw.dark) * raw.exposure
         is_alive = _find_cells_with_air(photons)
         fate = "have an air reading that is not above dark, and are left out"
         _report_left_out(np.broadcast_to(~is_alive & good, values.shape), channel, "bad cell", fate)
@@ -78,6 +84,10 @@ def normalise(raw: RawValues, channel: str) -> Readings:
         photons = np.where(is_alive, photons, 1.0)
         values = values - raw.dark
         values /= photons
+    elif raw.kind == "transmission":
+        values /= raw.exposure
+    else:
+        values += np.log(raw.exposure)
 
     _report_left_out(~np.isfinite(values) & good, channel, "not finite", "are not finite and are left out")
     good = good & np.isfinite(values)
@@ -159,7 +169,9 @@ def _check_is_log(values: np.ndarray, good: np.ndarray, channel: str) -> None:
             '-ln transmission; give kind = "counts" and air'
         )
     if low < _CLEARLY_NEGATIVE and -low > high:
-        raise InputError('the data are mostly negative, but kind = "log" means -ln transmission; change their sign')
+        raise InputError(
+            f'the data are mostly negative, but kind = "log" means -ln transmission; change their sign. {_LONGER}'
+        )
 
     at_edges = np.median(values[..., [0, -1]])
     in_middle = np.median(values[..., values.shape[-1] // 2])
@@ -187,7 +199,7 @@ def _check_is_transmission(transmission: np.ndarray, good: np.ndarray, photons_p
     bright = float(np.quantile(cell_means, _TAILS[1]))
     if bright > _BRIGHTEST + _ENOUGH_PHOTONS / photons_per_cell:
         hint = "check air" if kind == "counts" else 'counts need kind = "counts" and air, and -ln data kind = "log"'
-        raise InputError(f'kind = "{kind}" gives transmissions of {bright:.3g}, far above 1; {hint}')
+        raise InputError(f'kind = "{kind}" gives transmissions of {bright:.3g}, far above 1; {hint}. {_LONGER}')
 
 
 def _find_dead_cells(transmission: np.ndarray, good: np.ndarray, photons_per_cell: float, channel: str) -> np.ndarray:

@@ -86,6 +86,8 @@ class ChannelFiles:
         The photons in air, which only the other kinds may have.
     mask
         An array that is zero where readings are bad, if there is one.
+    exposure
+        That of the views, over that of the flat field.
     tilt
         How the detector is turned in its plane, or None if it is upright.
     """
@@ -97,6 +99,7 @@ class ChannelFiles:
     dark: NumberOrArray = 0.0
     photons: NumberOrArray | None = None
     mask: DetectorArray | None = None
+    exposure: float = 1.0
     tilt: Tilt | None = None
 
     def read(self, views: slice = ALL, rows: slice = ALL) -> Readings:
@@ -126,17 +129,22 @@ class ChannelFiles:
             mask=_select(self.mask, views, rows),
         )
 
+    def read_raw(self) -> RawValues:
+        """Return all values ``[view, row, bin]`` as the files hold them."""
+        return RawValues(
+            kind=self.kind,
+            values=self.data.read(),
+            air=None if self.air is None else self.air.read(),
+            dark=_read(self.dark),
+            photons=None if self.photons is None else _read(self.photons),
+            mask=None if self.mask is None else self.mask.read(),
+            exposure=self.exposure,
+        )
+
     def read_as_stored(self) -> Readings:
         """Return all readings ``[view, row, bin]``, without correcting any tilt."""
         with context(self.name):
-            raw = RawValues(
-                kind=self.kind,
-                values=self.data.read(),
-                air=None if self.air is None else self.air.read(),
-                dark=_read(self.dark),
-                photons=None if self.photons is None else _read(self.photons),
-                mask=None if self.mask is None else self.mask.read(),
-            )
+            raw = self.read_raw()
             readings = normalise(raw, self.name)
         return dataclasses.replace(
             readings, flat_error=self._judge_flat_frames(raw.dark), dark_variance=self._measure_dark_variance()
