@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compute.arrays import mix, sample_slice
 from .._physics.calibration import spectrum_factor
-from .._physics.materials import attenuations, is_contrast_agent
+from .._physics.materials import Material, attenuations, is_contrast_agent
 from .._physics.transmission import Transmission
 from .channel import ChannelModel
 from .forward import ForwardModel
@@ -60,6 +60,13 @@ def spectra_behind(model: ForwardModel, paths: Sequence[np.ndarray]) -> np.ndarr
         shares = _transmitted_shares(channel, mu, _central_paths(channel, mu, own_paths))
         rows.append(np.bincount(np.searchsorted(energies, own_energies), shares, len(energies)))
     return np.array(rows)
+
+
+def mean_attenuation(materials: Sequence[Material], spectra: np.ndarray) -> np.ndarray:
+    """Return each material's attenuation ``[channel, material]`` in 1/cm, under the `spectra` of `spectra_behind`."""
+    energies = spectra[0]
+    shares = spectra[1:]
+    return shares @ np.transpose([material.attenuation(energies) for material in materials])
 
 
 def _central_paths(channel: ChannelModel, mu: np.ndarray, paths: np.ndarray) -> np.ndarray:

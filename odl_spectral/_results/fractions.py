@@ -19,6 +19,7 @@ from scipy import ndimage, optimize
 
 from .._compute.arrays import mix
 from .._errors import InputError
+from .._model.equivalent import mean_attenuation
 from .._physics.effective_spectrum import normalise
 from .._physics.materials import Material, as_materials
 
@@ -31,7 +32,7 @@ _MISFIT_LIMIT = 0.06  # of the lightest material's attenuation: further than noi
 _SMOOTHING_WIDTH = 3  # pixels along each axis, over which that mean is taken
 _STEPS_PER_LIMIT = 4  # attenuations are rounded to so many steps of the limit, so that similar pixels share one fit
 _VOLUME_WEIGHT = 100.0  # makes a least-squares fit keep Σ f = 1
-_EXTRA_WATER = 1.5  # cm, by which `harden_spectra` thickens the object
+_EXTRA_WATER = 1.5  # cm, by which `_harden_spectra` thickens the object
 
 # For a result that does not know its spectra, single energies stand for the channels.
 _LOWEST_STAND_IN = 45  # keV
@@ -57,12 +58,14 @@ class Mixture:
             raise InputError(
                 f"fractions need {len(basis) + 1} materials, one more than the result has, not {len(self.materials)}"
             )
+        self._basis = basis
+        self._known_spectra = spectra
         if spectra is None:
             spectra = _stand_in_spectra(len(basis))
 
         # B and M, with each channel scaled so that all count alike.
-        basis_mu = _mean_attenuation(basis, spectra)
-        material_mu = _mean_attenuation(self.materials, spectra)
+        basis_mu = mean_attenuation(basis, spectra)
+        material_mu = mean_attenuation(self.materials, spectra)
         channel_scales = np.linalg.norm(material_mu, axis=1, keepdims=True)
         self._basis_mu = basis_mu / channel_scales
         self._material_mu = material_mu / channel_scales
@@ -96,6 +99,17 @@ class Mixture:
             is_filled = filling > _LEAST_FILLING
             fractions[:, has_air] = composition * np.minimum(filling, 1) * is_filled
         return fractions
+
+    def hardening_error(self, sums: np.ndarray, pixels: int) -> np.ndarray:
+        """Return by how much the `sums` ``[material]`` of the fractions over so many pixels change with harder spectra.
+
+        A material that is not in the basis is only nearly a mix of it, and which mix depends on the spectrum.
+        """
+        if self._known_spectra is None:
+            return np.zeros(len(sums))
+        hardened = Mixture(self._basis, self.materials, _harden_spectra(self._known_spectra))
+        basis_sums = np.linalg.pinv(self.matrix) @ (sums - pixels * self.constant)
+        return hardened.matrix @ basis_sums + pixels * hardened.constant - sums
 
     def holds_air(self, images: np.ndarray, region: np.ndarray) -> bool:
         """Return whether any pixel of the region ``[*image]`` holds air or lies beside it."""
@@ -170,13 +184,6 @@ def _stand_in_spectra(basis_count: int) -> np.ndarray:
     return np.vstack([energies, np.eye(count)])
 
 
-def _mean_attenuation(materials: Sequence[Material], spectra: np.ndarray) -> np.ndarray:
-    """Return each material's attenuation ``[channel, material]`` in 1/cm, averaged over each channel's spectrum."""
-    energies = spectra[0]
-    shares = spectra[1:]
-    return shares @ np.transpose([material.attenuation(energies) for material in materials])
-
-
 def _invert_volume_system(basis_mu: np.ndarray, material_mu: np.ndarray) -> np.ndarray:
     """Return the inverse of the system C f = x, Σ f = 1, given B and M. It maps (x, 1) to the fractions f."""
     in_basis = np.linalg.lstsq(basis_mu, material_mu)[0]
@@ -188,7 +195,7 @@ def _invert_volume_system(basis_mu: np.ndarray, material_mu: np.ndarray) -> np.n
     return np.linalg.inv(system)
 
 
-def harden_spectra(spectra: np.ndarray) -> np.ndarray:
+def _harden_spectra(spectra: np.ndarray) -> np.ndarray:
     """Return the spectra behind a little more water, which shows how fractions depend on the place in the object."""
     energies = spectra[0]
     shares = spectra[1:] * np.exp(-_EXTRA_WATER * Material("water").attenuation(energies))

@@ -1,5 +1,6 @@
 """Concentrations in a region, with their errors. The estimator itself is in `region.py`."""
 
+import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -21,8 +22,9 @@ from .._statistics.cramer_rao import undetermined_message
 from .._types import ImageLike
 from .fractions import Mixture
 from .record import Record
+from .region import Estimate
 from .residual_fit import ResidualFit
-from .result import Result, mixture_of, record_of
+from .result import Result, record_of
 
 Named = Sequence[Material | str]
 _MG_PER_G = 1000
@@ -107,33 +109,27 @@ def measure_all(
     scan = _as_reconstructed(scan, record)
     regions = [_check_region(mask, record.space.shape) for mask in masks]
 
-    # Each measured quantity is matrix @ (the basis images' means) + constant.
-    mixture = None if fractions is None else mixture_of(record, fractions)
-    if mixture is None:
-        materials = record.materials
-        matrix = np.diag([_MG_PER_G * material.density for material in materials])
-        constant: np.ndarray = np.zeros(1)
-    else:
-        materials = mixture.materials
-        matrix = mixture.matrix
-        constant = mixture.constant
-
+    materials = record.materials if fractions is None else Mixture(record.materials, fractions, None).materials
     shape = (len(regions), len(materials))
     sums = np.zeros(shape)
     variances = np.zeros(shape)  # of the noise, which is independent between slices
     biases = np.zeros(shape)  # of the pixel grid, which is not
+    hardening_errors = np.zeros(shape)  # of volume fractions, which are not either
     doubt = None
     with threadpoolctl.threadpool_limits(1, "blas"):
         for section in _sections(scan, record, regions):
+            mixture = None if fractions is None else Mixture(record.materials, fractions, section.spectra)
             fit = _remembered_fit(record, given_scan, section)
             doubt = doubt or undetermined_message(record.materials, fit.precision)
             for number, region in enumerate(regions):
                 inside = region[section.index]
                 if not inside.any():
                     continue
-                if mixture is not None and mixture.holds_air(record.images[section.index], inside):
-                    raise InputError("the region holds air or lies beside it, so its fractions do not add up to one")
-                estimate = fit.estimate(inside, matrix)
+                if mixture is None:
+                    estimate = fit.estimate(inside, np.diag([_MG_PER_G * material.density for material in materials]))
+                else:
+                    estimate = _estimate_fractions(fit, mixture, record.images[section.index], inside)
+                    hardening_errors[number] += mixture.hardening_error(estimate.value, inside.sum())
                 sums[number] += estimate.value
                 variances[number] += estimate.noise**2
                 biases[number] += estimate.bias
@@ -141,24 +137,17 @@ def measure_all(
         warn(doubt)
 
     per_pixel = np.array([[1 / region.sum()] for region in regions])
-    if fractions is not None and mixture is not None:
-        hardened = mixture_of(record, fractions, is_hardened=True)
-        variances += _hardening_errors(mixture, hardened, sums, per_pixel) ** 2
-    values = per_pixel * sums + constant
-    errors = per_pixel * np.sqrt(variances + biases**2)
+    values = per_pixel * sums
+    errors = per_pixel * np.sqrt(variances + biases**2 + hardening_errors**2)
     return [_by_name(materials, *rows) for rows in zip(values, errors, strict=True)]
 
 
-def _hardening_errors(mixture: Mixture, hardened: Mixture, sums: np.ndarray, per_pixel: np.ndarray) -> np.ndarray:
-    """Return by how much the `sums` ``[region, material]`` of volume fractions change under harder spectra.
-
-    A material that is not in the basis is only nearly a mix of it, and which mix depends on the spectrum. `per_pixel`
-    is one over each region's number of pixels.
-    """
-    basis_sums = sums @ np.linalg.pinv(mixture.matrix).T
-    of_the_matrix = basis_sums @ (hardened.matrix - mixture.matrix).T
-    of_the_constant = (hardened.constant - mixture.constant) / per_pixel
-    return of_the_matrix + of_the_constant
+def _estimate_fractions(fit: ResidualFit, mixture: Mixture, images: np.ndarray, region: np.ndarray) -> Estimate:
+    """Estimate the sums of the mixture's volume fractions over a region of the basis `images`."""
+    if mixture.holds_air(images, region):
+        raise InputError("the region holds air or lies beside it, so its fractions do not add up to one")
+    estimate = fit.estimate(region, mixture.matrix)
+    return dataclasses.replace(estimate, value=estimate.value + region.sum() * mixture.constant)
 
 
 def _by_name(materials: Sequence[Material], values: np.ndarray, errors: np.ndarray) -> dict[str, Measurement]:
@@ -198,9 +187,10 @@ def _check_signature(scan: Scan, record: Record) -> None:
 
 @dataclass(frozen=True)
 class _Section:
-    """What is fitted together: its `index` in the result's images, and what computes its fit."""
+    """What is fitted together: its `index` in the result's images, the `spectra` behind it, and what fits it."""
 
     index: tuple
+    spectra: np.ndarray | None
     compute_fit: Callable[[], ResidualFit]
 
 
@@ -211,17 +201,19 @@ def _sections(scan: Scan, record: Record, regions: list[np.ndarray]) -> Iterator
             one_slice = scan.slice(row)
             its_record = record.slice(row)
             _check_signature(one_slice, its_record)
-            yield _Section((..., row), functools.partial(ResidualFit, array_scan_of(one_slice), its_record))
+            compute_fit = functools.partial(ResidualFit, array_scan_of(one_slice), its_record)
+            yield _Section((..., row), record.runs[row].spectra, compute_fit)
         return
 
     _check_signature(scan, record)
+    spectra = record.runs[0].spectra
     if not forward_of(scan.model).acquisition.is_cone_beam:
-        yield _Section((...,), functools.partial(ResidualFit, array_scan_of(scan), record))
+        yield _Section((...,), spectra, functools.partial(ResidualFit, array_scan_of(scan), record))
         return
     starts_and_stops = np.flatnonzero(np.diff(_slices_in_use(regions), prepend=False, append=False))
     for first, stop in starts_and_stops.reshape(-1, 2).tolist():
         slices = slice(first, stop)
-        yield _Section((..., slices), functools.partial(_fit_slab, scan, record, slices))
+        yield _Section((..., slices), spectra, functools.partial(_fit_slab, scan, record, slices))
 
 
 def _slices_in_use(regions: list[np.ndarray]) -> np.ndarray:

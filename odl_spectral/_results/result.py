@@ -16,7 +16,7 @@ from .._solvers.elements import stack_leaves
 from .._solvers.history import History
 from .._types import Element, ImageSpace
 from . import derived
-from .fractions import Mixture, describe_unexplained, harden_spectra
+from .fractions import Mixture, describe_unexplained
 from .record import Provenance, Record, Run, all_findings, pool_fits
 
 
@@ -370,12 +370,18 @@ class Result:
         >>> round(float(fractions["adipose"].data[16, 16]), 1)
         0.3
         """
-        mixture = mixture_of(self._record, materials)
         images = stack_leaves(self.basis)
-        is_unexplained = mixture.find_unexplained(images)
+        fractions = np.empty((len(images) + 1, *images.shape[1:]), images.dtype)
+        is_unexplained = np.empty(images.shape[1:], bool)
+        # The slices of a stack are objects of their own, each with its own air and its own spectra behind it.
+        for row, run in enumerate(self._record.runs):
+            part = (..., row) if self._record.is_stack else (...,)
+            mixture = Mixture(self.materials, materials, run.spectra)
+            fractions[part] = mixture.fractions(images[part])
+            is_unexplained[part] = mixture.find_unexplained(images[part])
         if is_unexplained.any():
             warn(describe_unexplained(mixture, is_unexplained, self.space.grid.coord_vectors))
-        pairs = zip(mixture.materials, mixture.fractions(images), strict=True)
+        pairs = zip(mixture.materials, fractions, strict=True)
         return {material.name: self.space.element(image) for material, image in pairs}
 
     def electron_density(self) -> Element:
@@ -445,11 +451,3 @@ def record_of(result: Result) -> Record:
 def result_of(record: Record) -> Result:
     """Return a result that shows a record to the user."""
     return Result(**vars(record))
-
-
-def mixture_of(record: Record, materials: Sequence[Material | str], is_hardened: bool = False) -> Mixture:
-    """Return the mixture of these materials under the spectra of the record's middle run, or under harder ones."""
-    spectra = record.runs[len(record.runs) // 2].spectra
-    if is_hardened and spectra is not None:
-        spectra = harden_spectra(spectra)
-    return Mixture(record.materials, materials, spectra)

@@ -1,6 +1,7 @@
 """The volume fractions of three tissues, from a scan with two spectra."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -126,3 +127,26 @@ def test_materials_that_differ_only_in_density_are_refused(result):
     denser = osp.Material("denser", formula="H2O", density=1.1)
     with pytest.raises(osp.InputError, match="open"):
         result.fractions(["water", lighter, denser])
+
+
+def test_each_slice_of_a_stack_has_the_fractions_that_it_has_alone():
+    geometry = osp.fan_geometry(turn(48), source_to_axis=600, source_to_detector=1000, bins=48, bin_size=8.2)
+    channels = [osp.Channel(geometry, osp.Spectrum.tube(kvp, filters={"Al": 6})) for kvp in (80, 140)]
+    plane = osp.SpectralModel(osp.image_space((32, 32), 6.9), ["water", "bone"], channels)
+    body = osp.simulate(plane, body_phantom(with_bone=False), rays_per_cell=3)
+    beside_air = [np.stack([part.data, 0 * part.data, 0 * part.data], axis=1) for part in body.data]
+    stack = osp.Scan(osp.SpectralModel(osp.image_space((32, 32, 3), 6.9), plane.materials, channels), beside_air)
+    alone, stacked = osp.reconstruct(body, "two-step"), osp.reconstruct(stack, "two-step")
+
+    with warnings.catch_warnings(action="ignore"):  # pixels this large straddle the inserts
+        expected, found = alone.fractions(TISSUES), stacked.fractions(TISSUES)
+    assert expected["soft tissue"].data[16, 16] == pytest.approx(1, abs=0.1)
+    for name, image in found.items():
+        assert image.data[..., 0] == pytest.approx(expected[name].data, abs=1e-3)
+        assert not image.data[..., 1:].any()
+
+    insert = osp.Ellipse((-25, 40), 10, [1]).mask(plane.space)
+    in_first_slice = insert[..., None] & [True, False, False]
+    measured = osp.measure(stack, stacked, in_first_slice, fractions=TISSUES)
+    for name, own in osp.measure(body, alone, insert, fractions=TISSUES).items():
+        assert (measured[name].value, measured[name].error) == pytest.approx((own.value, own.error), abs=1e-3)
