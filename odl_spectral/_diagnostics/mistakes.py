@@ -21,6 +21,7 @@ from .._tomo.offset import ConjugateRays
 from .._tomo.orbit import TURN
 from .._tomo.rays import Rays
 from .alignment import conjugate_rays
+from .unphysical import find_repeated_readings
 
 BIN_BY_VIEW = (
     "the first and last views are empty and the outermost bins are not, so the data seem to be stored as [bin, view]; "
@@ -82,8 +83,8 @@ def find_likely_mistakes(scan: ArrayScan, precision: CramerRaoBound, reach: Reac
         "undetermined material": None if wrong_units else undetermined_message(materials, precision),
     }
     findings = [Finding(kind, text) for kind, text in texts.items() if text]
-    geometry = _find_wrong_geometry(scan)
-    return findings if geometry is None else [geometry, *findings]
+    first = [find_repeated_readings(scan), _find_wrong_geometry(scan)]  # these may be the cause of the others
+    return [*filter(None, first), *findings]
 
 
 def _find_wrong_geometry(scan: ArrayScan) -> Finding | None:

@@ -6,8 +6,10 @@ import numpy as np
 
 from .._diagnostics.fit import Fit, measure_fit
 from .._diagnostics.misfit.verdict import misfit_findings
+from .._diagnostics.unphysical import UNPHYSICAL, find_unphysical_mix
 from .._errors import DivergenceError
 from .._findings import Finding
+from .._model.equivalent import spectra_behind
 from .._preprocess.prepare import Prepared
 from .._solvers.history import History
 from .._solvers.pdhg.priors.denoiser import DENOISER_DIVERGENCE_MESSAGE
@@ -43,10 +45,21 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """Each channel's fit and its residual ``[view, bin]``, and all findings from preparing and from solving."""
+    """What is known about an outcome.
+
+    Attributes
+    ----------
+    fits, residuals
+        Each channel's fit, and its residual ``[view, bin]``.
+    spectra
+        What the channels detect behind the object, as `spectra_behind` gives it. A band of rows has none.
+    findings
+        All from preparing and from solving.
+    """
 
     fits: list[Fit]
     residuals: list[np.ndarray]
+    spectra: np.ndarray | None
     findings: list[Finding]
 
 
@@ -63,9 +76,12 @@ def judge(prepared: Prepared, outcome: Outcome, options: Options) -> Verdict:
         raise DivergenceError(_divergence_message(options, findings))
     if options.tolerance > 0 and not outcome.converged:
         findings.append(Finding("not converged", cap_message(options.iterations)))
+    spectra = spectra_behind(prepared.problem.scan.model, outcome.paths) if outcome.paths else None
     if _misfit_is_the_models(outcome, options):
+        if spectra is not None and not any(finding.kind == UNPHYSICAL for finding in findings):
+            findings += filter(None, [find_unphysical_mix(prepared.problem.scan.model, outcome.images, spectra)])
         findings += misfit_findings(prepared, outcome.paths, fits, known=findings, method=options.solver)
-    return Verdict(fits, residuals, findings)
+    return Verdict(fits, residuals, spectra, findings)
 
 
 def _has_diverged(outcome: Outcome, fits: list[Fit]) -> bool:

@@ -10,7 +10,6 @@ import threadpoolctl
 from .._diagnostics.mistakes import find_likely_mistakes
 from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
-from .._model.equivalent import spectra_behind
 from .._odl.paper_run import PaperRun
 from .._preprocess.prepare import Prepared, clean_scan, prepare
 from .._results.record import Record, Run
@@ -97,7 +96,7 @@ def solve(job: Job, options: Options, surroundings: Surroundings | None = None) 
         fit=tuple(verdict.fits),
         findings=tuple(verdict.findings),
         signature=signature(LazyScan(job.scan.model, InMemory(job.readings))),
-        spectra=spectra_behind(model, outcome.paths) if outcome.paths else None,
+        spectra=verdict.spectra,
     )
     return Record(job.space, model.materials, options.method, images, runs=(run,), residuals=verdict.residuals)
 
