@@ -233,18 +233,29 @@ def cone_geometry(
 
 def with_cells(geometry: Geometry, views: slice, cells: odl.RectPartition) -> Geometry:
     """Return the same scanner with some of its views, and other cells. ODL's own indexing fails on curved detectors."""
-    angles = geometry.motion_partition[views]
+    return _rebuild(geometry, geometry.motion_partition[views], cells, geometry.translation)
+
+
+def with_axis_at(geometry: Geometry, point: ArrayLike) -> Geometry:
+    """Return the same scanner, moved so that the middle of its orbit is this point in mm."""
+    return _rebuild(geometry, geometry.motion_partition, geometry.det_partition, point)
+
+
+def _rebuild(
+    geometry: Geometry, angles: odl.RectPartition, cells: odl.RectPartition, translation: ArrayLike
+) -> Geometry:
+    """Return a geometry that differs from this one in its angles, its cells and its place."""
     if isinstance(geometry, tomo.Parallel2dGeometry):
         return tomo.Parallel2dGeometry(
             angles,
             cells,
             det_pos_init=geometry.det_pos_init - geometry.translation,
             det_axis_init=geometry.detector.axis,
-            translation=geometry.translation,
+            translation=translation,
         )
 
     # ODL has each of these as an attribute, and takes it as an argument of the same name.
-    names = ["src_radius", "det_radius", "src_to_det_init", "src_shift_func", "det_shift_func", "translation"]
+    names = ["src_radius", "det_radius", "src_to_det_init", "src_shift_func", "det_shift_func"]
     if geometry.ndim == 2:
         names += ["det_axis_init"]
         curvature = geometry.det_curvature_radius
@@ -252,7 +263,7 @@ def with_cells(geometry: Geometry, views: slice, cells: odl.RectPartition) -> Ge
         names += ["det_axes_init", "pitch", "axis", "offset_along_axis"]
         curvature = _cylinder_radii(geometry.det_curvature_radius)
     unchanged = {name: getattr(geometry, name) for name in names}
-    return type(geometry)(angles, cells, det_curvature_radius=curvature, **unchanged)
+    return type(geometry)(angles, cells, det_curvature_radius=curvature, translation=translation, **unchanged)
 
 
 def _make_views(angles: ArrayLike) -> odl.RectPartition:

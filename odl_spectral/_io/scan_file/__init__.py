@@ -3,7 +3,7 @@
 Start at `reader` and `writer`. The other modules are of three kinds.
 
 The tables and their keys. Where the writer needs them too, a module has both directions:
-    `geometry_tables`, `response`, `image`, `materials`, `spectrum` and `lists`.
+    `geometry_tables`, `pose_keys`, `response`, `image`, `materials`, `spectrum` and `lists`.
 
 From a ``[[channel]]`` table to a `Channel`:
     `windows` makes one table for each energy window, and `channel_plan` checks it. `channel_arrays` finds the arrays

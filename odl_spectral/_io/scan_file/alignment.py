@@ -12,6 +12,7 @@ from ..._preprocess.tilt import Tilt, estimate_tilt
 from ..._tomo.offset import ConjugateRays
 from .channel_plan import ChannelPlan
 from .geometry_tables import AUTO
+from .pose_keys import StatedPose
 from .source import ChannelFiles
 
 _FEWEST_TILTED_ROWS = 4  # between which readings can be turned upright
@@ -25,7 +26,7 @@ def settle_tilt(plan: ChannelPlan) -> ChannelPlan:
     if row_count < _FEWEST_TILTED_ROWS or plan.cells.shape == "curved":
         raise InputError("tilt needs a flat detector with at least four rows")
 
-    rays = rays_of(plan.build_geometry())
+    rays = rays_of(dataclasses.replace(plan, pose=StatedPose()).build_geometry())
     if rays.is_cone:
         row_positions = rays.row_positions
     else:  # the cells of a stack are taken to be square
@@ -76,6 +77,6 @@ def _estimate_offset(plan: ChannelPlan) -> float:
             raise InputError("estimating the offset needs a circular orbit")
         if seems_bin_by_view(readings.data):
             raise InputError(BIN_BY_VIEW)
-        rays_without_offset = rays_of(plan.build_geometry())
+        rays_without_offset = rays_of(dataclasses.replace(plan, pose=StatedPose()).build_geometry())
         offset, _ = ConjugateRays(readings.data, readings.mask, rays_without_offset).best_shift()
         return offset

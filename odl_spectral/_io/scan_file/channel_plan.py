@@ -28,6 +28,7 @@ from .geometry_tables import (
     parse_detector_table,
     parse_geometry_table,
 )
+from .pose_keys import POSE_KEYS, StatedPose, parse_pose
 from .response import RESPONSE_KEYS, parse_detector
 from .source import ChannelFiles
 from .spectrum import is_bare_tube, parse_spectrum
@@ -47,6 +48,7 @@ _CHANNEL_KEYS = (
     "window",
     "geometry",
     "detector",
+    *POSE_KEYS,
 )
 
 
@@ -62,6 +64,8 @@ class ChannelPlan:
         The angle in radians of each selected view.
     geometry, cells
         The beam, and the detector with its selected rows but with all of its bins.
+    pose
+        Where the channel sees the object.
     shares_offset
         Whether the offset is to be estimated together with other channels, and not for this one alone.
     detector
@@ -74,6 +78,7 @@ class ChannelPlan:
     angles: np.ndarray
     geometry: GeometryTable
     cells: DetectorTable
+    pose: StatedPose
     shares_offset: bool
     detector: Detector
     files: ChannelFiles
@@ -91,7 +96,7 @@ class ChannelPlan:
     def build_geometry(self, middle_angle: float = 0.0) -> Geometry:
         """Return the ODL geometry of the selected readings. A helix passes z = 0 at `middle_angle`."""
         cells = self.cells if self.data.bins is None else self.cells.select_bins(self.data.bins)
-        return build_geometry(self.angles, self.geometry, cells, middle_angle)
+        return self.pose.build_geometry(self.angles, self.geometry, cells, middle_angle)
 
 
 def plan_channel(table: Toml, name: str, shared_geometry: Section, shared_detector: Section) -> ChannelPlan:
@@ -119,6 +124,7 @@ def plan_channel(table: Toml, name: str, shared_geometry: Section, shared_detect
         angles=data.angles,
         geometry=geometry,
         cells=cells,
+        pose=parse_pose(section, geometry.beam),
         shares_offset=cells.offset == AUTO and "offset" not in own_detector,
         detector=detector,
         files=_with_exposure(find_channel_files(section, data, name), section),
@@ -141,7 +147,8 @@ def build_channel(plan: ChannelPlan, middle_angle: float) -> Channel:
         with context("spectrum"):
             fan_angles = functools.partial(_compute_fan_angles, plan, all_bins)
             spectrum = parse_spectrum(plan.section["spectrum"], plan.section.folder, fan_angles)
-        geometry = all_bins if plan.data.bins is None else plan.build_geometry(middle_angle)
+        is_as_built = plan.data.bins is None and plan.pose == StatedPose()
+        geometry = all_bins if is_as_built else plan.build_geometry(middle_angle)
         return Channel(geometry, _select_cells(spectrum, plan.data), plan.detector)
 
 

@@ -8,7 +8,8 @@ import tomli_w
 
 from ..._errors import InputError, context
 from ..._model.acquisition import RaySet
-from ..._odl.channel import geometry_of
+from ..._odl.channel import Channel, geometry_of
+from ..._odl.geometry import with_axis_at
 from ..._odl.geometry_rays import rays_of
 from ..._odl.model import SpectralModel, forward_of
 from ..._odl.scan import Scan, array_scan_of
@@ -18,7 +19,7 @@ from ..._physics.materials import absorption_edges
 from ..._physics.spectra import split_at
 from ..._scan.readings import Readings
 from ..._tomo.orbit import TURN
-from ..._types import Toml
+from ..._types import Geometry, Toml
 from ..files import PathLike, check_writable, write_atomically
 from ..stored.calibration_file import format_calibrations
 from .attachments import Attachments
@@ -32,6 +33,7 @@ from .geometry_tables import (
 )
 from .image import describe_image
 from .materials import describe_material
+from .pose_keys import describe_pose
 from .reader import FORMAT
 from .response import SENSITIVITY_KEYS, describe_effects, describe_sensitivity
 from .spectrum import describe_spectrum
@@ -175,6 +177,7 @@ def _describe_channel(scan: Scan, number: int, attachments: Attachments) -> dict
         "spectrum": spectrum,
         **readings_keys,
         **window_keys,
+        **describe_pose(geometry_of(model.channels[number])),
         "geometry": rays.geometry.to_toml(),
         "detector": detector_keys,
     }
@@ -182,10 +185,10 @@ def _describe_channel(scan: Scan, number: int, attachments: Attachments) -> dict
 
 def _describe_rays(model: SpectralModel, number: int) -> _RayTables:
     """Return the angles and the tables of one channel, or raise if they would not give its rays back."""
-    rays = forward_of(model).acquisition.rays[number]
-    if rays is None:
+    if forward_of(model).acquisition.rays[number] is None:
         raise InputError("a scan file cannot describe a projector that has no geometry")
-    geometry = geometry_of(model.channels[number])
+    geometry = _about_the_origin(model.channels[number])
+    rays = rays_of(geometry)
     if rays.is_helical:
         orbit = _unwind_helix(geometry.angles, rays.source_heights)
         middle_angle = _middle_of_helices(model)
@@ -198,6 +201,12 @@ def _describe_rays(model: SpectralModel, number: int) -> _RayTables:
     if not rays_of(rebuilt).same_as(rays):
         raise InputError("a scan file can only describe a circle, or a helix about z = 0, in ODL's default orientation")
     return tables
+
+
+def _about_the_origin(channel: Channel) -> Geometry:
+    """Return a channel's geometry without the translation that its key `shift` stands for."""
+    geometry = geometry_of(channel)
+    return with_axis_at(geometry, np.zeros(geometry.ndim)) if geometry.translation.any() else geometry
 
 
 def _unwind_helix(angles: np.ndarray, heights: np.ndarray) -> _Orbit:
@@ -219,7 +228,8 @@ def _middle_of_helices(model: SpectralModel) -> float:
     angles_by_channel = []
     for channel, rays in zip(model.channels, forward_of(model).acquisition.rays, strict=True):
         if rays is not None and rays.is_cone:
-            angles_by_channel.append(_unwind_helix(geometry_of(channel).angles, rays.source_heights).angles)
+            geometry = _about_the_origin(channel)
+            angles_by_channel.append(_unwind_helix(geometry.angles, rays_of(geometry).source_heights).angles)
     return middle_of_angles(angles_by_channel)
 
 
