@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import threadpoolctl
 
+from .._calibration.registration import align_channels
 from .._diagnostics.mistakes import find_likely_mistakes
 from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
@@ -71,7 +72,12 @@ def solve(job: Job, options: Options, surroundings: Surroundings | None = None) 
         if handover.prepared is None:
             corrections = options.corrections and options.bin == 1  # binning has made its own
             handover.prepared = prepare_and_diagnose(
-                job.scan, options.support, corrections=corrections, may_grow=options.may_grow, cuts=options.cuts
+                job.scan,
+                options.support,
+                corrections=corrections,
+                may_move=options.corrections and options.method != "two-step",  # which needs shared rays
+                may_grow=options.may_grow,
+                cuts=options.cuts,
             )
         prepared = handover.prepared
         weights = None if options.uses_likelihood else ray_weights(job.scan, options.statistical)
@@ -102,14 +108,15 @@ def solve(job: Job, options: Options, surroundings: Surroundings | None = None) 
 
 
 def prepare_and_diagnose(
-    scan: ArrayScan, support: np.ndarray, *, corrections: bool, may_grow: bool, cuts: Cuts | None = None
+    scan: ArrayScan, support: np.ndarray, *, corrections: bool, may_move: bool, may_grow: bool, cuts: Cuts | None = None
 ) -> Prepared:
     """Prepare the problem, and add the likely mistakes in the scan's description to its findings.
 
-    A band of rows, for which `cuts` are given, may only graze the object, and so is no witness of mistakes.
+    With `may_move`, the rays of a channel that saw the object in another pose are moved. A band of rows, for which
+    `cuts` are given, may only graze the object, and so is no witness of mistakes.
     """
     clean = clean_scan(scan, corrections)
-    prepared = prepare(clean, support, may_grow, cuts)
+    prepared = prepare(align_channels(clean, may_move), support, may_grow, cuts)
     mistakes: list[Finding] = [] if cuts else find_likely_mistakes(clean.scan, prepared.precision, prepared.reach)
     return dataclasses.replace(prepared, of_readings=[*prepared.of_readings, *mistakes])
 

@@ -71,7 +71,10 @@ class ArrayScan:
 
     def brightest_channel(self, ray_set: int) -> int:
         """Return the channel on this set of rays that has the most photons behind the object."""
-        channels = self.model.acquisition.channels_of(ray_set)
+        return self.brightest_of(self.model.acquisition.channels_of(ray_set))
+
+    def brightest_of(self, channels: Sequence[int]) -> int:
+        """Return the one of these channels that has the most photons behind the object."""
         return max(channels, key=lambda channel: _photons_behind_object(self.readings[channel]))
 
 

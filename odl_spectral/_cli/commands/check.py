@@ -163,7 +163,8 @@ def _print_spectrum_and_data(scan: ArrayScan, number: int) -> None:
 def _examine(scan: osp.Scan, middle: ArrayScan) -> float:
     """Prepare the middle job as a reconstruction would, print what that shows, and return the job's seconds."""
     began = time.perf_counter()
-    prepared = prepare_and_diagnose(middle, middle.model.acquisition.scanned_circle(), corrections=True, may_grow=True)
+    support = middle.model.acquisition.scanned_circle()
+    prepared = prepare_and_diagnose(middle, support, corrections=True, may_move=True, may_grow=True)
     preparing = time.perf_counter() - began
 
     _print_precision(scan.model.materials, prepared.precision)

@@ -1,0 +1,138 @@
+"""An object that moved between the scans at two voltages, and objects that only look different in them."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import FAN, HIGH, LOW, turn
+
+import odl_spectral as osp
+from odl_spectral._calibration.registration import estimate_poses
+from odl_spectral._odl.scan import array_scan_of
+from odl_spectral._simulation.phantoms import exact_paths
+from odl_spectral._tomo.pose import Pose
+
+PIXEL = 2.0
+# The centre, the radius, and the added water and bone.
+BODY = [((2, -1), 36, (1, 0)), ((18, 6), 7, (-0.6, 0.6)), ((-16, -12), 6, (-0.8, 0)), ((-8, 20), 5, (-0.3, 0.3))]
+STILL = Pose()
+MOVED = Pose((1.0, -0.6), np.radians(1.5), 1.01)
+
+
+def scanner(beam="fan", pattern="full", second_bins=72):
+    channels = []
+    all_angles = osp.scan_angles(pattern, 96, fan_angle=0.4)
+    for angles, spectrum, bins in zip(all_angles, (LOW, HIGH), (72, second_bins), strict=True):
+        if beam == "parallel":
+            rays = osp.parallel_geometry(angles, bins=bins, bin_size=1.4)
+        else:
+            rays = osp.fan_geometry(angles, **FAN, bins=bins, bin_size=2.1, curved=beam == "curved")
+        channels.append(osp.Channel(rays, spectrum))
+    return osp.SpectralModel(osp.image_space((48, 48), PIXEL), ["water", "bone"], channels)
+
+
+def phantom(pose=STILL, parts=BODY):
+    discs = [
+        osp.Ellipse(pose.apply(np.array(centre)), pose.scale * radius, np.divide(values, pose.scale))
+        for centre, radius, values in parts
+    ]
+    return osp.Phantom(["water", "bone"], discs)
+
+
+def scan_of(pose, model=None, parts=BODY, photons=1e6):
+    model = model or scanner()
+    first, second = (
+        osp.simulate(model, phantom(own, parts), photons=photons, rays_per_cell=3) for own in (STILL, pose)
+    )
+    return osp.Scan(model, [first.data[0], second.data[1]], photons=first.photons)
+
+
+def pixels_apart(found, truth):
+    skin = 36 * np.array([np.cos(turn(12)), np.sin(turn(12))]).T
+    return np.linalg.norm(found.apply(skin) - truth.apply(skin), axis=1).max() / PIXEL
+
+
+def bone_error(result):
+    return np.std(result.basis[1].data - phantom().basis(result.space)[1].data)
+
+
+@pytest.mark.parametrize(("beam", "pattern"), [("fan", "full"), ("curved", "short"), ("parallel", "switching")])
+@pytest.mark.parametrize("pose", [Pose((0.5, 0)), MOVED, Pose((-7, 6), np.radians(-3), 0.98)])
+def test_a_pose_is_found_to_a_tenth_of_a_pixel(beam, pattern, pose):
+    first, found = estimate_poses(array_scan_of(scan_of(pose, scanner(beam, pattern))))
+    assert first is None
+    assert pixels_apart(found, pose) < 0.1
+
+
+def test_a_plain_cylinder_shows_its_shift_by_its_outline():
+    _, found = estimate_poses(array_scan_of(scan_of(Pose((1.0, 0.5)), parts=BODY[:1])))
+    assert found.apply(np.array([2, -1])) == pytest.approx([3, -0.5], abs=0.05)
+    assert found.scale == pytest.approx(1, abs=2e-3)
+
+
+def test_a_thin_wall_does_not_bias_the_scale():
+    in_a_tube = [((0, 0), 38, (0, 1)), ((0, 0), 37, (1, -1)), *BODY[1:]]
+    _, found = estimate_poses(array_scan_of(scan_of(MOVED, parts=in_a_tube)))
+    assert found.scale == pytest.approx(MOVED.scale, abs=3e-3)
+
+
+@pytest.mark.parametrize("beam", ["fan", "curved", "parallel"])
+def test_moved_rays_see_the_still_object_as_the_real_ones_saw_the_moved_one(beam):
+    rays = array_scan_of(scan_of(STILL, scanner(beam))).model.acquisition.rays[0]
+    expected = exact_paths(phantom(MOVED), rays)
+    assert exact_paths(phantom(), MOVED.rays_in_image(rays)) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("parts", "options"),
+    [
+        (BODY, {}),
+        (BODY, {"pattern": "short"}),
+        (BODY, {"second_bins": 44}),
+        ([((0, 0), 38, (0, 1)), ((0, 0), 36.5, (1, -1))], {}),  # a skull, whose outline is of another material
+        ([((0, 0), 40, (0, 1)), ((0, 0), 36, (1, -1))], {}),
+        ([((0, 0), 38, (0, 1)), ((0, 0), 37, (1, -1)), *BODY[1:]], {}),
+        ([((0, 0), 38, (0, 1)), ((0, -1), 37, (1, -1))], {}),  # bone on one side
+        ([((0, 0), 38, (0, 1)), ((0, -1), 37, (1, -1)), *BODY[1:]], {}),
+        ([((0, 0), 38, (0, 1.5))], {}),  # strong beam hardening
+        ([((5, 0), 70, (1, 0)), ((18, 6), 7, (-0.6, 0.6))], {"pattern": "short"}),  # wider than the detector
+        ([((0, 0), 1, (0, 0))], {}),
+    ],
+)
+@pytest.mark.parametrize("photons", [3e3, None])
+def test_a_still_object_has_no_pose(parts, options, photons):
+    model = scanner(**options)
+    scan = osp.simulate(model, phantom(parts=parts), photons=photons, rays_per_cell=3)
+    assert estimate_poses(array_scan_of(scan)) == [None, None]
+
+
+def test_the_default_method_undoes_it_and_measure_agrees():
+    scan = scan_of(MOVED)
+    with pytest.warns(osp.SpectralWarning, match="channel 2 sees the object in another pose .* That is undone"):
+        result = osp.reconstruct(scan)
+    assert [(finding.kind, finding.is_corrected) for finding in result.findings] == [("misalignment", True)]
+    assert bone_error(result) < 1.5 * bone_error(osp.reconstruct(scan_of(STILL)))
+
+    under_the_skin = osp.Ellipse((33, -1), 5, [1]).mask(result.space)
+    bone = osp.measure(scan, result, under_the_skin)["bone"]
+    assert abs(bone.value) < 3 * bone.error < 150
+
+
+@pytest.mark.parametrize("options", [{"method": "two-step"}, {"corrections": False, "iterations": 5, "tolerance": 0}])
+def test_it_is_only_reported_where_rays_may_not_move(options):
+    with pytest.warns(osp.SpectralWarning) as caught:
+        result = osp.reconstruct(scan_of(MOVED), **options)
+    assert "false material along all edges" in str(caught[0].message)
+    assert not any(finding.is_corrected for finding in result.findings)
+    assert result.basis[1].data.min() < -0.15  # the dark line along the skin
+
+
+def test_the_keys_in_the_finding_leave_nothing_to_find(tmp_path):
+    scan = scan_of(MOVED)
+    with pytest.warns(osp.SpectralWarning):
+        text = osp.reconstruct(scan, "two-step").findings[0].text
+    keys = re.search(r"(shift = .*), (turn = .*) and (scale = \S*)", text).groups()
+    path = tmp_path / "scan.toml"
+    osp.save_scan(scan, path)
+    path.write_text(re.sub(r'(data = "scan-2-data.npy")', "\n".join([r"\1", *keys]), path.read_text()))
+    assert estimate_poses(array_scan_of(osp.load_scan(path))) == [None, None]
