@@ -62,7 +62,7 @@ def estimate_poses(scan: ArrayScan) -> list[Pose | None]:
     """Return each channel's pose against the first channel's, or None where the data prove no difference."""
     model = scan.model
     poses: list[Pose | None] = [None] * len(model.channels)
-    reference, *others = _simultaneous_channels(model)
+    reference, *others = model.simultaneous_channels()
     if model.grid.ndim != 2 or any(rays is None for rays in model.acquisition.rays):
         return poses
     for group in others:
@@ -73,15 +73,6 @@ def estimate_poses(scan: ArrayScan) -> list[Pose | None]:
         for channel in group:
             poses[channel] = pose
     return poses
-
-
-def _simultaneous_channels(model: ForwardModel) -> list[list[int]]:
-    """Group the channels that have the same rays and the same source, such as windows and layers, and so one pose."""
-    groups: dict[tuple[int, bytes], list[int]] = {}
-    for number, channel in enumerate(model.channels):
-        key = (model.acquisition.set_of[number], channel.spectrum.photons.tobytes())
-        groups.setdefault(key, []).append(number)
-    return list(groups.values())
 
 
 def _estimate_pose(scan: ArrayScan, reference: int, channel: int) -> Pose | None:

@@ -1,7 +1,9 @@
 """Common mistakes in describing a scan. Each is tested on the readings, and named with the line to change."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -32,7 +34,7 @@ UNCALIBRATED = "the spectrum is not calibrated, and all values depend on it; see
 # The offset and the direction of rotation
 _BETTER = 0.5  # of the mismatch between the two readings of each line, that another geometry must stay below
 _MATCHED = 0.05  # a mismatch above this is none that geometry alone explains
-_HARMLESS_SHIFT = 0.3  # bins; a smaller error of the offset does no visible harm
+HARMLESS_SHIFT = 0.3  # bins; a smaller error of the offset does no visible harm
 _OFFSET_DIGITS = 2  # after the first digit of the bin size, to which an offset is suggested
 _ROUNDING_DECIMALS = 9  # of a mm, beyond which the stated offset is rounding error
 
@@ -87,27 +89,41 @@ def find_likely_mistakes(scan: ArrayScan, precision: CramerRaoBound, reach: Reac
     return [*filter(None, first), *findings]
 
 
+class _BetterGeometry(NamedTuple):
+    """The direction, and the `shift` of the detector in mm from its stated `offset`, with which opposite rays agree."""
+
+    is_reversed: bool
+    offset: float
+    shift: float
+    bin_size: float
+
+
 def _find_wrong_geometry(scan: ArrayScan) -> Finding | None:
-    """Report the first set of rays whose opposite rays agree far better with another direction or offset."""
-    acquisition = scan.model.acquisition
-    for ray_set in range(len(acquisition.sets)):
-        channel = scan.brightest_channel(ray_set)
-        rays = acquisition.rays[channel]
-        if rays is None:
+    """Report the first channel whose opposite rays agree far better with another direction or offset.
+
+    The focal spot may move between the scans at two voltages, so each of those is tested.
+    """
+    tested: dict[int, _BetterGeometry | None] = {}
+    for group in scan.model.simultaneous_channels():
+        channel = scan.brightest_of(group)
+        rays = scan.model.acquisition.rays[channel]
+        if rays is not None:
+            with contextlib.suppress(InputError):  # no line is measured twice
+                tested[channel] = _compare_geometries(conjugate_rays(scan, channel), rays)
+
+    for channel, better in tested.items():
+        if better is None:
             continue
-        where = f" of channel {channel + 1}" if len(acquisition.sets) > 1 else ""
-        try:
-            finding = _compare_geometries(conjugate_rays(scan, channel), rays, where)
-        except InputError:  # no line is measured twice
-            continue
-        if finding is not None:
-            return finding
+        is_common = all(tested.values())
+        is_one_geometry = is_common and len(scan.model.acquisition.sets) == 1
+        where = "" if is_one_geometry else f" of channel {channel + 1}"
+        return _direction_finding(better, where) if better.is_reversed else _offset_finding(better, where, is_common)
     return None
 
 
-def _compare_geometries(pairs: ConjugateRays, rays: Rays, where: str) -> Finding | None:
-    """Report a better direction or offset for these rays, if there is one. `where` names their channel."""
-    harmless = _HARMLESS_SHIFT * pairs.bin_size
+def _compare_geometries(pairs: ConjugateRays, rays: Rays) -> _BetterGeometry | None:
+    """Return a better direction or offset for these rays, if there is one."""
+    harmless = HARMLESS_SHIFT * pairs.bin_size
     as_stated = pairs.mismatch(0.0)
     # A search is worth its time only if a step to either side, or the other direction, is any better.
     nearby = min(pairs.mismatch(0.0, -1) / _BETTER, pairs.mismatch(harmless), pairs.mismatch(-harmless))
@@ -115,20 +131,20 @@ def _compare_geometries(pairs: ConjugateRays, rays: Rays, where: str) -> Finding
         return None
 
     shift, mismatch = pairs.best_shift(1)
-    offset = rays.along_detector().mean()
+    offset = float(rays.along_detector().mean())
     if not rays.parallel:  # there the other direction only mirrors the image
         reversed_shift, reversed_mismatch = pairs.best_shift(-1)
         if reversed_mismatch < min(_BETTER * mismatch, _MATCHED):
-            new_offset = offset + reversed_shift if abs(reversed_shift) > harmless else None
-            return _direction_finding(new_offset, where)
+            return _BetterGeometry(True, offset, reversed_shift, pairs.bin_size)
     if abs(shift) > harmless and mismatch < min(_BETTER * as_stated, _MATCHED):
-        return _offset_finding(float(offset), shift, pairs.bin_size, where)
+        return _BetterGeometry(False, offset, shift, pairs.bin_size)
     return None
 
 
-def _direction_finding(new_offset: float | None, where: str) -> Finding:
+def _direction_finding(better: _BetterGeometry, where: str) -> Finding:
     """Report that the stage turns the other way, with the offset in mm if that must change as well."""
-    also = "" if new_offset is None else f", and offset = {new_offset:.3g}"
+    is_shifted = abs(better.shift) > HARMLESS_SHIFT * better.bin_size
+    also = f", and offset = {better.offset + better.shift:.3g}" if is_shifted else ""
     return Finding(
         "direction",
         f"the direction of rotation{where} seems to be the other one. Negate the angles{also}; if the image is "
@@ -136,16 +152,16 @@ def _direction_finding(new_offset: float | None, where: str) -> Finding:
     )
 
 
-def _offset_finding(offset: float, shift: float, bin_size: float, where: str) -> Finding:
-    """Report that the detector lies `shift` mm from its stated `offset`."""
-    stated = round(offset, _ROUNDING_DECIMALS)
-    decimals = _OFFSET_DIGITS - int(np.floor(np.log10(bin_size)))
-    better = round(stated + shift, decimals)
-    return Finding(
-        "offset",
-        f"the detector offset{where} seems to be {better:z.6g} mm, not {stated:z.3g}; "
-        f'set offset = {better:z.6g} or "auto" under [detector]',
-    )
+def _offset_finding(better: _BetterGeometry, where: str, is_common: bool) -> Finding:
+    """Report that the detector is not at its stated offset, in all channels if that `is_common` or else in one."""
+    stated = round(better.offset, _ROUNDING_DECIMALS)
+    decimals = _OFFSET_DIGITS - int(np.floor(np.log10(better.bin_size)))
+    found = f"{round(stated + better.shift, decimals):z.6g}"
+    if is_common:
+        advice = f'set offset = {found} or "auto" under [detector]'
+    else:
+        advice = f'set detector.offset = {found} under its [[channel]], or offset = "auto" under [detector]'
+    return Finding("offset", f"the detector offset{where} seems to be {found} mm, not {stated:z.3g}; {advice}")
 
 
 def seems_bin_by_view(data: np.ndarray) -> bool:

@@ -72,6 +72,13 @@ class ForwardModel:
         old = self.acquisition
         return ForwardModel(Acquisition(grid, old.sets, old.set_of, old.is_stack), self.materials, self.channels)
 
+    def simultaneous_channels(self) -> list[list[int]]:
+        """Group the channels with the same rays and source, such as windows and layers, which are measured at once."""
+        groups: dict[tuple[int, bytes], list[int]] = {}
+        for number, channel in enumerate(self.channels):
+            groups.setdefault((self.acquisition.set_of[number], channel.spectrum.photons.tobytes()), []).append(number)
+        return list(groups.values())
+
     def zeros(self) -> np.ndarray:
         """Return empty basis images."""
         return scratch.zeros((len(self.materials), *self.grid.shape), self.grid.dtype)

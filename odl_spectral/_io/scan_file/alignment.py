@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._diagnostics.mistakes import BIN_BY_VIEW, seems_bin_by_view
+from ..._diagnostics.mistakes import BIN_BY_VIEW, HARMLESS_SHIFT, seems_bin_by_view
 from ..._errors import InputError, context
 from ..._odl.geometry_rays import rays_of
 from ..._preprocess.tilt import Tilt, estimate_tilt
@@ -52,21 +52,30 @@ def settle_tilt(plan: ChannelPlan) -> ChannelPlan:
     return dataclasses.replace(plan, files=tilt_files(angle))
 
 
-def estimate_shared_offset(plans: Sequence[ChannelPlan]) -> float:
-    """Return the mean estimate in mm of the channels that share an automatic offset, or 0 if none does.
+def settle_offsets(plans: Sequence[ChannelPlan]) -> list[ChannelPlan]:
+    """Return the plans with a number in the place of each automatic offset."""
+    estimates = {plan: _estimate_offset(plan) for plan in plans if plan.cells.offset == AUTO}
+    sharing = {plan: mm for plan, mm in estimates.items() if plan.shares_offset}
+    if sharing:
+        estimates |= _pool_offsets(sharing)
+    return [
+        dataclasses.replace(plan, cells=dataclasses.replace(plan.cells, offset=estimates.get(plan, plan.cells.offset)))
+        for plan in plans
+    ]
 
-    One detector has one offset, and its channels then still share their rays.
+
+def _pool_offsets(estimates: dict[ChannelPlan, float]) -> dict[ChannelPlan, float]:
+    """Give the channels of one detector their mean offset, so that they still share their rays.
+
+    The focal spot may move when the tube's setting changes. So if the sources disagree, each keeps its own mean.
     """
-    estimates = [_estimate_offset(plan) for plan in plans if plan.shares_offset]
-    return sum(estimates) / len(estimates) if estimates else 0.0
-
-
-def settle_offset(plan: ChannelPlan, shared_offset: float) -> ChannelPlan:
-    """Return the plan with a number in the place of an automatic offset: the shared one, or its own estimate."""
-    if plan.cells.offset != AUTO:
-        return plan
-    offset = shared_offset if plan.shares_offset else _estimate_offset(plan)
-    return dataclasses.replace(plan, cells=dataclasses.replace(plan.cells, offset=offset))
+    of_its_source = {}
+    for plan in estimates:
+        same_source = [mm for other, mm in estimates.items() if other.section["spectrum"] == plan.section["spectrum"]]
+        of_its_source[plan] = sum(same_source) / len(same_source)
+    mean = sum(estimates.values()) / len(estimates)
+    agree = all(abs(mm - mean) < HARMLESS_SHIFT * plan.cells.bin_size for plan, mm in of_its_source.items())
+    return dict.fromkeys(estimates, mean) if agree else of_its_source
 
 
 def _estimate_offset(plan: ChannelPlan) -> float:

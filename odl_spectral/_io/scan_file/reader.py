@@ -18,7 +18,7 @@ from ..files import PathLike, check_format
 from ..formats.section import Section, read_toml, require_complete
 from ..formats.text import read_text
 from ..stored.calibration_file import apply_calibration_file
-from .alignment import estimate_shared_offset, settle_offset, settle_tilt
+from .alignment import settle_offsets, settle_tilt
 from .channel_plan import DETECTOR_KEYS, ChannelPlan, build_channel, find_doubts, plan_channel
 from .geometry_tables import GEOMETRY_KEYS, middle_of_angles
 from .image import IMAGE_KEYS, parse_image
@@ -143,9 +143,8 @@ def _plan_channels(top: Section, geometry: Section, detector: Section) -> list[C
 
 def _build_channels(top: Section, plans: Sequence[ChannelPlan]) -> list[Channel]:
     """Return the model's channels with their offsets and their calibration, and report any doubts about them."""
-    shared_offset = estimate_shared_offset(plans)
     middle_angle = middle_of_angles([plan.angles for plan in plans])
-    channels = [build_channel(settle_offset(plan, shared_offset), middle_angle) for plan in plans]
+    channels = [build_channel(plan, middle_angle) for plan in settle_offsets(plans)]
 
     is_calibrated = "calibration" in top
     if is_calibrated:
