@@ -85,7 +85,7 @@ def find_likely_mistakes(scan: ArrayScan, precision: CramerRaoBound, reach: Reac
         "undetermined material": None if wrong_units else undetermined_message(materials, precision),
     }
     findings = [Finding(kind, text) for kind, text in texts.items() if text]
-    first = [find_repeated_readings(scan), _find_wrong_geometry(scan)]  # these may be the cause of the others
+    first = [find_repeated_readings(scan), find_wrong_geometry(scan)]  # these may be the cause of the others
     return [*filter(None, first), *findings]
 
 
@@ -98,7 +98,7 @@ class _BetterGeometry(NamedTuple):
     bin_size: float
 
 
-def _find_wrong_geometry(scan: ArrayScan) -> Finding | None:
+def find_wrong_geometry(scan: ArrayScan) -> Finding | None:
     """Report the first channel whose opposite rays agree far better with another direction or offset.
 
     The focal spot may move between the scans at two voltages, so each of those is tested.

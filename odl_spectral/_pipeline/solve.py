@@ -8,7 +8,7 @@ import numpy as np
 import threadpoolctl
 
 from .._calibration.registration import align_channels
-from .._diagnostics.mistakes import find_likely_mistakes
+from .._diagnostics.mistakes import find_likely_mistakes, find_wrong_geometry
 from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
 from .._odl.paper_run import PaperRun
@@ -116,7 +116,10 @@ def prepare_and_diagnose(
     `cuts` are given, may only graze the object, and so is no witness of mistakes.
     """
     clean = clean_scan(scan, corrections)
-    prepared = prepare(align_channels(clean, may_move), support, may_grow, cuts)
+    aligned = align_channels(clean, may_move)
+    if aligned is not clean and find_wrong_geometry(clean.scan) is not None:
+        aligned = clean  # a wrong offset doubles the edges, and either copy can pass for a pose
+    prepared = prepare(aligned, support, may_grow, cuts)
     mistakes: list[Finding] = [] if cuts else find_likely_mistakes(clean.scan, prepared.precision, prepared.reach)
     return dataclasses.replace(prepared, of_readings=[*prepared.of_readings, *mistakes])
 

@@ -1,12 +1,9 @@
 """The default method's data term, set up again around a finished result so that regions can be measured in it."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._calibration.registration import MISALIGNMENT, align_channels
 from .._errors import InputError
-from .._findings import Finding
 from .._preprocess.prepare import clean_scan, prepare
 from .._preprocess.problem import Problem
 from .._scan.scan import ArrayScan
@@ -44,7 +41,9 @@ class ResidualFit:
         options = record.provenance.options
         corrections = options.get("corrections", True)
         clean = clean_scan(scan, corrections and options.get("bin", 1) == 1)  # binning has made its own
-        prepared = prepare(align_channels(clean, may_move=corrections), self._support, may_grow=True)
+        if any(finding.kind == MISALIGNMENT for finding in record.runs[0].findings):
+            clean = align_channels(clean, may_move=corrections)
+        prepared = prepare(clean, self._support, may_grow=True)
         problem = prepared.problem
         self._problem = problem
         self.precision = prepared.precision
@@ -61,9 +60,7 @@ class ResidualFit:
         run = PWLS(prepared.likelihood, start, settings)
         if is_of_default_method:
             run.skip_initial_rounds()
-        # A result of an earlier release may have been fitted to rays that were not moved.
-        has_same_rays = _was_aligned(prepared.findings) == _was_aligned(record.runs[0].findings)
-        if not (is_of_default_method and covers_the_object and has_same_rays and record.runs[0].converged):
+        if not (is_of_default_method and covers_the_object and record.runs[0].converged):
             iterate(run, _MOST_ITERATIONS)
         self._regions = RegionEstimator(prepared.likelihood, run.images, problem.support, run.discretisation)
 
@@ -73,11 +70,6 @@ class ResidualFit:
         if outside:
             raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
         return self._regions.estimate(self._problem.embed(region), mixes)
-
-
-def _was_aligned(findings: Sequence[Finding]) -> bool:
-    """Tell whether these findings say that the rays of a channel were moved."""
-    return any(finding.kind == MISALIGNMENT and finding.is_corrected for finding in findings)
 
 
 def _fill_added_slices(start: np.ndarray, problem: Problem, record: Record, first_slice: int) -> bool:

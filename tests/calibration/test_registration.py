@@ -118,7 +118,7 @@ def test_the_default_method_undoes_it_and_measure_agrees():
     assert abs(bone.value) < 3 * bone.error < 150
 
 
-@pytest.mark.parametrize("options", [{"method": "two-step"}, {"corrections": False, "iterations": 5, "tolerance": 0}])
+@pytest.mark.parametrize("options", [{"method": "two-step"}, {"corrections": False}])
 def test_it_is_only_reported_where_rays_may_not_move(options):
     with pytest.warns(osp.SpectralWarning) as caught:
         result = osp.reconstruct(scan_of(MOVED), **options)

@@ -20,6 +20,7 @@ def scan_with_offsets(*offsets):
 def test_the_advice_names_the_channel_whether_it_is_the_brighter_one_or_not(wrong):
     with pytest.warns(osp.SpectralWarning):
         result = osp.reconstruct(scan_with_offsets(*1.5 * BIN * np.eye(2)[wrong]), "two-step")
+    assert "misalignment" not in [finding.kind for finding in result.findings]
     pattern = rf"offset of channel {wrong + 1} .* set detector.offset = (\S+) under its \[\[channel\]\]"
     assert float(re.search(pattern, result.findings[0].text)[1]) == pytest.approx(1.5 * BIN, abs=0.1 * BIN)
 
