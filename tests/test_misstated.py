@@ -51,3 +51,11 @@ def test_air_reads_as_the_flat_field_until_the_dark_level_rises():
     case.floor, case.rise = 0.04, 0.052
     assert case.detect(np.ones((3, 8)))[:, 0] == pytest.approx([1, 1.025, 1.05])
     assert case.detect(np.zeros((3, 8)))[0, 0] == pytest.approx(0.04 / 1.04)
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+def test_nested_thresholds_that_are_not_as_stated_give_an_image_and_no_crash():
+    case = misstated.WrongSpectra(5)
+    assert case.kind == "thresholds"
+    water = osp.reconstruct(case.scan(), iterations=10).monochromatic(70, "HU").data
+    assert abs(np.median(water[40:64, 40:64])) < 300

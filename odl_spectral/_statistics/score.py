@@ -56,9 +56,13 @@ def subtract_inner(outer: LinearisedChannel, inner: LinearisedChannel, inner_sha
     """
     share = inner_share * inner.good
     rounding_variance = outer.shot * CANCELLATION * outer.expected
+    expected = outer.expected - share * inner.expected
+    # If a threshold is not as stated, the share of the counts is not the model's, which may then expect fewer photons
+    # than none. Raising the reading alike keeps the residual.
+    lift = np.where(expected > 0, 0, CANCELLATION * outer.expected - expected)
     return outer._replace(
-        expected=outer.expected - share * inner.expected,
-        measured=outer.measured - share * inner.measured,
+        expected=expected + lift,
+        measured=outer.measured - share * inner.measured + lift,
         slopes=outer.slopes - share * inner.slopes,
         read=outer.read + rounding_variance + share**2 * inner.read,
     )
