@@ -113,7 +113,8 @@ def _grids(model: ForwardModel, channels: Sequence[int]) -> list[Grid]:
     narrowest = min(all_rays, key=lambda rays: rays.scanned_radius)
     width = 2 * narrowest.scanned_radius
     fewest_bins = min(rays.shape[-1] for rays in all_rays)
-    finest = min(round(width / model.grid.cell_sides.min()), fewest_bins, _FINEST)
+    fewest_views = min(rays.view_count for rays in all_rays)  # on finer pixels, streaks would be matched as edges
+    finest = min(round(width / model.grid.cell_sides.min()), fewest_bins, fewest_views, _FINEST)
     if finest < _FEWEST:
         return []
 

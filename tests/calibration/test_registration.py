@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import FAN, HIGH, LOW, turn
+from helpers import FAN, HIGH, LOW, small_model, turn
 
 import odl_spectral as osp
 from odl_spectral._calibration.registration import estimate_poses
@@ -103,6 +103,13 @@ def test_moved_rays_see_the_still_object_as_the_real_ones_saw_the_moved_one(beam
 def test_a_still_object_has_no_pose(parts, options, photons):
     model = scanner(**options)
     scan = osp.simulate(model, phantom(parts=parts), photons=photons, rays_per_cell=3)
+    assert estimate_poses(array_scan_of(scan)) == [None, None]
+
+
+@pytest.mark.parametrize("views", [30, 64, 120])
+def test_the_streaks_of_metal_in_alternating_views_are_no_turn(views):
+    with_rod = [((0, 0), 40, (1, 0)), ((2, 1), 3, (-1, 8))]
+    scan = osp.simulate(small_model(96, views, pattern="switching"), phantom(parts=with_rod), photons=1e6)
     assert estimate_poses(array_scan_of(scan)) == [None, None]
 
 
