@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import threadpoolctl
 
-from .._calibration.registration import align_channels
+from .._calibration.registration import MISALIGNMENT, align_channels
 from .._diagnostics.mistakes import find_likely_mistakes, find_wrong_geometry
 from .._findings import Finding
 from .._io.stored.checkpoint import Checkpoint
@@ -28,7 +28,7 @@ from .._solvers.state import Solver, extract_part, iterate
 from .._solvers.stopping import ITERATIONS, TOLERANCE
 from .._solvers.two_step import two_step
 from .._statistics.weights import ray_weights
-from .._types import Cuts
+from .._types import Cuts, State
 from .checkpointing import iterate_with_checkpoints
 from .job import Job
 from .judge import Outcome, judge
@@ -140,9 +140,9 @@ def _run_iterative(
     """Run the options' solver to its end, from a checkpoint, from a sweep's last value, or from zero."""
     history = History()
     handover = surroundings.handover
-    state = {} if surroundings.checkpoint is None else surroundings.checkpoint.load_state()
+    state = {} if surroundings.checkpoint is None else _load_state(surroundings.checkpoint, prepared, options)
     is_new_run = not state
-    has_only_images = "start" in state  # from an earlier release's solver, of whose state nothing else applies
+    has_only_images = "start" in state  # nothing else of the stored state applies to this solver
     if has_only_images:
         handover.images = prepared.problem.start_from(state["start"])
 
@@ -181,6 +181,22 @@ def _run_iterative(
     if isinstance(solver, PWLS | PrimalDual):
         handover.images = solver.images
     return outcome
+
+
+def _load_state(checkpoint: Checkpoint, prepared: Prepared, options: Options) -> State:
+    """Return the stored state, or only its images as the entry "start" if the rest may not fit the problem.
+
+    A checkpoint does not tell whether rays were moved for it, and earlier releases moved none. The default method's
+    state does not depend on the rays, but its grid may.
+    """
+    state = checkpoint.load_state()
+    has_moved_rays = any(finding.kind == MISALIGNMENT and finding.is_corrected for finding in prepared.findings)
+    if not has_moved_rays or "solver: images" not in state:
+        return state
+    images = state["solver: images"]
+    if options.priors.is_automatic and images.shape[1:] == prepared.problem.support.shape:
+        return state
+    return {"start": images}
 
 
 def _create_papers_solver(job: Job, weights: list[np.ndarray] | None, options: Options, history: History) -> PaperRun:

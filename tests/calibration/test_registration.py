@@ -5,11 +5,15 @@ import re
 import numpy as np
 import pytest
 from helpers import FAN, HIGH, LOW, small_model, turn
+from pipeline.test_reconstruct import interrupt_at
 
 import odl_spectral as osp
+from odl_spectral._calibration import registration
 from odl_spectral._calibration.registration import estimate_poses
 from odl_spectral._odl.scan import array_scan_of
 from odl_spectral._simulation.phantoms import exact_paths
+from odl_spectral._solvers.pdhg.iteration import PrimalDual
+from odl_spectral._solvers.pwls.run import PWLS
 from odl_spectral._tomo.pose import Pose
 
 PIXEL = 2.0
@@ -132,6 +136,19 @@ def test_it_is_only_reported_where_rays_may_not_move(options):
     assert "false material along all edges" in str(caught[0].message)
     assert not any(finding.is_corrected for finding in result.findings)
     assert result.basis[1].data.min() < -0.15  # the dark line along the skin
+
+
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+@pytest.mark.parametrize(("solver", "options"), [(PWLS, {}), (PrimalDual, {"gamma": 50.0, "weights": "likelihood"})])
+def test_a_checkpoint_of_rays_that_were_not_moved_resumes(tmp_path, monkeypatch, solver, options):
+    scan = scan_of(MOVED)
+    options = options | {"iterations": 100}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(registration, "estimate_poses", lambda scan: [None, None])
+        interrupt_at(patch, solver, 12)
+        osp.reconstruct(scan, output=tmp_path / "result.h5", **options)
+    resumed = osp.reconstruct(scan, output=tmp_path / "result.h5", **options)
+    assert bone_error(resumed) == pytest.approx(bone_error(osp.reconstruct(scan, **options)), rel=0.2)
 
 
 def test_the_keys_in_the_finding_leave_nothing_to_find(tmp_path):
