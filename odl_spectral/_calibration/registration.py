@@ -41,7 +41,7 @@ _VIEWS_PER_PIXEL = 1.5  # across the image, which are enough
 _LEAST_DISTANCE = 0.1  # pixels by which the edges move; beam hardening and scatter can mimic less
 _LEAST_ERRORS = 6.0  # standard errors, that this distance must exceed
 _LEAST_GAIN = 1.1  # by which the pose must lower the misfit of a typical edge
-_RECEDING_SHARE = 0.25  # of the outline, that must have moved as no coating could move it
+_SIDE_OF_OUTLINE = 0.25  # the share of the outline that counts as one of its sides
 _RULED_OUT = 3.0  # standard errors: a coarse match that stays this far below the least distance ends the search
 
 
@@ -90,21 +90,21 @@ def _estimate_pose(scan: ArrayScan, reference: int, channel: int) -> Pose | None
         match = max(filter(None, matches), key=lambda found: found.gain, default=None)
         if match is not None and match.distance + _RULED_OUT * match.error < least_distance:
             return None
-    is_softer = scan.model.spectra[channel].mean_energy < scan.model.spectra[reference].mean_energy
-    return match.pose if match is not None and _is_proven(match, least_distance, is_softer) else None
+    return match.pose if match is not None and _is_proven(match, least_distance) else None
 
 
-def _is_proven(match: Match, least_distance: float, second_is_softer: bool) -> bool:
+def _is_proven(match: Match, least_distance: float) -> bool:
     """Tell whether a pose is large enough to matter, and more than noise or any real object could mimic.
 
-    Thin bone or metal on a part of the outline moves that part outwards in the softer spectrum, and nothing moves it
-    inwards. So either the outline must recede somewhere in that spectrum, or the inner edges must agree.
+    Thin bone under the skin, or the cupping of a wrong spectrum, moves the outline too, but only one way. So either
+    the outline must advance on one side and recede on another, or the inner edges must agree.
     """
     if match.distance < max(least_distance, _LEAST_ERRORS * match.error) or match.gain < _LEAST_GAIN:
         return False
-    receded_by = -match.outline if second_is_softer else match.outline
-    recedes = receded_by.size > 0 and np.mean(receded_by > least_distance) > _RECEDING_SHARE
-    return bool(recedes or match.inner_gain > _LEAST_GAIN)
+    advancing = np.count_nonzero(match.outline > least_distance)
+    receding = np.count_nonzero(match.outline < -least_distance)
+    moves_both_ways = min(advancing, receding) > _SIDE_OF_OUTLINE * match.outline.size
+    return bool(moves_both_ways or match.inner_gain > _LEAST_GAIN)
 
 
 def _grids(model: ForwardModel, channels: Sequence[int]) -> list[Grid]:

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from diagnostics import scans
 from helpers import FAN, HIGH, LOW, small_model, turn
 from pipeline.test_reconstruct import interrupt_at
 
@@ -115,6 +116,13 @@ def test_the_streaks_of_metal_in_alternating_views_are_no_turn(views):
     with_rod = [((0, 0), 40, (1, 0)), ((2, 1), 3, (-1, 8))]
     scan = osp.simulate(small_model(96, views, pattern="switching"), phantom(parts=with_rod), photons=1e6)
     assert estimate_poses(array_scan_of(scan)) == [None, None]
+
+
+@pytest.mark.parametrize("filters", [(0.01, 3), (3, 0.01)])
+def test_the_cupping_of_a_wrong_spectrum_is_no_pose(filters):
+    stated, real = ([osp.Spectrum.tube(kvp, filters={"Al": mm}) for kvp in (50, 80, 140)] for mm in filters)
+    data = -np.log(scans.transmissions(scans.scanner(spectra=real)))
+    assert not any(estimate_poses(array_scan_of(osp.Scan(scans.scanner(spectra=stated), list(data)))))
 
 
 def test_the_default_method_undoes_it_and_measure_agrees():
