@@ -25,6 +25,7 @@ from .._statistics.likelihood import Likelihood
 from .._tomo.fbp import fbp
 from .._tomo.grid import Grid
 from .._tomo.pose import Pose
+from .._tomo.rays import Rays
 from .edge_match import Match, match_edges
 
 MISALIGNMENT = "misalignment"
@@ -77,14 +78,16 @@ def estimate_poses(scan: ArrayScan) -> list[Pose | None]:
 
 def _estimate_pose(scan: ArrayScan, reference: int, channel: int) -> Pose | None:
     """Match the images of two channels at rising resolutions, and return the second one's pose if it is proven."""
-    grids = _grids(scan.model, [reference, channel])
+    both_rays = [scan.model.acquisition.rays[own] for own in (reference, channel)]
+    all_rays = [rays for rays in both_rays if rays is not None]
+    grids = _grids(all_rays, finest_side=scan.model.grid.cell_sides.min())
     if not grids:
         return None
     least_distance = _LEAST_DISTANCE * grids[-1].cell_sides[0]
     match = None
     for grid in grids:
         first, second = (_reconstruct_alone(scan, own, grid) for own in (reference, channel))
-        inside = _seen_by_all(scan.model, [reference, channel], grid)
+        inside = _seen_by_all(all_rays, grid)
         starts = [Pose(), _shift_between(first * inside, second * inside, grid)] if match is None else [match.pose]
         matches = [match_edges(first, second, grid, inside, _BLUR, start) for start in starts]
         match = max(filter(None, matches), key=lambda found: found.gain, default=None)
@@ -107,14 +110,13 @@ def _is_proven(match: Match, least_distance: float) -> bool:
     return bool(moves_both_ways or match.inner_gain > _LEAST_GAIN)
 
 
-def _grids(model: ForwardModel, channels: Sequence[int]) -> list[Grid]:
-    """Return ever finer grids over the smallest circle that these channels scan. None is finer than the user's."""
-    all_rays = [rays for rays in (model.acquisition.rays[channel] for channel in channels) if rays is not None]
+def _grids(all_rays: Sequence[Rays], finest_side: float) -> list[Grid]:
+    """Return ever finer grids over the smallest circle that these rays scan, down to pixels of `finest_side` mm."""
     narrowest = min(all_rays, key=lambda rays: rays.scanned_radius)
     width = 2 * narrowest.scanned_radius
     fewest_bins = min(rays.shape[-1] for rays in all_rays)
     fewest_views = min(rays.view_count for rays in all_rays)  # on finer pixels, streaks would be matched as edges
-    finest = min(round(width / model.grid.cell_sides.min()), fewest_bins, fewest_views, _FINEST)
+    finest = min(round(width / finest_side), fewest_bins, fewest_views, _FINEST)
     if finest < _FEWEST:
         return []
 
@@ -149,11 +151,10 @@ def _reconstruct_alone(scan: ArrayScan, channel: int, grid: Grid) -> np.ndarray:
     return fbp(binning.array(paths[0], rank=2)[None], rays, grid, cutoff=None)[0]
 
 
-def _seen_by_all(model: ForwardModel, channels: Sequence[int], grid: Grid) -> np.ndarray:
-    """Return the mask of the pixels that lie well inside the scanned circles of all these channels."""
+def _seen_by_all(all_rays: Sequence[Rays], grid: Grid) -> np.ndarray:
+    """Return the mask of the pixels that lie well inside the scanned circles of all these rays."""
     inside = np.ones(grid.shape, bool)
-    for rays in (model.acquisition.rays[channel] for channel in channels):
-        assert rays is not None
+    for rays in all_rays:
         inside &= grid.distance_from(rays.axis) < rays.scanned_radius - _RIM * grid.cell_sides[0]
     return inside
 

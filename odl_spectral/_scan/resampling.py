@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._compute.arrays import bin_along
+from .._compute.arrays import bin_along, slice_along
 from .._compute.blockwise import compute_in_blocks, elementwise
 from .._model.acquisition import Acquisition, RaySet
 from .._model.channel import ChannelModel
@@ -91,7 +91,7 @@ class Selection(Resampling):
             values = values[self.views]
         row_axis = view_axis + 1
         if rank == 3 and self.rows != ALL and _varies(values, row_axis):
-            values = values[_along(row_axis, self.rows)]
+            values = values[slice_along(row_axis, self.rows)]
         return values
 
     def readings(self, readings: Readings) -> Readings:
@@ -204,7 +204,7 @@ class Binning(Resampling):
         for axis, size in enumerate(sizes, start=1):
             count = sinogram.shape[axis] // size
             if count > 0:
-                kept = sinogram[_along(axis, slice(count * size))]
+                kept = sinogram[slice_along(axis, slice(count * size))]
                 grouped = kept.reshape(*kept.shape[:axis], count, size, *kept.shape[axis + 1 :])
                 sinogram = grouped.sum(axis=axis + 1)
         return sinogram
@@ -304,8 +304,3 @@ def _have_same_rays(first: RaySet, second: RaySet) -> bool:
 def _varies(values: np.ndarray, axis: int) -> bool:
     """Tell whether an array has this axis, counted from its first, and more than one value along it."""
     return axis >= 0 and values.shape[axis] > 1
-
-
-def _along(axis: int, part: slice) -> tuple[slice, ...]:
-    """Return the index that takes this part along one axis."""
-    return (*[ALL] * axis, part)

@@ -10,12 +10,18 @@ from ..._errors import InputError, context
 from ..._odl.geometry_rays import rays_of
 from ..._preprocess.tilt import Tilt, estimate_tilt
 from ..._tomo.offset import ConjugateRays
+from ..._tomo.rays import Rays
 from .channel_plan import ChannelPlan
 from .geometry_tables import AUTO
 from .pose_keys import StatedPose
 from .source import ChannelFiles
 
 _FEWEST_TILTED_ROWS = 4  # between which readings can be turned upright
+
+
+def _rays_without_pose(plan: ChannelPlan) -> Rays:
+    """Return a channel's rays in the scanner's own frame, in which its tilt and its offset are stated."""
+    return rays_of(dataclasses.replace(plan, pose=StatedPose()).build_geometry())
 
 
 def settle_tilt(plan: ChannelPlan) -> ChannelPlan:
@@ -26,7 +32,7 @@ def settle_tilt(plan: ChannelPlan) -> ChannelPlan:
     if row_count < _FEWEST_TILTED_ROWS or plan.cells.shape == "curved":
         raise InputError("tilt needs a flat detector with at least four rows")
 
-    rays = rays_of(dataclasses.replace(plan, pose=StatedPose()).build_geometry())
+    rays = _rays_without_pose(plan)
     if rays.is_cone:
         row_positions = rays.row_positions
     else:  # the cells of a stack are taken to be square
@@ -86,6 +92,6 @@ def _estimate_offset(plan: ChannelPlan) -> float:
             raise InputError("estimating the offset needs a circular orbit")
         if seems_bin_by_view(readings.data):
             raise InputError(BIN_BY_VIEW)
-        rays_without_offset = rays_of(dataclasses.replace(plan, pose=StatedPose()).build_geometry())
+        rays_without_offset = _rays_without_pose(plan)
         offset, _ = ConjugateRays(readings.data, readings.mask, rays_without_offset).best_shift()
         return offset
