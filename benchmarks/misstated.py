@@ -4,6 +4,7 @@ Each class is a `Case` whose `model` is what the scan file states, while its rea
 `Case` with the same seed is its flawless twin. The mistakes are written here, and owe nothing to the package's models.
 """
 
+import collections
 import dataclasses
 
 import cases
@@ -57,6 +58,43 @@ class WrongSpectra(Case):
         is_thick = intensity <= np.quantile(intensity, _THICKEST)
         scatter = spread * self.scatter * intensity[is_thick].mean() / spread[is_thick].mean()
         return super().detect(intensity + scatter)
+
+
+class WrongSpectraOnInserts(WrongSpectra):
+    """The same scanner, with a multi-energy phantom in place of the object.
+
+    Attributes
+    ----------
+    names
+        What the phantom is made of, with the bulk first. Each of the others is one insert.
+    """
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        water, bone, *agents = self.model.materials
+        unit = np.eye(len(self.model.materials))
+        contents = {"bone": unit[1], "half bone": (unit[0] + unit[1]) / 2, "fifth bone": 0.8 * unit[0] + 0.2 * unit[1]}
+        for number, agent in enumerate(agents, start=2):
+            contents |= {f"{mg} mg/ml {agent.name}": unit[0] + mg / 10 * unit[number] for mg in (5, 15)}
+        self.names = [water, bone, *(self._mixture(name, contents[name]) for name in list(contents)[1:])]
+
+        radius = np.mean(self.phantom.ellipses[0].radii)
+        ellipses = [osp.Ellipse((0, 0), radius, unit[0])]
+        for number, values in enumerate(contents.values()):
+            angle = 2 * np.pi * number / len(contents)
+            centre = 0.6 * radius * np.array([np.cos(angle), np.sin(angle)])
+            ellipses.append(osp.Ellipse(centre, 0.17 * radius, values - unit[0]))
+        self.phantom = osp.Phantom(self.model.materials, ellipses)
+
+    def _mixture(self, name, values):
+        """The material that has these values in the basis images."""
+        grams = collections.Counter()
+        for material, value in zip(self.model.materials, values, strict=True):
+            grams.update({symbol: value * material.density * share for symbol, share in material.fractions})
+        density = sum(grams.values())
+        return osp.Material(
+            name, fractions={key: mass / density for key, mass in grams.items() if mass}, density=density
+        )
 
 
 def _shift_thresholds(detectors, rng):

@@ -1,109 +1,170 @@
-"""Calibrating on an object whose basis images are known."""
+"""The evidence of an object whose basis images are known: the model must give its readings."""
 
-import dataclasses
 import math
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage
 
-from .._compute.arrays import ratio, rms
-from .._errors import InputError, SpectralWarning, context
-from .._findings import warn
+from .._compute.arrays import combine, ratio, rms
+from .._errors import InputError
 from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
 from .._physics.detectors import Readout
 from .._preprocess.readout import undo_effects
 from .._scan.lazy import LazyScan
+from .._scan.readings import Readings
 from .._scan.resampling import Selection
 from .._scan.scan import ArrayScan
-from .pile_up import best_pile_up, is_open
+from .averages import Tiles
+from .fit import Observations
+from .pile_up import undo_pile_up
+from .slopes import reading_slopes, with_calibrations
 from .terms import Terms
 
-_RAYS = 60_000  # a few terms need no more
-_TRIAL_VIEWS = 8  # on which each pile-up is tried
-_LEFT = 0.1  # of the data, beyond which the object is not the one that was scanned
+_RAYS = 60_000  # of each channel; a few terms need no more
+_FEWEST_RAYS = 20
+_TILES_ALONG_VIEWS = 6
+_TILES_ALONG_BINS = 32
+
+# The errors of the known images and of the model
+_DENSITY_ERROR = 0.001  # of each material
+_OUTLINE_ERROR = 0.1  # pixels by which all edges may lie further out
+_EDGE_ERROR = 0.1  # bins by which any one edge may be misplaced
+_LEAST_ERROR = 1e-4  # of a tile's mean reading
+_GUESSED_DENSITY_ERROR = 0.03
+_GUESS_ERROR = 0.1  # of a tile's mean reading
 
 
-class Known:
-    """An object, and its `data` in as few views as will do. The others are not read, unless a lag is stated."""
+class KnownObject:
+    """An object with known path lengths, and its readings.
 
-    def __init__(self, scan: LazyScan, basis: np.ndarray) -> None:
-        self._model = forward = scan.model
-        views = [np.s_[:: max(1, math.prod(shape) // _RAYS)] for shape in forward.acquisition.shapes]
-        self._paths = [
-            part[:, own].astype(float) for part, own in zip(forward.acquisition.paths(basis), views, strict=True)
-        ]
-        selections = [Selection(own) for own in views]
-        if any(readout.lag for readout in forward.readouts):
-            whole = undo_effects(ArrayScan(forward, scan.source.read([Selection()] * len(views)))).readings
-            channels = [selection.readings(one) for one, selection in zip(whole, selections, strict=True)]
-        else:
-            channels = list(undo_effects(ArrayScan(forward, scan.source.read(selections))).readings)
-        self.data, self._good = [one.data for one in channels], [one.good for one in channels]
+    Parameters
+    ----------
+    model
+        The uncalibrated model.
+    terms
+        Those to fit.
+    paths
+        Each channel's, ``[material, *rays]`` in mm. They may be of fewer views than the model has.
+    readings
+        Each channel's in those views, with the detector's stated effects undone.
+    outline
+        By how much each channel's `paths` may be off because all edges lie further out, if that is allowed for.
+    is_guess
+        Whether the paths are only roughly right, and serve to find a start.
+    """
 
-    def readings(self, model: ForwardModel) -> list[np.ndarray]:
-        """What a calibrated model of this scan expects of the `data`, in which any stated pile-up is undone."""
-        forward, is_fitted = model, is_open(self._model)
+    def __init__(
+        self,
+        model: ForwardModel,
+        terms: Terms,
+        paths: Sequence[np.ndarray],
+        readings: Sequence[Readings],
+        outline: Sequence[np.ndarray] | None = None,
+        is_guess: bool = False,
+    ) -> None:
+        self._model = model
+        self._paths = [own.astype(float) for own in paths]
+        self._good = [own.good for own in readings]
+        self._outline = outline
+        self.data = [own.data.astype(float) for own in readings]
+        self.terms = terms
+        self._is_guess = is_guess
+        for number, good in enumerate(self._good):
+            if np.count_nonzero(good) < _FEWEST_RAYS or not paths[number][:, good].any():
+                raise InputError(f"channel {number + 1}: too few good rays cross known_basis")
+
+    def observe(self, values: np.ndarray) -> list[Observations]:
+        """Return for each channel by how much the model exceeds the readings, in tiles of the sinogram."""
+        calibrations = self.terms.calibrations(values)
+        model = with_calibrations(self._model, calibrations)
+        data = undo_pile_up(model, self.data, calibrations[0].pile_up)
+        places = [self.terms.of_channel(channel) for channel in range(len(data))]
+        term_slopes = reading_slopes(model, self._paths, [[self.terms[place].name for place in own] for own in places])
+
+        groups = []
+        for channel, paths in enumerate(self._paths):
+            expected, path_slopes = model.transmissions[channel].linearise(paths)
+            by_nuisances = (_GUESSED_DENSITY_ERROR if self._is_guess else _DENSITY_ERROR) * path_slopes * paths
+            if self._outline is not None:
+                by_nuisances = np.concatenate([by_nuisances, [combine(path_slopes, self._outline[channel])]])
+
+            tiles, errors = self._tiles(channel, expected, data[channel])
+            if self._is_guess:
+                errors = np.hypot(errors, _GUESS_ERROR * tiles(data[channel]))
+            slopes = np.zeros((len(tiles), len(self.terms)))
+            slopes[:, places[channel]] = tiles(term_slopes[channel])
+            slopes = np.hstack([slopes, tiles(by_nuisances)])
+            residuals = tiles(expected - data[channel])
+            scales = 1 / errors[:, None]
+            groups.append(Observations(scales * residuals[:, None], (scales * slopes)[:, None], tiles.neighbours))
+        return groups
+
+    def _tiles(self, channel: int, expected: np.ndarray, data: np.ndarray) -> tuple[Tiles, np.ndarray]:
+        """Return a channel's tiles, and the least error of each.
+
+        A ray that grazes an edge depends on just where that is, so it has a large error and little weight.
+        """
+        good = self._good[channel]
+        bin_axis = self._model.acquisition.bin_axes[channel] % data.ndim
+        near_edges = ndimage.maximum_filter1d(np.abs(ndimage.laplace(expected, mode="nearest")), 3, bin_axis)
+        # The noise of -ln transmission grows as exp(g / 2). Its level shows in the roughness of the residual.
+        noise_shape = np.exp(np.minimum(expected, data.max()) / 2)
+        roughness = np.abs(ndimage.correlate1d((expected - data) / noise_shape, [-1, 1], bin_axis))
+        noise = np.median(roughness[good]) * noise_shape
+
+        counts = [1] * data.ndim
+        counts[0] = _TILES_ALONG_VIEWS
+        counts[bin_axis] = _TILES_ALONG_BINS
+        variances = noise**2 + (_EDGE_ERROR * near_edges) ** 2 + _LEAST_ERROR**2
+        tiles = Tiles(good, tuple(counts), 1 / variances)
+        return tiles, np.sqrt(tiles.variances(noise**2) + tiles(_EDGE_ERROR * near_edges) ** 2 + _LEAST_ERROR**2)
+
+    def expected_readings(self, calibrations: Sequence[Calibration]) -> list[np.ndarray]:
+        """Return what the model expects of the `data` under these calibrations."""
+        model = with_calibrations(self._model, calibrations)
         readouts = [
             Readout(
-                blur=one.blur,
-                pile_up=one.pile_up if is_fitted else 0.0,
-                exposure=one.exposure,
-                adds_to_total=one.adds_to_total,
+                blur=stated.blur or calibration.blur or 0.0,
+                pile_up=calibration.pile_up or 0.0,
+                exposure=stated.exposure,
+                adds_to_total=stated.adds_to_total,
             )
-            for one in forward.readouts
+            for stated, calibration in zip(model.readouts, calibrations, strict=True)
         ]
-        return forward.with_readouts(readouts).readings(self._paths)
+        return model.with_readouts(readouts).readings(self._paths)
 
-    def fit(self) -> list[Calibration]:
-        def fits(data: Sequence[np.ndarray], thinning: int = 1) -> Iterator[tuple[Calibration, float]]:
-            for n, (own, values, usable) in enumerate(zip(self._paths, data, self._good, strict=True)):
-                with context(f"channel {n + 1}"):
-                    yield _fit(self._model, n, own[:, ::thinning], values[::thinning], usable[::thinning])
-
-        def misfit(data: Sequence[np.ndarray]) -> float:
-            with warnings.catch_warnings(action="ignore", category=SpectralWarning):
-                return sum(cost for _, cost in fits(data, max(1, len(data[0]) // _TRIAL_VIEWS)))
-
-        forward = self._model
-        lost, data = best_pile_up(forward, self.data, misfit) if is_open(forward) else (None, self.data)
-        return [dataclasses.replace(one, pile_up=lost) for one, _ in fits(data)]
+    def misfits(self, calibrations: Sequence[Calibration]) -> list[float]:
+        """Return by what share the calibrated model misses each channel's readings."""
+        channels = zip(self.expected_readings(calibrations), self.data, self._good, strict=True)
+        return [ratio(rms((expected - data)[good]), rms(data[good])) for expected, data, good in channels]
 
 
-def _fit(
-    model: ForwardModel, n: int, paths: np.ndarray, data: np.ndarray, good: np.ndarray
-) -> tuple[Calibration, float]:
-    """Also the misfit that is left."""
-    acquisition, count = model.acquisition, np.count_nonzero(good)
-    if count < 20 or not paths[:, good].any():
-        raise InputError("too few good rays cross known_basis")
-    rays = acquisition.sets[acquisition.set_of[n]]
-    terms = Terms(model.channels[n], rays.rays, model.materials)
+def read_known_object(scan: LazyScan, basis: np.ndarray) -> KnownObject:
+    """Return the object with these `basis` images, in as few views as will do.
 
-    def residuals(values: np.ndarray) -> np.ndarray:
-        calibration = terms.calibration(values)
-        return (
-            rays.transmission(rays.arrange(terms.spectrum(calibration)), model.materials, calibration)(paths) - data
-        )[good]
+    The other views are not read, unless a lag is stated.
+    """
+    model = scan.model
+    selections = [Selection(np.s_[:: max(1, math.prod(shape) // _RAYS)]) for shape in model.acquisition.shapes]
+    if any(readout.lag for readout in model.readouts):
+        whole = undo_effects(ArrayScan(model, scan.source.read([Selection()] * len(selections)))).readings
+        readings = [selection.readings(own) for own, selection in zip(whole, selections, strict=True)]
+    else:
+        readings = list(undo_effects(ArrayScan(model, scan.source.read(selections))).readings)
 
-    # Rays that graze the object depend on exactly where its edge is, so large residuals count less.
-    values = terms.start
-    for _ in range(2):
-        scale = max(2 * float(np.median(np.abs(residuals(values)))), 1e-4)
+    def project(images: np.ndarray) -> list[np.ndarray]:
+        """Return each channel's paths in the selected views."""
+        pairs = zip(model.acquisition.paths(images), selections, strict=True)
+        return [paths[:, selection.views] for paths, selection in pairs]
 
-        def robust(values: np.ndarray, scale: float = scale) -> np.ndarray:
-            misfit = residuals(values)
-            return np.concatenate([misfit / (1 + (misfit / scale) ** 2) ** 0.25 / count**0.5, terms.pulls(values)])
+    return KnownObject(model, Terms(model), project(basis), readings, project(_OUTLINE_ERROR * _grow_edges(basis)))
 
-        values = optimize.least_squares(
-            robust, values, bounds=(terms.low, terms.high), x_scale=terms.usual, gtol=1e-12, ftol=1e-5, max_nfev=40
-        ).x
-    if (left := ratio(rms(residuals(values)), rms(data[good]))) > _LEFT:
-        warn(
-            f"channel {n + 1}: the calibrated model still misses the data by {left:.0%}; check that known_basis "
-            "has the object's place, orientation ([x, y]) and density"
-        )
-        return terms.calibration(values), left
-    return terms.finished(values, n + 1), float(np.median(residuals(values) ** 2))
+
+def _grow_edges(basis: np.ndarray) -> np.ndarray:
+    """Return by how much the images ``[material, x, y(, z)]`` change if the object's outline moves out by a pixel."""
+    in_plane = [1, 3, 3, 1][: basis.ndim]
+    is_object = basis.any(axis=0)
+    beside_air = ndimage.binary_dilation(is_object) & ~is_object
+    return ndimage.grey_dilation(basis, in_plane) * beside_air

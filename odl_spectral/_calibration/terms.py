@@ -1,95 +1,162 @@
-"""The terms of a calibration as one vector to fit, with their limits."""
+"""The terms of all channels' calibrations, as one vector θ."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._findings import warn
 from .._model.channel import ChannelModel
-from .._physics.calibration import Calibration
-from .._physics.effective_spectrum import EffectiveSpectrum, effective_spectrum
-from .._physics.materials import Material
+from .._model.forward import ForwardModel
+from .._physics.calibration import Calibration, add_to_term, object_scatter_term
 from .._tomo.rays import Rays
-from .pile_up import MOST
+from .pile_up import MOST_LOST, can_fit_pile_up
+
+#: The scatter that follows the object is a sum of Gaussians, as wide as these shares of the detector.
+SCATTER_WIDTHS = {"near scatter": 0.03, "middle scatter": 0.07, "wide scatter": 0.15, "far scatter": 0.33}
+
+_MOST_SHIFT = 0.4  # of a window's width, so that it stays open
+_NARROWEST_TAIL = 1.0  # keV of the spectrum that must lie above a threshold, for that to count
+_AT_LIMIT = 1e-3  # of a term's longest step: a term that is so near its limit has ended on it
+_DIGITS = 5  # of the errors in a calibration's uncertainty
 
 
-class _Term(NamedTuple):
-    """`usual` is a change of ordinary size. `pull` holds the term near its start where one object cannot tell it."""
+@dataclass(frozen=True)
+class Range:
+    """The `low` and the `high` limit of a term, and the `longest_step` over which the model is about linear in it."""
 
-    start: float
     low: float
     high: float
-    usual: float
-    pull: float
+    longest_step: float
 
 
-# Scatter that follows the object is a sum of Gaussians, of these shares of the detector's width.
-_SPREADS = {"near scatter": 0.006, "middle scatter": 0.05, "far scatter": 0.2}
-_TERMS = {
-    "hardening": _Term(0.0, -0.5, 5.0, 0.1, 3e-4),
-    "tilt": _Term(0.0, -6.0, 6.0, 0.3, 2e-3),
-    "scatter": _Term(1e-5, 0.0, 1.0, 0.01, 3e-3),
-    "air_level": _Term(0.0, -1.0, 1.0, 0.01, 0.0),
-    **dict.fromkeys(_SPREADS, _Term(1e-5, 0.0, 2.0, 0.02, 1e-3)),
-    "reach": _Term(0.0, -1.2, 1.5, 0.3, 1e-4),  # the logarithm of a factor on the far scatter's width
-    # A threshold that lies right on the edge of an energy bin has no slope, so the shifts start a little off.
-    "low_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
-    "high_shift": _Term(0.05, -6.0, 6.0, 2.0, 1e-4),
+_RANGES = {
+    "hardening": Range(-0.5, 5.0, 0.3),
+    "tilt": Range(-6.0, 6.0, 0.7),
+    "voltage_shift": Range(-15.0, 15.0, 3.0),
+    "aluminium": Range(-10.0, 30.0, 1.5),
+    "scatter": Range(0.0, 1.0, 0.03),
+    "air_level": Range(-1.0, 1.0, 2.0),
+    **dict.fromkeys(SCATTER_WIDTHS, Range(0.0, 2.0, 0.1)),
+    "low_shift": Range(-6.0, 6.0, 1.5),
+    "high_shift": Range(-6.0, 6.0, 1.5),
+    "pile_up": Range(0.0, MOST_LOST, 0.1),
 }
-PILE_UP = _Term(0.0, 0.0, MOST, 0.05, 1e-3)  # one for all channels
-_WINDOW_PULL, _WIDTH_PULL = 10, 2e-3
 
 
-class Terms:
-    """Those of one channel that apply to it."""
+@dataclass(frozen=True)
+class Term:
+    """One number of the calibrations.
 
-    def __init__(self, channel: ChannelModel, rays: Rays | None, materials: Sequence[Material]) -> None:
-        self._channel, self._materials = channel, materials
-        self._nominal = effective_spectrum(channel.spectrum, channel.detector, materials)
-        self._width = 0.0 if rays is None else float(np.ptp(rays.along_detector()))
-        low, high = channel.detector.window or (0.0, np.inf)
-        present = channel.spectrum.energies[
-            channel.spectrum.photons.reshape(-1, channel.spectrum.energies.size).any(axis=0)
-        ]
-        applies = {"low_shift": low > present.min(), "high_shift": high < present.max() - 1}
-        applies |= dict.fromkeys([*_SPREADS, "reach"], self._width > 0)
-        self.names = [name for name in _TERMS if applies.get(name, True)]
-        self.start, self.low, self.high, self.usual, self.pull = np.array([_TERMS[name] for name in self.names]).T
-        for n in (n for n, name in enumerate(self.names) if name.endswith("shift")):
-            self.high[n] = min(self.high[n], 0.45 * (high - low))  # the window must stay open
-            self.low[n] = -self.high[n]
-        if (
-            channel.detector.window
-        ):  # within one, the spectrum's shape hardly shows, and would stand in for its thresholds
-            self.pull[:2] *= _WINDOW_PULL
+    Attributes
+    ----------
+    kind
+        A field of `Calibration`, or one of the `SCATTER_WIDTHS`.
+    name
+        What `Calibration.uncertainty` calls it.
+    channels
+        The numbers of the channels that it belongs to. Only pile-up belongs to more than one.
+    """
 
-    def calibration(self, values: np.ndarray) -> Calibration:
-        named: dict[str, Any] = dict(zip(self.names, values.tolist(), strict=True))
-        widths = self._width * np.array(list(_SPREADS.values())) * [1, 1, np.exp(named.pop("reach", 0))]
-        spreads = [(named.pop(name, 0), float(mm)) for name, mm in zip(_SPREADS, widths, strict=True)]
-        named["object_scatter"] = tuple(pair for pair in spreads if pair[0] > 0)
-        return Calibration(energy=self._nominal.mean_energy, **named)
+    kind: str
+    name: str
+    channels: tuple[int, ...]
+    range: Range
 
-    def spectrum(self, calibration: Calibration) -> EffectiveSpectrum:
-        if not (calibration.low_shift or calibration.high_shift):
-            return self._nominal
-        return effective_spectrum(self._channel.spectrum, self._channel.detector, self._materials, calibration)
 
-    def pulls(self, values: np.ndarray) -> np.ndarray:
-        away = self.pull * (values - self.start)
-        if "low_shift" in self.names and "high_shift" in self.names:  # a window's width hardly shows, only its middle
-            away[-2:] += _WIDTH_PULL * (values[-2:] - values[-2:].mean())
-        return away
+class Terms(Sequence[Term]):
+    """The terms that apply to a scan. At θ = 0 the scanner is as described.
 
-    def finished(self, values: np.ndarray, number: int) -> Calibration:
-        """With a warning for a term that ended on a limit. No scatter at all is no such case."""
-        near = 0.01 * self.usual
-        for name, value, low, high, margin in zip(self.names, values, self.low, self.high, near, strict=True):
-            if name != "reach" and (value > high - margin or (low < 0 and value < low + margin)):
+    Attributes
+    ----------
+    low, high, longest_steps
+        ``[term]``: their ranges.
+    """
+
+    def __init__(self, model: ForwardModel) -> None:
+        """List the terms of an uncalibrated model."""
+        self._energies = [spectrum.mean_energy for spectrum in model.spectra]
+        self._terms: list[Term] = []
+        for number, channel in enumerate(model.channels):
+            self._terms += _terms_of_channel(number, channel, model.acquisition.rays[number])
+        if can_fit_pile_up(model):
+            self._terms.append(Term("pile_up", "pile_up", tuple(range(len(model.channels))), _RANGES["pile_up"]))
+        self.low = np.array([term.range.low for term in self._terms])
+        self.high = np.array([term.range.high for term in self._terms])
+        self.longest_steps = np.array([term.range.longest_step for term in self._terms])
+
+    def __len__(self) -> int:
+        """Return the number of terms."""
+        return len(self._terms)
+
+    def __getitem__(self, index: int) -> Term:  # type: ignore[override]
+        """Return one term."""
+        return self._terms[index]
+
+    def of_channel(self, channel: int) -> list[int]:
+        """Return the places in θ of one channel's terms."""
+        return [index for index, term in enumerate(self._terms) if channel in term.channels]
+
+    def calibrations(self, values: np.ndarray) -> list[Calibration]:
+        """Return each channel's calibration for the values θ."""
+        calibrations = [Calibration(energy=energy) for energy in self._energies]
+        for term, value in zip(self._terms, values.tolist(), strict=True):
+            for channel in term.channels:
+                calibrations[channel] = add_to_term(calibrations[channel], term.name, value)
+        return calibrations
+
+    def calibrations_with_uncertainty(self, values: np.ndarray, covariance: np.ndarray) -> list[Calibration]:
+        """Return each channel's calibration for θ, with its rows of a square root of θ's covariance."""
+        root = covariance_root(covariance)
+        calibrations = []
+        for channel, calibration in enumerate(self.calibrations(values)):
+            rows = tuple((self._terms[index].name, tuple(root[index])) for index in self.of_channel(channel))
+            calibrations.append(dataclasses.replace(calibration, uncertainty=rows))
+        return calibrations
+
+    def warn_of_limits(self, values: np.ndarray) -> None:
+        """Warn of each term that has ended on a limit. A limit of zero is natural, as when there is no scatter."""
+        for term, value in zip(self._terms, values, strict=True):
+            limits = [limit for limit in (term.range.low, term.range.high) if limit]
+            if any(abs(value - limit) < _AT_LIMIT * term.range.longest_step for limit in limits):
                 warn(
-                    f"channel {number}: the fit ended on the limit of {name.replace('_', ' ')} ({value:.3g}), so it is "
-                    "not to be trusted; check the stated spectrum, the materials and the units"
+                    f"channel {term.channels[0] + 1}: the fit ended on the limit of {term.kind.replace('_', ' ')} "
+                    f"({value:.3g}), so it is not to be trusted; check the stated spectrum, the materials and the units"
                 )
-        faint = np.array([name.endswith("scatter") for name in self.names]) & (values < 1e-3 * self.usual)
-        return self.calibration(np.where(faint, 0, values))
+
+
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """Return a matrix L ``[term, error]`` with L Lᵀ = `covariance`, rounded so that it is short in a file."""
+    root = np.linalg.cholesky(covariance)
+    return np.array([[float(f"{value:.{_DIGITS}g}") for value in row] for row in root])
+
+
+def _terms_of_channel(number: int, channel: ChannelModel, rays: Rays | None) -> list[Term]:
+    """Return the terms that only this channel has."""
+    kinds = ("hardening", "tilt", "voltage_shift", "aluminium", "scatter", "air_level")
+    terms = [Term(kind, kind, (number,), _RANGES[kind]) for kind in kinds]
+    detector_width = 0.0 if rays is None else float(np.ptp(rays.along_detector()))
+    if detector_width > 0:
+        for kind, share in SCATTER_WIDTHS.items():
+            terms.append(Term(kind, object_scatter_term(share * detector_width), (number,), _RANGES[kind]))
+    for kind in _thresholds_in_spectrum(channel):
+        assert channel.detector.window is not None
+        most = min(_RANGES[kind].high, _MOST_SHIFT * float(np.ptp(channel.detector.window)))
+        terms.append(Term(kind, kind, (number,), dataclasses.replace(_RANGES[kind], low=-most, high=most)))
+    return terms
+
+
+def _thresholds_in_spectrum(channel: ChannelModel) -> list[str]:
+    """Name the shifts of those of a window's thresholds that cut the source's spectrum."""
+    if channel.detector.window is None:
+        return []
+    low, high = channel.detector.window
+    spectrum = channel.spectrum
+    emitted = spectrum.energies[spectrum.photons.reshape(-1, spectrum.energies.size).any(axis=0)]
+    kinds = []
+    if low > emitted.min():
+        kinds.append("low_shift")
+    if high < emitted.max() - _NARROWEST_TAIL:
+        kinds.append("high_shift")
+    return kinds

@@ -65,7 +65,9 @@ class ForwardModel:
 
     def with_blur_only(self) -> "ForwardModel":
         """Return the model for readings in which all other effects have been undone."""
-        return self.with_readouts([Readout(blur=readout.blur) for readout in self.readouts])
+        return self.with_readouts(
+            [Readout(blur=own.blur, exposure=own.exposure, adds_to_total=own.adds_to_total) for own in self.readouts]
+        )
 
     def on_grid(self, grid: Grid) -> "ForwardModel":
         """Return the model of the same rays through other pixels. It needs ``acquisition.can_change_grid``."""

@@ -7,9 +7,9 @@ import numpy as np
 import threadpoolctl
 from numpy.typing import ArrayLike
 
-from .._calibration.procedures import fit_on_known_object, fit_on_named_materials, fit_on_slabs, middle_rows
+from .._calibration.procedures import fit_on_known_object, fit_on_named_materials, middle_rows
+from .._calibration.slabs import fit_on_slabs
 from .._errors import InputError
-from .._model.forward import ForwardModel
 from .._physics.calibration import Calibration
 from .._physics.materials import Material
 from .._scan.scan import ArrayScan
@@ -29,7 +29,8 @@ def calibrate(
     """Fit each channel's spectrum, scatter and air level to a scan of something known.
 
     Give exactly one of `known_basis`, `made_of` and `slabs`. The thresholds of counting windows and pile-up are fitted
-    too, and blur is measured on an object's outline, unless the detector states them.
+    too, and blur is measured on an object's outline, unless the detector states them. What the scan cannot tell stays
+    in the calibration as its uncertainty, which `measure` adds to its errors.
 
     Parameters
     ----------
@@ -38,8 +39,9 @@ def calibrate(
     known_basis : element of ``scan.model.domain``, or sequence of arrays, optional
         The object's basis images.
     made_of : sequence of Material or str, optional
-        The uniform materials in the object, the bulk first. They need not be basis materials, and the object may hold
-        others. Of a stack or a cone beam, the middle is used.
+        The materials in the object, with its uniform bulk first. The others may be inserts, or be mixed with the bulk
+        as bone is. They need not be basis materials, and the object may hold more. Of a stack or a cone beam, the
+        middle is used.
     slabs : mapping from Material or str to array, optional
         For a scan whose views are exposures through flat slabs: each material's thickness in mm in each view. Every
         detector cell is then fitted on its own.
@@ -65,7 +67,7 @@ def calibrate(
     >>> disc = osp.Phantom(["water"], [osp.Ellipse((0, 0), 50, [1])]).basis(space)
     >>> scan = osp.Scan(osp.SpectralModel(space, ["water"], [osp.Channel(rays, stated)]), real(disc))
     >>> fitted = osp.calibrate(scan, disc)
-    >>> fitted.model.channels[0].calibration.hardening > 0
+    >>> fitted.model.channels[0].calibration.aluminium > 1
     True
     >>> bool((fitted.model(disc) - scan.data).norm() < 0.01 * scan.data.norm())
     True
@@ -74,19 +76,14 @@ def calibrate(
     if sum(given is not None for given in (known_basis, made_of, slabs)) != 1:
         raise InputError("give exactly one of known_basis, made_of and slabs")
     nominal = _with_calibrations(scan, [None] * len(scan.model.channels))
-
-    def calibrated_model(calibrations: Sequence[Calibration]) -> ForwardModel:
-        """Build the scan's model under these calibrations."""
-        return forward_of(_with_calibrations(nominal, calibrations).model)
-
     with threadpoolctl.threadpool_limits(1, "blas"):
         if slabs is not None:
-            found = fit_on_slabs(array_scan_of(nominal), slabs, calibrated_model)
+            found = fit_on_slabs(array_scan_of(nominal), slabs)
         elif made_of is not None:
             found = fit_on_named_materials(_middle(nominal), made_of)
         else:
             basis = _check_basis(nominal.model, known_basis)
-            found = fit_on_known_object(lazy_scan_of(nominal), _middle(nominal), basis, calibrated_model)
+            found = fit_on_known_object(lazy_scan_of(nominal), _middle(nominal), basis)
     return _with_calibrations(scan, found)
 
 

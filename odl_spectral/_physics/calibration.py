@@ -1,6 +1,8 @@
 """The corrections that make a channel's nominal spectrum and detector fit a real scanner."""
 
 import dataclasses
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +10,23 @@ import numpy as np
 
 from .._errors import InputError, finite, finite_array, non_negative, positive, size_text
 from .detectors import check_pile_up
+from .materials import CM_PER_MM, Material
 
-# The entries along the first axis of `Calibration.cells`, of which the last two may be absent.
-_CELL_TERMS = ("hardening", "tilt", "air_level", "low_shift", "high_shift")
-_FIRST_SHIFT = _CELL_TERMS.index("low_shift")
+#: The entries along the first axis of `Calibration.cells`, of which the last two may be absent.
+CELL_TERMS = ("hardening", "tilt", "air_level", "low_shift", "high_shift")
+_FIRST_SHIFT = CELL_TERMS.index("low_shift")
+
+# The terms that can have an uncertainty: these fields, and the share of the object's scatter of any width.
+_UNCERTAIN_FIELDS = (*CELL_TERMS, "voltage_shift", "aluminium", "scatter", "pile_up")
+_OBJECT_SCATTER_TERM = re.compile(r"object_scatter at (\d+\.?\d*(?:e[+-]\d+)?) mm")
 
 # Below this share of the mean energy the spectrum's factor is held constant, so that removing filtration cannot
 # revive photons that never left the tube.
 _LOWEST_RELATIVE_ENERGY = 0.3
+
+_ROUNDING_OF_TIP = 2.0  # keV, which keeps the factor of a voltage's shift finite at the spectrum's highest energy
+_MOST_REVIVAL = 12.0  # in ln photons: less aluminium cannot bring back photons that the spectrum hardly has
+_BEYOND_TIP = 1e-5  # the share of a spectrum's photons that may lie above what counts as its highest energy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +62,11 @@ class Calibration:
         as a Gaussian with a standard deviation of width mm on the detector. Default: no pairs.
     low_shift, high_shift : float, optional
         By how many keV the two thresholds of a counting window lie above the stated ones. Default: 0.
+    voltage_shift : float, optional
+        By about how many kV the tube's voltage lies above the stated one. It multiplies the source's spectrum by
+        exp(voltage_shift / (E_max + 2 keV − E)), where E_max is its highest energy. Default: 0.
+    aluminium : float, optional
+        The mm of aluminium that filter the source beyond what is stated. It is negative if there is less. Default: 0.
     cells : array_like, optional
         What each detector cell adds to `hardening`, `tilt` and `air_level`, as ``[3, bin]`` or ``[3, row, bin]``.
         Two more entries along the first axis add to `low_shift` and `high_shift`. It is kept as nested tuples.
@@ -63,6 +79,11 @@ class Calibration:
         that the scan could not tell.
     deepest : float, optional
         The −ln transmission of the thickest slab, beyond which the fit is not known to hold. Default: None.
+    uncertainty : mapping from str to sequence of float, optional
+        How far the terms may be off, for `measure`. Each term has one number for each of several independent errors
+        of the fit: by how much that error moves it. All channels of one fit list the same errors, so these are rows
+        of a square root of their joint covariance. A term is named as its field, or as ``"object_scatter at 30 mm"``.
+        It is kept as pairs of a name and a tuple. None, the default, means that it is not known.
 
     Raises
     ------
@@ -97,10 +118,13 @@ class Calibration:
     object_scatter: tuple[tuple[float, float], ...] = ()
     low_shift: float = 0.0
     high_shift: float = 0.0
+    voltage_shift: float = 0.0
+    aluminium: float = 0.0
     cells: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False)
     blur: float | None = None
     pile_up: float | None = None
     deepest: float | None = None
+    uncertainty: tuple[tuple[str, tuple[float, ...]], ...] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         """Check the fields, and turn sequences into tuples, so that calibrations can be compared and hashed."""
@@ -110,10 +134,50 @@ class Calibration:
         non_negative("deepest", self.deepest or 0)
         check_pile_up(self.pile_up or 0)
         object.__setattr__(self, "object_scatter", _as_scatter_pairs(self.object_scatter))
-        for name in _CELL_TERMS:
+        for name in (*CELL_TERMS, "voltage_shift", "aluminium"):
             finite(name, getattr(self, name))
         if self.cells is not None:
             object.__setattr__(self, "cells", _as_cells(self.cells))
+        if self.uncertainty is not None:
+            object.__setattr__(self, "uncertainty", _as_uncertainty(self.uncertainty))
+
+
+def object_scatter_term(width: float) -> str:
+    """Return the name of the term that is the share of the object's scatter with this width in mm."""
+    return f"object_scatter at {width:.3g} mm"
+
+
+def _width_of_term(name: str) -> float | None:
+    """Return the width in mm in the name of a term of the object's scatter, or None for any other name."""
+    match = _OBJECT_SCATTER_TERM.fullmatch(name)
+    return float(match[1]) if match else None
+
+
+def add_to_term(calibration: Calibration, name: str, amount: float) -> Calibration:
+    """Return the calibration with one term, named as in `Calibration.uncertainty`, raised by an amount."""
+    width = _width_of_term(name)
+    if width is None:
+        change: dict[str, Any] = {name: (getattr(calibration, name) or 0.0) + amount}
+        return dataclasses.replace(calibration, **change)
+    if not amount:
+        return calibration
+    return dataclasses.replace(calibration, object_scatter=(*calibration.object_scatter, (amount, width)))
+
+
+def _as_uncertainty(rows: Any) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    """Check a mapping, or pairs, of terms' names and their errors, and return it as tuples."""
+    pairs = list(rows.items()) if isinstance(rows, Mapping) else rows
+    if not isinstance(pairs, list | tuple) or not pairs or not all(_is_pair(pair) for pair in pairs):
+        raise InputError("uncertainty must map the names of terms to lists of numbers")
+    checked = []
+    for name, errors in pairs:
+        if not isinstance(name, str) or not (name in _UNCERTAIN_FIELDS or _width_of_term(name)):
+            raise InputError(f"uncertainty names {name!r}, which is no term of a calibration")
+        values = finite_array(f"the uncertainty of {name}", errors)
+        if values.ndim != 1 or not values.size or values.shape != np.shape(pairs[0][1]):
+            raise InputError("uncertainty must have a list of numbers for each term, all of one length")
+        checked.append((name, tuple(values.tolist())))
+    return tuple(checked)
 
 
 def _as_scatter_pairs(pairs: object) -> tuple[tuple[float, float], ...]:
@@ -131,7 +195,7 @@ def _is_pair(value: object) -> bool:
 def _as_cells(cells: object) -> tuple[Any, ...]:
     """Check the cells' own terms ``[term, *cell]``, and return them as nested tuples."""
     terms = finite_array("cells", cells)
-    if terms.ndim not in (2, 3) or len(terms) not in (_FIRST_SHIFT, len(_CELL_TERMS)):
+    if terms.ndim not in (2, 3) or len(terms) not in (_FIRST_SHIFT, len(CELL_TERMS)):
         raise InputError(f"cells must be 3 or 5 x bins, or x rows x bins, not {size_text(terms.shape)}")
     return _as_nested_tuples(terms)
 
@@ -158,7 +222,7 @@ def _cell_terms(calibration: Calibration) -> np.ndarray:
 
 def air_levels(calibration: Calibration) -> np.ndarray:
     """Return what the channel reads in air, in −ln transmission, as one number or as ``[*cell]``."""
-    return _cell_terms(calibration)[_CELL_TERMS.index("air_level")]
+    return _cell_terms(calibration)[CELL_TERMS.index("air_level")]
 
 
 def threshold_shifts(calibration: Calibration) -> np.ndarray | None:
@@ -176,6 +240,21 @@ def spectrum_shapes(energy: float, energies: np.ndarray) -> np.ndarray:
     """
     u = np.maximum(energies / energy, _LOWEST_RELATIVE_ENERGY)
     return np.array([-1 / u**3, np.log(u)])
+
+
+def correct_source(calibration: Calibration, energies: np.ndarray, photons: np.ndarray) -> np.ndarray:
+    """Return a source's `photons` ``[*cell, energy]`` under the calibration's `voltage_shift` and `aluminium`.
+
+    By Kramers' law the photons at an energy are in proportion to its distance below the voltage. Their number is kept.
+    """
+    if not (calibration.voltage_shift or calibration.aluminium):
+        return photons
+    totals = photons.reshape(-1, len(energies)).sum(axis=0)
+    tip = energies[np.searchsorted(np.cumsum(totals), (1 - _BEYOND_TIP) * totals.sum())]
+    exponent = calibration.voltage_shift / (np.maximum(tip - energies, 0) + _ROUNDING_OF_TIP)
+    exponent -= calibration.aluminium * CM_PER_MM * Material("aluminium").attenuation(energies)
+    corrected = photons * np.exp(np.minimum(exponent, _MOST_REVIVAL))
+    return corrected * (photons.sum() / corrected.sum())
 
 
 def spectrum_factor(calibration: Calibration, energies: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .calibration import Calibration, threshold_shifts
+from .calibration import Calibration, correct_source, threshold_shifts
 from .detectors import Detector, ResponseMatrix, jumps, matrix_start, sensitivity
 from .materials import Material, absorption_edges
 from .spectra import LOWEST_PHOTON_ENERGY, Spectrum, split_at
@@ -86,7 +86,7 @@ def effective_spectrum(
     """Return q_m = N_m D_m / Σ N D, for the source's photons N and the detector's mean signal D from each.
 
     The nodes resolve the materials' absorption edges and the detector's thresholds. Of the calibration, only the
-    shifts of the thresholds count here. `Transmission` applies the rest.
+    source's voltage and filter and the shifts of the thresholds count here. `Transmission` applies the rest.
     """
     detector, shifts = _shift_thresholds(detector, calibration)
     if shifts is not None and shifts.ndim > 1:
@@ -96,6 +96,9 @@ def effective_spectrum(
         nodes = energy_nodes(spectrum, materials, jumps(detector))
         if nodes.widths is not None and detector.matrix is None:
             shifts = None  # the bins are split at the thresholds, so that none counts only in part
+
+    if calibration is not None:
+        nodes = nodes._replace(photons=correct_source(calibration, nodes.energies, nodes.photons))
 
     chance_recorded, signal_per_photon = sensitivity(detector, nodes.energies, shifts, nodes.widths)
     signal = nodes.photons * signal_per_photon

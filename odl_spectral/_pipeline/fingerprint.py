@@ -26,7 +26,7 @@ from .job import Job
 from .options import Options
 
 #: Fields that the sketches stand for, that follow from other fields, or that do not change the result.
-_NOT_BY_NAME = frozenset({"values", "penalties", "denoiser", "effective", "readout", "memory"})
+_NOT_BY_NAME = frozenset({"values", "penalties", "denoiser", "effective", "readout", "memory", "uncertainty"})
 #: Fields of the readings that are estimated band by band, and so vary with a limit on memory.
 _OF_BANDS = frozenset({"dark_variance", "flat_error"})
 _FEW = 4  # numbers, as in a window or a bound, which may be infinite

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import threadpoolctl
 
+from .._calibration.uncertainty import added_aluminium, calibration_errors, has_uncertainty
 from .._errors import InputError, size_text
 from .._findings import warn
 from .._odl.binning import bin_scan
@@ -25,6 +26,7 @@ from .record import Record
 from .region import Estimate
 from .residual_fit import ResidualFit
 from .result import Result, record_of
+from .sensitivity import Changes
 
 Named = Sequence[Material | str]
 _MG_PER_G = 1000
@@ -39,7 +41,11 @@ class Measurement:
     value : float
         The mean, in mg/ml or as a volume fraction.
     error : float
-        Its standard error, in the same unit. It covers noise and the pixel grid, and not a wrong spectrum or scatter.
+        Its standard error, in the same unit. It covers noise, the pixel grid and the uncertainty of a calibration.
+        Without a calibration, the scan's description is taken for exact.
+    statistical : float, optional
+        The part of `error` that comes from noise and the pixel grid. The rest is much the same in like regions of one
+        scan, so this is what matters between them. Default: all of `error`.
 
     Examples
     --------
@@ -51,6 +57,20 @@ class Measurement:
 
     value: float
     error: float
+    statistical: float = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        """Fill in the default."""
+        if self.statistical is None:
+            object.__setattr__(self, "statistical", self.error)
+
+
+@dataclass(frozen=True)
+class RegionReport:
+    """One region's `measurements`, and if that was asked for, what `one_mm` more aluminium would add to each value."""
+
+    measurements: dict[str, Measurement]
+    one_mm: dict[str, float]
 
 
 def measure(scan: Scan, result: Result, mask: ImageLike, *, fractions: Named | None = None) -> dict[str, Measurement]:
@@ -58,7 +78,8 @@ def measure(scan: Scan, result: Result, mask: ImageLike, *, fractions: Named | N
 
     A regularised image's mean is biased, and a faint lesion may be missing from it. So the value is that mean plus what
     the smoothing took from it, which the residual shows. It is linear in the readings, and noisier than the image's
-    mean. The error covers the scan's noise and the pixel grid, and not a wrong spectrum or scatter.
+    mean. The error covers the scan's noise, the pixel grid, and what `calibrate` left uncertain. A scan that is not
+    calibrated is taken for exactly as described, which no real one is: a millimetre of aluminium can move bone by 10 %.
 
     Parameters
     ----------
@@ -96,13 +117,16 @@ def measure(scan: Scan, result: Result, mask: ImageLike, *, fractions: Named | N
     >>> abs(water.value - 1000) < 3 * water.error < 100
     True
     """
-    return measure_all(scan, result, [mask], fractions)[0]
+    return measure_all(scan, result, [mask], fractions)[0].measurements
 
 
 def measure_all(
-    scan: Scan, result: Result, masks: Sequence[ImageLike], fractions: Named | None = None
-) -> list[dict[str, Measurement]]:
-    """Return what `measure` gives for each of several masks, with one pass over the slices that hold any."""
+    scan: Scan, result: Result, masks: Sequence[ImageLike], fractions: Named | None = None, try_filter: bool = False
+) -> list[RegionReport]:
+    """Measure each of several masks, with one pass over the slices that hold any.
+
+    With `try_filter`, a scan whose errors hold nothing for the spectra is also tried with more aluminium.
+    """
     record = record_of(result)
     check_is_scan(scan)
     given_scan = weakref.ref(scan)
@@ -110,50 +134,82 @@ def measure_all(
     regions = [_check_region(mask, record.space.shape) for mask in masks]
 
     materials = record.materials if fractions is None else Mixture(record.materials, fractions, None).materials
-    shape = (len(regions), len(materials))
-    sums = np.zeros(shape)
-    variances = np.zeros(shape)  # of the noise, which is independent between slices
-    biases = np.zeros(shape)  # of the pixel grid, which is not
-    hardening_errors = np.zeros(shape)  # of volume fractions, which are not either
+    is_uncertain = has_uncertainty(forward_of(scan.model))
+    changes = calibration_errors if is_uncertain else added_aluminium if try_filter else None
+    totals = [_Total() for _ in regions]
     doubt = None
     with threadpoolctl.threadpool_limits(1, "blas"):
         for section in _sections(scan, record, regions):
             mixture = None if fractions is None else Mixture(record.materials, fractions, section.spectra)
             fit = _remembered_fit(record, given_scan, section)
             doubt = doubt or undetermined_message(record.materials, fit.precision)
-            for number, region in enumerate(regions):
+            for total, region in zip(totals, regions, strict=True):
                 inside = region[section.index]
                 if not inside.any():
                     continue
                 if mixture is None:
-                    estimate = fit.estimate(inside, np.diag([_MG_PER_G * material.density for material in materials]))
+                    to_concentrations = np.diag([_MG_PER_G * material.density for material in materials])
+                    total.add(fit.estimate(inside, to_concentrations, changes))
                 else:
-                    estimate = _estimate_fractions(fit, mixture, record.images[section.index], inside)
-                    hardening_errors[number] += mixture.hardening_error(estimate.value, inside.sum())
-                sums[number] += estimate.value
-                variances[number] += estimate.noise**2
-                biases[number] += estimate.bias
+                    estimate = _estimate_fractions(fit, mixture, record.images[section.index], inside, changes)
+                    total.add(estimate, mixture.hardening_error(estimate.value, inside.sum()))
     if doubt:
         warn(doubt)
-
-    per_pixel = np.array([[1 / region.sum()] for region in regions])
-    values = per_pixel * sums
-    errors = per_pixel * np.sqrt(variances + biases**2 + hardening_errors**2)
-    return [_by_name(materials, *rows) for rows in zip(values, errors, strict=True)]
+    _warn_of_unknown_uncertainty(scan)
+    return [total.report(materials, region.sum(), is_uncertain) for total, region in zip(totals, regions, strict=True)]
 
 
-def _estimate_fractions(fit: ResidualFit, mixture: Mixture, images: np.ndarray, region: np.ndarray) -> Estimate:
+class _Total:
+    """The sums over one region and their errors, each ``[material]``, as they add up over the slices."""
+
+    def __init__(self) -> None:
+        self._value = np.zeros(())
+        self._variance = np.zeros(())  # of the noise, which is independent between slices
+        self._bias = np.zeros(())  # of the pixel grid, which is not
+        self._hardening_error = np.zeros(())  # of volume fractions, which is not either
+        self._shifts = np.zeros(())
+
+    def add(self, estimate: Estimate, hardening_error: np.ndarray | float = 0.0) -> None:
+        """Add the estimate of some slices."""
+        self._value = self._value + estimate.value
+        self._variance = self._variance + estimate.noise**2
+        self._bias = self._bias + estimate.bias
+        self._hardening_error = self._hardening_error + hardening_error
+        self._shifts = self._shifts + estimate.shifts
+
+    def report(self, materials: Sequence[Material], pixels: int, are_shifts_errors: bool) -> RegionReport:
+        """Return the means over so many pixels. The shifts are a calibration's errors, or else those of a filter."""
+        values = self._value / pixels
+        statistical = np.sqrt(self._variance + self._bias**2 + self._hardening_error**2) / pixels
+        shifts = self._shifts / pixels
+        errors = np.hypot(statistical, np.linalg.norm(shifts, axis=1)) if are_shifts_errors else statistical
+
+        report = RegionReport({}, {})
+        for k, material in enumerate(materials):
+            report.measurements[material.name] = Measurement(float(values[k]), float(errors[k]), float(statistical[k]))
+            if shifts.size and not are_shifts_errors:
+                report.one_mm[material.name] = float(shifts[k, 0])
+        return report
+
+
+def _warn_of_unknown_uncertainty(scan: Scan) -> None:
+    """Warn if the scan has a calibration that does not say how sure it is."""
+    calibrations = [channel.calibration for channel in scan.model.channels]
+    if any(calibration is not None and calibration.uncertainty is None for calibration in calibrations):
+        warn(
+            "the calibration does not state its uncertainty, so these errors leave that out, and may be many times "
+            "too small; calibrate again to include it"
+        )
+
+
+def _estimate_fractions(
+    fit: ResidualFit, mixture: Mixture, images: np.ndarray, region: np.ndarray, changes: Changes | None
+) -> Estimate:
     """Estimate the sums of the mixture's volume fractions over a region of the basis `images`."""
     if mixture.holds_air(images, region):
         raise InputError("the region holds air or lies beside it, so its fractions do not add up to one")
-    estimate = fit.estimate(region, mixture.matrix)
+    estimate = fit.estimate(region, mixture.matrix, changes)
     return dataclasses.replace(estimate, value=estimate.value + region.sum() * mixture.constant)
-
-
-def _by_name(materials: Sequence[Material], values: np.ndarray, errors: np.ndarray) -> dict[str, Measurement]:
-    """Return one region's measurements."""
-    triples = zip(materials, values.tolist(), errors.tolist(), strict=True)
-    return {material.name: Measurement(value, error) for material, value, error in triples}
 
 
 def _as_reconstructed(scan: Scan, record: Record) -> Scan:

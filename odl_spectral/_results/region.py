@@ -11,6 +11,7 @@ variance, and hardly depends on x. B and p̂ are those of the default method's `
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ from .._solvers.pwls.discretisation import Discretisation
 from .._solvers.pwls.filters import laplacian
 from .._statistics.likelihood import Likelihood
 from .._statistics.typical_ray import typical_covariance
+from .sensitivity import Changes, Sensitivity
 
 _NOISE_FLOOR = 1000.0  # times a typical ray's noise: a floor C under which all but starved rays weigh the same
 _EPSILON_UNCERTAINTY = 0.04  # by which ε may be off, since a detector's blur and the pixels' error look alike
@@ -44,11 +46,14 @@ class Estimate:
         Its standard error from the noise.
     bias
         That from the size of pixels and cells. It is the same in neighbouring slices, so it does not average out.
+    shifts
+        ``[mix, change]``: by how much each of some changes of the model would move the value.
     """
 
     value: np.ndarray
     noise: np.ndarray
     bias: np.ndarray
+    shifts: np.ndarray
 
 
 class RegionEstimator:
@@ -74,8 +79,11 @@ class RegionEstimator:
         self._discretisation = discretisation
         self._equations = _Equations(likelihood, images, discretisation)
 
-    def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
-        """Return the sums over `region`, a boolean image, of the `mixes` ``[mix, material]`` of the basis images."""
+    def estimate(self, region: np.ndarray, mixes: np.ndarray, changes: Changes | None = None) -> Estimate:
+        """Return the sums over `region`, a boolean image, of the `mixes` ``[mix, material]`` of the basis images.
+
+        They come with their shifts under any `changes` of the model.
+        """
         mask = region.astype(self._images.dtype)
         copies = _filter_region(mask) * self._support
         # Summing the result over the region is summing x with these weights, since the filter is symmetric.
@@ -94,7 +102,19 @@ class RegionEstimator:
         noise_variance = np.maximum(variances.noise, variances.observed - variances.discretisation)
         epsilon_error = _EPSILON_UNCERTAINTY * mixes @ _weighted_sums(self._images, laplacian(mask[None])[0])
         bias_variance = variances.discretisation + epsilon_error**2 + partial_volume_error**2
-        return Estimate(value, noise=np.sqrt(noise_variance), bias=np.sqrt(bias_variance))
+
+        shifts = np.zeros((len(mixes), 0))
+        if changes is not None:
+            sample = enumerate(self._sensitivity.views)
+            influences = [fit.influences(ray_set, views, coefficients) for ray_set, views in sample]
+            shifts = self._sensitivity.value_changes(influences, changes)
+        return Estimate(value, noise=np.sqrt(noise_variance), bias=np.sqrt(bias_variance), shifts=shifts)
+
+    @functools.cached_property
+    def _sensitivity(self) -> Sensitivity:
+        """How the residuals answer to changes of the model."""
+        data_term = self._equations.data_term
+        return Sensitivity(data_term, data_term.acquisition.projector.forward(self._images))
 
 
 class _Equations:
@@ -189,6 +209,10 @@ class _FitByCopies:
         parts = over_blocks(lambda ray_set, views: self._block_variances(ray_set, views, coefficients), self._ray_sets)
         return _Variances(*np.maximum(np.sum(parts, axis=0), 0))
 
+    def influences(self, ray_set: int, views: slice, coefficients: np.ndarray) -> np.ndarray:
+        """Return the influences u ``[equation, mix, ray]`` of some views."""
+        return coefficients @ self._columns(ray_set, views)
+
     def _columns(self, ray_set: int, views: slice) -> np.ndarray:
         """Return M for a block of views, ``[equation, material · copy, ray]``."""
         products = self._equations.factors[ray_set][:, :, None, views] * self._copy_paths[ray_set][:, views]
@@ -206,7 +230,7 @@ class _FitByCopies:
     def _block_variances(self, ray_set: int, views: slice, coefficients: np.ndarray) -> np.ndarray:
         """Return a block's share of the three `_Variances`, ``[3, mix]``."""
         # In the sums, e is an equation, m a material, k a mix and n a ray.
-        influences = coefficients @ self._columns(ray_set, views)
+        influences = self.influences(ray_set, views, coefficients)
         factors = self._equations.factors[ray_set][:, :, views]
         factors = factors.reshape(*factors.shape[:2], -1).astype(float)
         path_influences = np.einsum("ekn,emn->mkn", influences, factors)  # Bᵀ u

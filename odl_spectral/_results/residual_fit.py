@@ -14,6 +14,7 @@ from .._solvers.state import iterate
 from .._solvers.stopping import TOLERANCE
 from .record import Record
 from .region import Estimate, RegionEstimator
+from .sensitivity import Changes
 
 # Images that are only a point to linearise at need not converge far.
 _LOOSE_TOLERANCE = 10 * TOLERANCE
@@ -64,12 +65,12 @@ class ResidualFit:
             iterate(run, _MOST_ITERATIONS)
         self._regions = RegionEstimator(prepared.likelihood, run.images, problem.support, run.discretisation)
 
-    def estimate(self, region: np.ndarray, mixes: np.ndarray) -> Estimate:
+    def estimate(self, region: np.ndarray, mixes: np.ndarray, changes: Changes | None) -> Estimate:
         """Estimate the sum over a `region` of each of the `mixes` ``[any, material]`` of the basis images."""
         outside = np.count_nonzero(region & ~self._support)
         if outside:
             raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
-        return self._regions.estimate(self._problem.embed(region), mixes)
+        return self._regions.estimate(self._problem.embed(region), mixes, changes)
 
 
 def _fill_added_slices(start: np.ndarray, problem: Problem, record: Record, first_slice: int) -> bool:

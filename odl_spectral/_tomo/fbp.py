@@ -28,6 +28,7 @@ from .redundancy import redundancy_weights
 
 _FILTERED_TOGETHER = 2**21  # readings, which bounds the memory
 _EVEN_SPACING = 1e-3  # bins by which the real bins may miss the virtual ones, and need no resampling
+_FEW_BINS = 256  # up to which one matrix resamples all views faster than a spline of each
 _MARGIN = 2  # bins of zeros that the virtual detector has at least, beyond each end
 
 
@@ -74,7 +75,11 @@ class _VirtualDetector:
         sinograms = sinograms[..., self._order]
         if self._is_even:
             return sinograms
-        return CubicSpline(self._real_positions, sinograms, axis=-1)(self._covered).astype(dtype)
+        bins = len(self._real_positions)
+        if bins > _FEW_BINS:
+            return CubicSpline(self._real_positions, sinograms, axis=-1)(self._covered).astype(dtype)
+        spline_of_each_bin = CubicSpline(self._real_positions, np.eye(bins), axis=-1)(self._covered)
+        return (sinograms.reshape(-1, bins) @ spline_of_each_bin).reshape(*sinograms.shape[:-1], -1).astype(dtype)
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
         """Return a smooth quantity ``[bin]`` at the virtual bins. Beyond the real ones it stays constant."""

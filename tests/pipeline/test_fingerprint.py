@@ -70,7 +70,8 @@ OTHERS = {
     },
     osp.Calibration: dict.fromkeys(["hardening", "tilt", "scatter", "air_level", "low_shift", "high_shift"], 0.01)
     | {"energy": ENERGY + 0.01, "object_scatter": ((0.01, 9.0),), "cells": tuple(np.full((3, 48), 1e-3))}
-    | {"blur": 0.3, "pile_up": 0.1, "deepest": 3.0},
+    | {"blur": 0.3, "pile_up": 0.1, "deepest": 3.0, "voltage_shift": 0.1, "aluminium": 0.1}
+    | {"uncertainty": (("tilt", (0.1,)),)},
     osp.Material: {
         "name": "H2O",
         "density": 1.001,
@@ -108,9 +109,9 @@ def print_with(kind=None, name=None):
 @pytest.mark.parametrize(
     ("kind", "name"), [(kind, f.name) for kind in OTHERS for f in dataclasses.fields(kind) if f.name != "is_log"]
 )
-def test_each_field_counts_but_the_limit_on_memory(kind, name):
+def test_each_field_counts_but_those_that_leave_the_result_as_it_is(kind, name):
     assert name in OTHERS[kind], f"give {kind.__name__}.{name} another value in OTHERS"
-    assert (print_with(kind, name).difference(print_with()) is None) == (name == "memory")
+    assert (print_with(kind, name).difference(print_with()) is None) == (name in ("memory", "uncertainty"))
 
 
 def test_a_stack_cannot_be_resumed_with_another_scatter(tmp_path, monkeypatch):

@@ -21,7 +21,7 @@ def scores(scans, phantom, masks, **options):
         truth = [
             1000 * m.density * x.data for m, x in zip(phantom.materials, phantom.basis(scan.model.space), strict=True)
         ]
-        rows = measure_all(scan, osp.reconstruct(scan, **options), masks)
+        rows = [report.measurements for report in measure_all(scan, osp.reconstruct(scan, **options), masks)]
         found.append(
             [
                 [(m.value - image[mask].mean()) / m.error for m, image in zip(row.values(), truth, strict=True)]

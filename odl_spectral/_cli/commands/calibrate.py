@@ -42,7 +42,9 @@ def _fit(scan: osp.Scan, args: Namespace) -> osp.Scan:
 
 def _describe_terms(calibration: osp.Calibration) -> str:
     """List the terms that are not zero, with one number for the object's scatter, and the count of fitted cells."""
-    terms = {name: value for name, value in vars(calibration).items() if name not in ("energy", "deepest")}
+    terms = {
+        name: value for name, value in vars(calibration).items() if name not in ("energy", "deepest", "uncertainty")
+    }
     terms["object_scatter"] = sum(share for share, _ in calibration.object_scatter)
     terms["cells"] = 0 if calibration.cells is None else np.size(calibration.cells[0])
     return ", ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in terms.items() if value)

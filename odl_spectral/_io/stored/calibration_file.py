@@ -16,7 +16,7 @@ from ..._types import Toml
 from ..files import PathLike, check_format, write_atomically
 from ..formats.section import Section, read_toml
 
-FORMAT = 3
+FORMAT = 4
 
 _KEYS = tuple(field.name for field in dataclasses.fields(Calibration))
 #: All that format 1 had. The later keys correct nothing where they are absent.
@@ -68,18 +68,19 @@ def save_calibration(scan: Scan, path: PathLike, *, overwrite: bool = False) -> 
 
 def format_calibrations(model: SpectralModel) -> str:
     """Return the text of the calibration file for a model's channels."""
-    text = f"format = {FORMAT}\n"
+    tables = []
     for channel, spectrum in zip(model.channels, forward_of(model).spectra, strict=True):
-        calibration = channel.calibration or Calibration(energy=spectrum.mean_energy)
-        text += "\n[[channel]]\n" + tomli_w.dumps(_describe_calibration(calibration))
-    return text
+        tables.append(_describe_calibration(channel.calibration or Calibration(energy=spectrum.mean_energy)))
+    return tomli_w.dumps({"format": FORMAT, "channel": tables})
 
 
 def _describe_calibration(calibration: Calibration) -> dict[str, Toml]:
     """Return the fields of a calibration as plain values, without those that are None."""
-    table = {}
+    table: dict[str, Toml] = {}
     for key, value in dataclasses.asdict(calibration).items():
-        if value is not None:
+        if key == "uncertainty" and value is not None:
+            table[key] = dict(value)
+        elif value is not None:
             table[key] = value if isinstance(value, tuple) else float(value)
     return table
 
