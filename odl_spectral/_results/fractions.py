@@ -20,7 +20,7 @@ from scipy import ndimage, optimize
 from .._compute.arrays import mix
 from .._errors import InputError
 from .._model.equivalent import mean_attenuation
-from .._physics.effective_spectrum import normalise
+from .._model.forward import ForwardModel
 from .._physics.materials import Material, as_materials
 
 _WORST_ATTENUATION_CONDITION = 1e4  # of M with the volume's row; beyond it, one material is a mix of the others
@@ -32,7 +32,7 @@ _MISFIT_LIMIT = 0.06  # of the lightest material's attenuation: further than noi
 _SMOOTHING_WIDTH = 3  # pixels along each axis, over which that mean is taken
 _STEPS_PER_LIMIT = 4  # attenuations are rounded to so many steps of the limit, so that similar pixels share one fit
 _VOLUME_WEIGHT = 100.0  # makes a least-squares fit keep Σ f = 1
-_EXTRA_WATER = 1.5  # cm, by which `_harden_spectra` thickens the object
+_MOST_MISSED = 0.1  # of a reading; more comes from noise that has made a path negative
 
 # For a result that does not know its spectra, single energies stand for the channels.
 _LOWEST_STAND_IN = 45  # keV
@@ -59,7 +59,6 @@ class Mixture:
                 f"fractions need {len(basis) + 1} materials, one more than the result has, not {len(self.materials)}"
             )
         self._basis = basis
-        self._known_spectra = spectra
         if spectra is None:
             spectra = _stand_in_spectra(len(basis))
 
@@ -70,7 +69,8 @@ class Mixture:
         self._basis_mu = basis_mu / channel_scales
         self._material_mu = material_mu / channel_scales
 
-        inverse = _invert_volume_system(self._basis_mu, self._material_mu)
+        self._in_basis = np.linalg.lstsq(self._basis_mu, self._material_mu)[0]
+        inverse = _invert_volume_system(self._in_basis, self._material_mu)
         self.matrix = inverse[:, :-1]
         self.constant = inverse[:, -1]
 
@@ -100,16 +100,23 @@ class Mixture:
             fractions[:, has_air] = composition * np.minimum(filling, 1) * is_filled
         return fractions
 
-    def hardening_error(self, sums: np.ndarray, pixels: int) -> np.ndarray:
-        """Return by how much the `sums` ``[material]`` of the fractions over so many pixels change with harder spectra.
+    def missed_readings(
+        self, model: ForwardModel, paths: Sequence[np.ndarray], own_paths: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return by how much each channel's -ln transmission exceeds what the basis materials stand for.
 
-        A material that is not in the basis is only nearly a mix of it, and which mix depends on the spectrum.
+        A material that is not in the basis is only nearly a mix of it, and which mix depends on the ray's spectrum.
+        `paths` are each channel's through the basis images, and `own_paths` are those through the fractions.
         """
-        if self._known_spectra is None:
-            return np.zeros(len(sums))
-        hardened = Mixture(self._basis, self.materials, _harden_spectra(self._known_spectra))
-        basis_sums = np.linalg.pinv(self.matrix) @ (sums - pixels * self.constant)
-        return hardened.matrix @ basis_sums + pixels * hardened.constant - sums
+        with_all = ForwardModel(model.acquisition, [*self._basis, *self.materials], model.channels)
+        missed = []
+        for transmission, of_basis, of_own in zip(with_all.transmissions, paths, own_paths, strict=True):
+            as_fitted = np.concatenate([of_basis, np.zeros(of_own.shape)])
+            as_mixed = np.concatenate([of_basis - mix(self._in_basis, of_own.astype(float)), of_own])
+            fitted = transmission(as_fitted)
+            most = _MOST_MISSED * np.abs(fitted)
+            missed.append(np.clip(transmission(as_mixed) - fitted, -most, most))
+        return missed
 
     def holds_air(self, images: np.ndarray, region: np.ndarray) -> bool:
         """Return whether any pixel of the region ``[*image]`` holds air or lies beside it."""
@@ -184,22 +191,14 @@ def _stand_in_spectra(basis_count: int) -> np.ndarray:
     return np.vstack([energies, np.eye(count)])
 
 
-def _invert_volume_system(basis_mu: np.ndarray, material_mu: np.ndarray) -> np.ndarray:
-    """Return the inverse of the system C f = x, Σ f = 1, given B and M. It maps (x, 1) to the fractions f."""
-    in_basis = np.linalg.lstsq(basis_mu, material_mu)[0]
+def _invert_volume_system(in_basis: np.ndarray, material_mu: np.ndarray) -> np.ndarray:
+    """Return the inverse of the system C f = x, Σ f = 1, given C and M. It maps (x, 1) to the fractions f."""
     volume_row = np.ones(material_mu.shape[1])
     system = np.vstack([in_basis, volume_row])
     attenuate_alike = np.linalg.cond(np.vstack([material_mu, volume_row])) > _WORST_ATTENUATION_CONDITION
     if attenuate_alike or np.linalg.cond(system) > _WORST_SYSTEM_CONDITION:
         raise InputError("one of these materials attenuates as a mix of the others does, so their fractions are open")
     return np.linalg.inv(system)
-
-
-def _harden_spectra(spectra: np.ndarray) -> np.ndarray:
-    """Return the spectra behind a little more water, which shows how fractions depend on the place in the object."""
-    energies = spectra[0]
-    shares = spectra[1:] * np.exp(-_EXTRA_WATER * Material("water").attenuation(energies))
-    return np.vstack([energies, normalise(shares)])
 
 
 def describe_unexplained(mixture: Mixture, is_unexplained: np.ndarray, axes: Sequence[np.ndarray]) -> str:

@@ -1,6 +1,5 @@
 """Concentrations in a region, with their errors. The estimator itself is in `region.py`."""
 
-import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import threadpoolctl
 
-from .._calibration.uncertainty import added_aluminium, calibration_errors, has_uncertainty
+from .._calibration.uncertainty import ReadingChanges, added_aluminium, calibration_errors, has_uncertainty
 from .._errors import InputError, size_text
 from .._findings import warn
 from .._odl.binning import bin_scan
@@ -21,12 +20,13 @@ from .._scan.signature import is_same_scan, signature
 from .._solvers.elements import as_array
 from .._statistics.cramer_rao import undetermined_message
 from .._types import ImageLike
+from .fraction_estimate import FractionEstimator
 from .fractions import Mixture
 from .record import Record
 from .region import Estimate
 from .residual_fit import ResidualFit
 from .result import Result, record_of
-from .sensitivity import Changes
+from .sensitivity import Changes, Sample
 
 Named = Sequence[Material | str]
 _MG_PER_G = 1000
@@ -135,24 +135,25 @@ def measure_all(
 
     materials = record.materials if fractions is None else Mixture(record.materials, fractions, None).materials
     is_uncertain = has_uncertainty(forward_of(scan.model))
-    changes = calibration_errors if is_uncertain else added_aluminium if try_filter else None
+    changes: list[Changes] = []
+    if is_uncertain or try_filter:
+        changes = [_calibration_errors if is_uncertain else _added_aluminium]
     totals = [_Total() for _ in regions]
     doubt = None
     with threadpoolctl.threadpool_limits(1, "blas"):
         for section in _sections(scan, record, regions):
-            mixture = None if fractions is None else Mixture(record.materials, fractions, section.spectra)
             fit = _remembered_fit(record, given_scan, section)
             doubt = doubt or undetermined_message(record.materials, fit.precision)
+            estimate: Callable[[np.ndarray], Estimate]
+            if fractions is None:
+                to_concentrations = np.diag([_MG_PER_G * material.density for material in materials])
+                estimate = functools.partial(fit.estimate, mixes=to_concentrations, changes=changes)
+            else:
+                mixture = Mixture(record.materials, fractions, section.spectra)
+                estimate = FractionEstimator(fit, mixture, record.images[section.index], changes).estimate
             for total, region in zip(totals, regions, strict=True):
-                inside = region[section.index]
-                if not inside.any():
-                    continue
-                if mixture is None:
-                    to_concentrations = np.diag([_MG_PER_G * material.density for material in materials])
-                    total.add(fit.estimate(inside, to_concentrations, changes))
-                else:
-                    estimate = _estimate_fractions(fit, mixture, record.images[section.index], inside, changes)
-                    total.add(estimate, mixture.hardening_error(estimate.value, inside.sum()))
+                if region[section.index].any():
+                    total.add(estimate(region[section.index]))
     if doubt:
         warn(doubt)
     _warn_of_unknown_uncertainty(scan)
@@ -166,21 +167,19 @@ class _Total:
         self._value = np.zeros(())
         self._variance = np.zeros(())  # of the noise, which is independent between slices
         self._bias = np.zeros(())  # of the pixel grid, which is not
-        self._hardening_error = np.zeros(())  # of volume fractions, which is not either
         self._shifts = np.zeros(())
 
-    def add(self, estimate: Estimate, hardening_error: np.ndarray | float = 0.0) -> None:
+    def add(self, estimate: Estimate) -> None:
         """Add the estimate of some slices."""
         self._value = self._value + estimate.value
         self._variance = self._variance + estimate.noise**2
         self._bias = self._bias + estimate.bias
-        self._hardening_error = self._hardening_error + hardening_error
-        self._shifts = self._shifts + estimate.shifts
+        self._shifts = self._shifts + (estimate.shifts[0] if estimate.shifts else np.zeros((len(estimate.value), 0)))
 
     def report(self, materials: Sequence[Material], pixels: int, are_shifts_errors: bool) -> RegionReport:
         """Return the means over so many pixels. The shifts are a calibration's errors, or else those of a filter."""
         values = self._value / pixels
-        statistical = np.sqrt(self._variance + self._bias**2 + self._hardening_error**2) / pixels
+        statistical = np.sqrt(self._variance + self._bias**2) / pixels
         shifts = self._shifts / pixels
         errors = np.hypot(statistical, np.linalg.norm(shifts, axis=1)) if are_shifts_errors else statistical
 
@@ -202,14 +201,14 @@ def _warn_of_unknown_uncertainty(scan: Scan) -> None:
         )
 
 
-def _estimate_fractions(
-    fit: ResidualFit, mixture: Mixture, images: np.ndarray, region: np.ndarray, changes: Changes | None
-) -> Estimate:
-    """Estimate the sums of the mixture's volume fractions over a region of the basis `images`."""
-    if mixture.holds_air(images, region):
-        raise InputError("the region holds air or lies beside it, so its fractions do not add up to one")
-    estimate = fit.estimate(region, mixture.matrix, changes)
-    return dataclasses.replace(estimate, value=estimate.value + region.sum() * mixture.constant)
+def _calibration_errors(sample: Sample) -> ReadingChanges:
+    """Return what the calibration's errors do to the readings."""
+    return calibration_errors(sample.model, sample.paths)
+
+
+def _added_aluminium(sample: Sample) -> ReadingChanges:
+    """Return what a millimetre of aluminium does to the readings."""
+    return added_aluminium(sample.model, sample.paths)
 
 
 def _as_reconstructed(scan: Scan, record: Record) -> Scan:

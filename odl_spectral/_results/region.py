@@ -47,13 +47,13 @@ class Estimate:
     bias
         That from the size of pixels and cells. It is the same in neighbouring slices, so it does not average out.
     shifts
-        ``[mix, change]``: by how much each of some changes of the model would move the value.
+        For each of some `Changes` of the model, ``[mix, change]``: by how much they would move the value.
     """
 
     value: np.ndarray
     noise: np.ndarray
     bias: np.ndarray
-    shifts: np.ndarray
+    shifts: list[np.ndarray]
 
 
 class RegionEstimator:
@@ -79,7 +79,7 @@ class RegionEstimator:
         self._discretisation = discretisation
         self._equations = _Equations(likelihood, images, discretisation)
 
-    def estimate(self, region: np.ndarray, mixes: np.ndarray, changes: Changes | None = None) -> Estimate:
+    def estimate(self, region: np.ndarray, mixes: np.ndarray, changes: Sequence[Changes] = ()) -> Estimate:
         """Return the sums over `region`, a boolean image, of the `mixes` ``[mix, material]`` of the basis images.
 
         They come with their shifts under any `changes` of the model.
@@ -103,11 +103,11 @@ class RegionEstimator:
         epsilon_error = _EPSILON_UNCERTAINTY * mixes @ _weighted_sums(self._images, laplacian(mask[None])[0])
         bias_variance = variances.discretisation + epsilon_error**2 + partial_volume_error**2
 
-        shifts = np.zeros((len(mixes), 0))
-        if changes is not None:
+        shifts = []
+        if changes:
             sample = enumerate(self._sensitivity.views)
             influences = [fit.influences(ray_set, views, coefficients) for ray_set, views in sample]
-            shifts = self._sensitivity.value_changes(influences, changes)
+            shifts = [self._sensitivity.value_changes(influences, own) for own in changes]
         return Estimate(value, noise=np.sqrt(noise_variance), bias=np.sqrt(bias_variance), shifts=shifts)
 
     @functools.cached_property

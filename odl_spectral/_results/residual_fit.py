@@ -1,5 +1,7 @@
 """The default method's data term, set up again around a finished result so that regions can be measured in it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._calibration.registration import MISALIGNMENT, align_channels
@@ -65,7 +67,11 @@ class ResidualFit:
             iterate(run, _MOST_ITERATIONS)
         self._regions = RegionEstimator(prepared.likelihood, run.images, problem.support, run.discretisation)
 
-    def estimate(self, region: np.ndarray, mixes: np.ndarray, changes: Changes | None) -> Estimate:
+    def embed(self, images: np.ndarray) -> np.ndarray:
+        """Return images on the result's pixels, or on those of its slices, on the pixels that are projected."""
+        return self._problem.embed(images)
+
+    def estimate(self, region: np.ndarray, mixes: np.ndarray, changes: Sequence[Changes]) -> Estimate:
         """Estimate the sum over a `region` of each of the `mixes` ``[any, material]`` of the basis images."""
         outside = np.count_nonzero(region & ~self._support)
         if outside:

@@ -82,6 +82,15 @@ class ConjugateRays:
         The detector is taken to be moved by `shift` mm, and to turn the other way if `sign` is -1. Every `stride`-th
         bin counts, up to `reach` bins from the axis.
         """
+        a, b = self.pairs(shift, sign, reach, stride)
+        if not a.size:
+            return np.inf
+        return float((np.mean((a - b) ** 2) + self._variance_floor) / (np.var(a + b) + self._variance_floor))
+
+    def pairs(
+        self, shift: float = 0.0, sign: int = 1, reach: float = np.inf, stride: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the readings of some rays and of their conjugates, as for `mismatch`. Too few are returned as none."""
         orbit = orbit_of(self._rays.shift_detector(shift))
         bin_order = np.argsort(orbit.positions)
         bin_positions = orbit.positions[bin_order]
@@ -95,13 +104,13 @@ class ConjugateRays:
         last_angle = np.inf if self._is_full else self._angles[-1]
         has_conjugate = conjugate_angles <= last_angle
         if has_conjugate.sum() < _LEAST_PAIRS or len(bins_from_axis) < 2:
-            return np.inf
+            return np.empty(0), np.empty(0)
 
         own_bins = np.interp(positions, bin_positions, bin_order)
         conjugate_bins = np.interp(-positions, bin_positions, bin_order)
         a = self._interpolate(self._compared_angles, own_bins)[has_conjugate]
         b = self._interpolate(conjugate_angles, conjugate_bins)[has_conjugate]
-        return float((np.mean((a - b) ** 2) + self._variance_floor) / (np.var(a + b) + self._variance_floor))
+        return a, b
 
     def best_shift(self, sign: int = 1) -> tuple[float, float]:
         """Return by how many mm the detector must move for the least `mismatch`, and that mismatch.

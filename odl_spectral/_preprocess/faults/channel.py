@@ -40,10 +40,13 @@ class AirLevel(NamedTuple):
     ----------
     factor
         ``[view or 1, 1, 1]``: what undoes it in the transmissions, or None if its size is unknown.
+    dark
+        ``[view, 1, 1]``: a dark level to take from them first, as a share of the signal in air, if there is any.
     """
 
     finding: Finding
     factor: np.ndarray | None
+    dark: np.ndarray | None = None
 
 
 class ChannelCorrection:
@@ -81,6 +84,7 @@ class ChannelCorrection:
         self.transmission = self.with_standard_axes(likelihood.readings[number].transmission)
         self.good = self.with_standard_axes(original.good).copy()
         self.gain = np.ones((1, 1, 1), self.transmission.dtype)
+        self._is_dark_changed = False
         self.shot = self.with_standard_axes(noise.shot)
         self.read = self.with_standard_axes(noise.read)
         self._block_means: BlockMeans | None = None
@@ -117,8 +121,11 @@ class ChannelCorrection:
         """Undo an error in the level of air, or only note it if its size is unknown."""
         if level.factor is None:
             self.findings.append(level.finding)
-        else:
-            self.scale(level.factor, level.finding)
+            return
+        if level.dark is not None:
+            self.transmission = self.transmission - (level.dark * self.air).astype(self.transmission.dtype)
+            self._is_dark_changed = True
+        self.scale(level.factor, level.finding)
 
     def leave_out(self, which: np.ndarray, kind: str, text: str) -> None:
         """Stop using the readings of this mask, and note a finding if any of them were in use."""
@@ -144,8 +151,13 @@ class ChannelCorrection:
         gain = self._with_original_axes(self.gain)
         good = self._with_original_axes(self.good)
         transmission = self._with_original_axes(self.transmission)
-        data = (original.data - np.log(gain)).astype(original.data.dtype)
-        has_no_logarithm = transmission <= 0
+        if self._is_dark_changed:
+            half_a_photon = self._with_original_axes(self.shot) / 2
+            has_no_logarithm = transmission < half_a_photon
+            data = -np.log(np.maximum(transmission, half_a_photon)).astype(original.data.dtype)
+        else:
+            has_no_logarithm = transmission <= 0
+            data = (original.data - np.log(gain)).astype(original.data.dtype)
         deficit = np.maximum(np.exp(-data) - transmission, 0) * has_no_logarithm * good
         return dataclasses.replace(
             original,

@@ -1,7 +1,8 @@
 """The tube's output against that of its flat field, from the cells that only ever see air.
 
 Those cells are split into an outer and an inner half. What the halves have in common is the tube's output, and their
-difference shows the noise. The output may be off as a whole, and it may vary from view to view.
+difference shows the noise. The output may be off as a whole, and it may vary from view to view. A variation
+may also be that of the dark level.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from ..._findings import Finding
 from ..._statistics.air import NEGLIGIBLE_ATTENUATION, cells_in_air_at_any_level
 from ..._statistics.robust import SIGNIFICANT, robust_std
 from .channel import AirLevel, ChannelCorrection
+from .dark_drift import is_drift_in_dark_level
 
 _LEAST_CELLS = 4  # in air
 _LEAST_OUTER_CELLS = 2  # of those, in the outer half
@@ -85,6 +87,9 @@ def estimate_drift(channel: ChannelCorrection, gain_error: float, keep_level: bo
         least_change += _SCATTER_VARIATION * (level - 1)
     varies = rms(change) > least_change
 
+    if varies and is_drift_in_dark_level(channel, in_air := level * np.maximum(1 + change, _LEAST_OUTPUT)):
+        return _undo_dark_drift(in_air, is_off)
+
     output = np.ones(len(change))
     symptoms = []
     if is_off:
@@ -97,6 +102,17 @@ def estimate_drift(channel: ChannelCorrection, gain_error: float, keep_level: bo
         return None
     finding = Finding("drift", f"the tube {' and '.join(symptoms)}; that is undone", is_corrected=True)
     return AirLevel(finding, factor=1 / output[:, None, None])
+
+
+def _undo_dark_drift(in_air: np.ndarray, may_change_level: bool) -> AirLevel:
+    """Return what takes away a dark level under which air reads `in_air` ``[view]``.
+
+    It is taken as right when air read most like the flat field. Any floor that it had then is left for a calibration.
+    """
+    reference = float(np.clip(1, in_air.min(), in_air.max()))
+    text = f"the dark level drifted by {np.ptp(in_air):.2%} of the signal in air during the scan; that is undone"
+    factor = np.full((1, 1, 1), 1 / reference if may_change_level else 1.0)
+    return AirLevel(Finding("dark drift", text, is_corrected=True), factor, dark=(in_air - reference)[:, None, None])
 
 
 def _read_air(channel: ChannelCorrection, gain_error: float) -> _AirReadings | None:
