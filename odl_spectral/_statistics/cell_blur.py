@@ -1,8 +1,11 @@
-"""The noise that a blur between cells hides.
+"""The noise that a correlation between cells hides.
 
-A scintillator shares each photon among neighbouring cells. Their noise is then correlated, and their differences show
-only a part of it. The difference between the means of two runs of cells shows more, and it levels off once the runs are
-wider than the blur. An object's traces, in contrast, go on growing with the width.
+A scintillator, or charge sharing, spreads each photon over neighbouring cells and rows. Their differences then show
+only a part of the noise. An image is made of the low frequencies, which have all of it, so the noise model needs the
+noise power spectrum at zero frequency, S₀.
+
+The difference between two adjacent runs of n cells has the variance V(n) = S₀ (1 − c / n), once the runs are wider than
+the blur. So S₀ = 2 V(2n) − V(n). An object's traces, in contrast, go on growing with the width of the runs.
 """
 
 import numpy as np
@@ -12,6 +15,7 @@ from .high_pass import (
     ALONG_VIEWS,
     BIN_AXIS,
     FEWEST_READINGS,
+    ROW_AXIS,
     VIEW_AXIS,
     brightness_classes,
     filters_for,
@@ -19,48 +23,65 @@ from .high_pass import (
     usable_differences,
 )
 
-_NARROW_RUN = 3  # cells, about as many as share a photon
-_WIDE_RUN = 2 * _NARROW_RUN  # cells, at which the noise must be levelling off
+_RUN = 3  # n: about as many cells as share a photon
 _CLASS_SIZE = 10 * FEWEST_READINGS  # the fewest readings in a class of brightness
-_LEAST_FACTOR = 1.35  # a smaller factor is no evidence of blur
-_MOST_FACTOR = 100.0  # by which a blur is believed to hide the variance
+_RATIO_ERROR = 4.0  # of a ratio of two variances from the medians of N differences, times √N
+_EVIDENCE = 3.0  # standard errors, by which such a ratio must exceed another to count as larger
 _OBJECT_GROWTH = 2  # a variance that grows so many times from the narrow runs to the wide ones is the object's
+_MOST_FACTOR = 100.0  # by which a blur is believed to hide the variance
 
 
 def estimate_blur_factor(transmission: np.ndarray, good: np.ndarray, brightness: np.ndarray) -> float:
-    """Estimate how many times larger the variance is than neighbouring cells show. It is 1 if there is no blur.
+    """Estimate S₀ along the bins, over the variance that `high_pass` shows. It is 1 if there is no correlation.
 
     All three arrays are a sample ``[view, row, bin]``.
     """
-    has_good_runs = ndimage.minimum_filter1d(good, 2 * _WIDE_RUN + 1, BIN_AXIS, mode="constant")
-    usable = usable_differences(good) & has_good_runs
-    has_both_filters = len(filters_for(good.shape)) == 2
-    if usable.sum() < _CLASS_SIZE or not has_both_filters:
+    if len(filters_for(good.shape)) < 2:
         return 1.0
-
-    classes = brightness_classes(brightness[usable], _CLASS_SIZE)
     along_views = ndimage.correlate1d(transmission, ALONG_VIEWS, VIEW_AXIS)
-    of_cells = _median_squares(high_pass(transmission)[usable], classes)
-    of_narrow_runs = _median_squares(_run_differences(along_views, _NARROW_RUN)[usable], classes)
-    of_wide_runs = _median_squares(_run_differences(along_views, _WIDE_RUN)[usable], classes)
+    return _estimate_factor(high_pass(transmission), along_views, good, brightness, BIN_AXIS, _RUN)
+
+
+def estimate_row_factor(transmission: np.ndarray, good: np.ndarray, brightness: np.ndarray) -> float:
+    """Estimate S₀ across the rows, over the variance within one. The sample's rows must be neighbours."""
+    run = min(_RUN, (good.shape[ROW_AXIS] - 1) // 4)
+    if run < 1 or not filters_for(good.shape):
+        return 1.0
+    differences = high_pass(transmission)
+    return _estimate_factor(differences, differences, good, brightness, ROW_AXIS, run)
+
+
+def _estimate_factor(
+    shown: np.ndarray, noise: np.ndarray, good: np.ndarray, brightness: np.ndarray, axis: int, run: int
+) -> float:
+    """Return S₀ of the `noise` along an axis, over the variance of what is `shown`, from runs of so many cells."""
+    usable = ndimage.minimum_filter1d(usable_differences(good), 4 * run + 1, axis, mode="constant")
+    if usable.sum() < _CLASS_SIZE:
+        return 1.0
+    classes = brightness_classes(brightness[usable], _CLASS_SIZE)
+    of_cells = _median_squares(shown[usable], classes)
     if not (of_cells > 0).all():
         return 1.0
+    narrow = _median_squares(_run_differences(noise, run, axis)[usable], classes) / of_cells
+    wide = _median_squares(_run_differences(noise, 2 * run, axis)[usable], classes) / of_cells
 
-    # The object only raises the ratio, so the class with the least is the one to go by.
-    quietest = np.argmin(of_narrow_runs / of_cells)
-    factor = float(of_narrow_runs[quietest] / of_cells[quietest])
-    if factor <= _LEAST_FACTOR:
+    # The object only raises the ratios, so those that agree with the least are the ones to go by.
+    error = _RATIO_ERROR / len(classes[0]) ** 0.5
+    is_quiet = narrow <= narrow.min() * (1 + _EVIDENCE * error)
+    at_narrow = float(narrow[is_quiet].mean())
+    at_wide = float(wide[is_quiet].mean())
+    is_proven = at_narrow > 1 + _EVIDENCE * error / is_quiet.sum() ** 0.5
+    if not is_proven or at_wide >= _OBJECT_GROWTH * at_narrow:
         return 1.0
-    growth = float(of_wide_runs[quietest] / of_narrow_runs[quietest])
-    if growth >= _OBJECT_GROWTH:
-        return 1.0
-    return min(factor * max(growth, 1), _MOST_FACTOR)
+    # A blur has most of its effect on narrow runs. Any further growth is noise in the ratios, or the object.
+    still_to_come = np.clip(at_wide - at_narrow, 0, (at_narrow - 1) / 2)
+    return float(min(at_narrow + 2 * still_to_come, _MOST_FACTOR))
 
 
-def _run_differences(values: np.ndarray, length: int) -> np.ndarray:
+def _run_differences(values: np.ndarray, length: int, axis: int) -> np.ndarray:
     """Return the differences between adjacent runs of `length` cells, scaled to keep the variance of white noise."""
     taps = np.repeat([1, -1], length) / (2 * length) ** 0.5
-    return ndimage.correlate1d(values, taps, BIN_AXIS)
+    return ndimage.correlate1d(values, taps, axis)
 
 
 def _median_squares(differences: np.ndarray, classes: list[np.ndarray]) -> np.ndarray:

@@ -11,15 +11,19 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 VIEW_AXIS = 0
+ROW_AXIS = 1
 BIN_AXIS = 2
 
-# Both filters have the norm 1, so that they keep the variance of white noise.
+# All filters have the norm 1, so that they keep the variance of white noise.
 ALONG_VIEWS = np.array([1, -4, 6, -4, 1]) / 70**0.5  # the fourth difference
 ALONG_BINS = np.array([1, -2, 1]) / 6**0.5  # the second difference
+_ACROSS_A_VIEW = np.array([1, 0, -1]) / 2**0.5
 
 FEWEST_READINGS = 100  # from which a variance is estimated
 
 _SAMPLE = 120_000  # readings that are enough to estimate a channel's noise
+_BLOCK_ROWS = 24
+_FEWEST_BLOCK_VIEWS = 16
 _MOST_CLASSES = 10  # of brightness
 _FEW_PHOTONS = 15  # below this, differences are too far from Gaussian to be clipped
 _CLIP = 3.0  # standard deviations, beyond which a difference is taken for an edge
@@ -43,6 +47,17 @@ def sample_rows(values: ArrayLike, shape: tuple[int, ...], bin_axis: int) -> np.
     return sinogram[:, stride // 2 :: stride].astype(float)
 
 
+def sample_block(values: ArrayLike, shape: tuple[int, ...], bin_axis: int) -> np.ndarray:
+    """Return neighbouring rows from the middle of a detector, in as few views as give enough readings.
+
+    The arguments and the axes are those of `sample_rows`.
+    """
+    sinogram = np.moveaxis(np.broadcast_to(values, shape), bin_axis, -1)
+    first_row = max(sinogram.shape[ROW_AXIS] - _BLOCK_ROWS, 0) // 2
+    block = sinogram[:, first_row : first_row + _BLOCK_ROWS]
+    return block[: max(_SAMPLE // block[0].size, _FEWEST_BLOCK_VIEWS)].astype(float)
+
+
 def filters_for(shape: tuple[int, ...]) -> dict[int, np.ndarray]:
     """Return the high-pass filters by their axis, but for those that a sample of this shape is too short for."""
     filters = {VIEW_AXIS: ALONG_VIEWS, BIN_AXIS: ALONG_BINS}
@@ -53,6 +68,14 @@ def high_pass(values: np.ndarray) -> np.ndarray:
     """Return differences along the views and the bins, which keep white noise as strong and little of an object."""
     for axis, taps in filters_for(values.shape).items():
         values = ndimage.correlate1d(values, taps, axis, mode="nearest")
+    return values
+
+
+def band_pass(values: np.ndarray) -> np.ndarray:
+    """Return what `high_pass` does, but from the middle frequencies along the views, where an object has far more."""
+    values = ndimage.correlate1d(values, _ACROSS_A_VIEW, VIEW_AXIS, mode="nearest")
+    if BIN_AXIS in filters_for(values.shape):
+        values = ndimage.correlate1d(values, ALONG_BINS, BIN_AXIS, mode="nearest")
     return values
 
 
