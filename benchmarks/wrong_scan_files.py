@@ -2,18 +2,21 @@
 
 import argparse
 import collections
+import contextlib
 import itertools
 import warnings
 
 import cases
 import numpy as np
-from misstated import DarkLevel, MovedObject, SwappedFiles, WrongSpectra
+from misstated import DarkLevel, MovedObject, SwappedFiles, WrongSpectra, WrongSpectraOnInserts
 from realistic import Case
 
 import odl_spectral as osp
 
 NAMES = {"not calibrated": None, "one name": ["water"], "two names": ["water", "bone"]}
 INSERTS = slice(1, 8)  # of a phantom's ellipses
+CAVITY = -0.5  # an insert that takes more water away than this is no tissue
+PHOTONS_FOR_INSERTS = 1e7  # so that the errors are the calibration's, and not the noise's
 ITERATIONS = 200  # a wrong model may take many more, to no purpose
 REFUSALS = (osp.InputError, osp.DivergenceError)
 
@@ -39,23 +42,67 @@ def insert_errors(case, scan, result):
             yield found.value - 1000 * material.density * image.data[mask].mean(), found.error
 
 
-def report_error_bars(seeds):
-    """Print how often the truth lies within two errors when the spectra are wrong."""
-    for label, made_of in NAMES.items():
-        pairs = []
-        refused = 0
+def report_error_bars(seeds, labels):
+    """Print how often the truth lies within two errors when the spectra are wrong, and how wide the errors are."""
+    for label in labels:
+        of_scans = []
         for seed in seeds:
             case = WrongSpectra(seed)
-            try:
-                pairs += insert_errors(case, *solve(case.scan(), made_of))
-            except REFUSALS:
-                refused += 1
-        real, stated = np.abs(pairs).T
+            with contextlib.suppress(*REFUSALS):
+                of_scans.append(np.abs(list(insert_errors(case, *solve(case.scan(), NAMES[label])))))
+        real, stated = np.concatenate(of_scans).T
+        widths = [np.linalg.norm(own[:, 1]) / np.linalg.norm(own[:, 0]) for own in of_scans]
         print(
-            f"wrong spectra, {label}: {np.mean(real < 2 * stated):.0%} of {len(real)} values within two errors; "
-            f"median real over stated error {np.median(real / stated):.1f}; {refused} scans refused",
+            f"wrong spectra, {label}: {np.mean(real < 2 * stated):.1%} of {len(real)} values within two errors; "
+            f"a scan's stated over its real RMS error, median {np.median(widths):.2f}; "
+            f"{len(seeds) - len(of_scans)} scans refused",
             flush=True,
         )
+
+
+def errors_after_inserts(seed):
+    """The worst errors in an object, under a calibration on a phantom: tissue in HU, bone in %, an agent in mg/ml."""
+    phantom_case, case = WrongSpectraOnInserts(seed), WrongSpectra(seed)
+    phantom_case.photons = case.photons = PHOTONS_FOR_INSERTS
+    fitted = osp.calibrate(phantom_case.scan(noise_seed=1), made_of=phantom_case.names)
+    scan = case.scan()
+    scan, result = solve(osp.Scan(fitted.model, scan.data, photons=scan.photons))
+
+    materials, space = case.model.materials, case.model.space
+    mg_per_ml = 1000 * np.array([material.density for material in materials])
+    hu = 1000 * np.array([material.attenuation(70) for material in materials]) / materials[0].attenuation(70)
+    truth = case.phantom.basis(space).asarray()
+    tissue = bone = agent = 0.0
+    densest = max(insert.values[1] for insert in case.phantom.ellipses[INSERTS])
+    for insert in case.phantom.ellipses[INSERTS]:
+        mask = insert.mask(space, margin=space.cell_sides[0])
+        if not mask.any():
+            continue
+        true = truth[:, mask].mean(axis=1)
+        error = np.array([found.value for found in osp.measure(scan, result, mask).values()]) / mg_per_ml - true
+        if not any(insert.values[1:]) and insert.values[0] > CAVITY:
+            tissue = max(tissue, abs(hu @ error))
+        if insert.values[1] == densest:
+            bone = 100 * abs(error[1] / true[1])
+        if any(insert.values[2:]):
+            agent = max(agent, np.abs(mg_per_ml * error)[2:].max())
+    return tissue, bone, agent if len(materials) > 2 else np.nan
+
+
+def report_inserts(seeds):
+    """Print how accurate a calibration on a phantom with inserts is."""
+    rows = []
+    for seed in seeds:
+        with contextlib.suppress(*REFUSALS):
+            rows.append(errors_after_inserts(seed))
+    for name, errors, limit in zip(
+        ["tissue, HU", "bone, %", "agents, mg/ml"], np.transpose(rows), [5, 2, 0.3], strict=True
+    ):
+        errors = errors[np.isfinite(errors)]
+        print(
+            f"inserts, {name}: median {np.median(errors):.2f}; {np.sum(errors < limit)} of {len(errors)} within {limit}"
+        )
+    print(f"{len(seeds) - len(rows)} scans refused", flush=True)
 
 
 def report_error_ratios(label, flawed_cases, made_of=None):
@@ -106,13 +153,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int, nargs="?", default=4000)
     parser.add_argument("count", type=int, nargs="?", default=10)
-    parser.add_argument("--only", choices=["spectra", "pose", "dark", "files"])
+    parser.add_argument("--only", choices=[*NAMES, "inserts", "pose", "dark", "files"])
     args = parser.parse_args()
     warnings.simplefilter("ignore", osp.SpectralWarning)
     seeds = range(args.first, args.first + args.count)
 
-    if args.only in (None, "spectra"):
-        report_error_bars(seeds)
+    report_error_bars(seeds, [label for label in NAMES if args.only in (None, label)])
+    if args.only in (None, "inserts"):
+        report_inserts(seeds)
     if args.only in (None, "pose"):
         report_error_ratios("a moved object", moved_between_scans(args.first, args.count))
     if args.only in (None, "dark"):

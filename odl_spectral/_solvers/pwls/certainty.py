@@ -11,7 +11,8 @@ import numpy as np
 
 from ..._compute.arrays import blocks, sample_slice, scaled_inverse
 from ..._model.acquisition import over_blocks
-from .data_term import DataTerm, require_finite
+from ..._statistics.robust import robust_std
+from .data_term import DataTerm, RayEquations, require_finite
 from .passes import RaySums
 from .settings import Settings
 from .subset import select_rays
@@ -19,6 +20,9 @@ from .subset import select_rays
 _RIDGE = 1e-9  # keeps L finite where the rays cannot tell two materials apart
 _LEAST_OF_MEDIAN = 0.3  # the least h over its median, so that pixels which few rays see follow their neighbours
 _LEAST_OF_LARGEST = 1e-3  # the least h over its largest, which holds where most pixels are not seen at all
+
+_HARMLESS_EXCESS = 1.1  # of the residuals' variance over the expected one
+_MOST_EXCESS = 2.5  # more is the misfit of the images or of the model, and no noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +54,49 @@ class Certainty:
         return self.curvature > self.least_curvature
 
 
-def estimate_whitening(data_term: DataTerm, paths: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the lower triangular L for which (L Lᵀ)⁻¹ is the mean of W, taken per equation.
+def sample_equations(data_term: DataTerm, paths: Sequence[np.ndarray]) -> RayEquations:
+    """Return some single equations of all sets of rays, as factors ``[material, equation]`` and their residuals.
 
     `paths` are in mm, ``[material, *rays]`` for each set of rays.
     """
     acquisition = data_term.acquisition
 
-    def select_factors(ray_set: int, views: slice) -> np.ndarray:
-        """Return B ``[equation, material, ray]`` for some rays of these views."""
-        equations = data_term.linearise(ray_set, views, np.ascontiguousarray(paths[ray_set][:, views]))
-        return select_rays(equations.factors, acquisition, ray_set)
+    def select_equations(ray_set: int, views: slice) -> RayEquations:
+        """Return the equations of some rays of these views."""
+        factors, residuals = data_term.linearise(ray_set, views, np.ascontiguousarray(paths[ray_set][:, views]))
+        selected_factors = select_rays(factors, acquisition, ray_set)
+        return RayEquations(np.hstack(list(selected_factors)), select_rays(residuals, acquisition, ray_set).ravel())
 
-    factors = np.hstack([equation for block in over_blocks(select_factors, acquisition.sets) for equation in block])
-    mean_weight = factors @ factors.T / factors.shape[1]
+    parts = over_blocks(select_equations, acquisition.sets)
+    return RayEquations(np.hstack([part.factors for part in parts]), np.hstack([part.residuals for part in parts]))
+
+
+def estimate_whitening(equations: RayEquations) -> np.ndarray:
+    """Return the lower triangular L for which (L Lᵀ)⁻¹ is the mean of W, taken per equation."""
+    mean_weight = equations.factors @ equations.factors.T / equations.factors.shape[1]
     return np.linalg.cholesky(scaled_inverse(mean_weight, _RIDGE))
 
 
-def estimate_certainty(sums: RaySums, whitening: np.ndarray, settings: Settings) -> Certainty:
-    """Return h and σ². They take the place of the Hessian's diagonal and the gradient's variance in `sums`."""
+def estimate_excess_variance(data_term: DataTerm, equations: RayEquations) -> float:
+    """Return the factor on σ² for noise that the residuals show, and the noise model does not expect.
+
+    The penalty would keep such noise as edges. The discretisation error sits on few rays, so that the median residual
+    shows the noise. Only the noise's part of σ² is raised.
+    """
+    noise = data_term.noise_variance(equations.factors)
+    is_measured = noise > 0
+    if not is_measured.any():
+        return 1.0
+    excess = robust_std(equations.residuals[is_measured] / np.sqrt(noise[is_measured])) ** 2
+    noise_share = noise.sum() / data_term.total_variance(equations.factors[:, is_measured]).sum()
+    return float(1 + noise_share * np.clip(excess / _HARMLESS_EXCESS - 1, 0, _MOST_EXCESS - 1))
+
+
+def estimate_certainty(sums: RaySums, whitening: np.ndarray, settings: Settings, excess: float = 1.0) -> Certainty:
+    """Return h and σ². They take the place of the Hessian's diagonal and the gradient's variance in `sums`.
+
+    σ² is raised by the `excess` of the residuals' variance.
+    """
     curvature = sums.hessian_diagonal
     variance = sums.gradient_variance
     largest = float(curvature.max())
@@ -85,7 +113,7 @@ def estimate_certainty(sums: RaySums, whitening: np.ndarray, settings: Settings)
         floored = np.maximum(curvature[block], least)
         # What the floor adds to h comes with the variance that typical rays would bring.
         gradient_variance = variance[block] + variance_per_curvature * (floored - curvature[block])
-        variance[block] = gradient_variance / floored**2 / narrowing
+        variance[block] = excess * gradient_variance / floored**2 / narrowing
         curvature[block] = floored
 
     typical_variance = np.median(_sample_support(variance, settings.support)) * narrowing

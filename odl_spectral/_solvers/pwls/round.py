@@ -51,6 +51,8 @@ class Round:
         For each material, the basis value that attenuates as the object does.
     settings
         Those of the run.
+    excess_variance
+        That of the residuals, over what the data term expects.
 
     Attributes
     ----------
@@ -66,12 +68,13 @@ class Round:
         whitening: np.ndarray,
         object_levels: np.ndarray,
         settings: Settings,
+        excess_variance: float = 1.0,
     ) -> None:
         self._support = settings.support
         self._data_hessian, stacked_sums = settings.linearise(data_term, whitening, images)
         sums = split_sums(stacked_sums)
         self._data_gradient = sums.gradient
-        self.certainty = estimate_certainty(sums, whitening, settings)
+        self.certainty = estimate_certainty(sums, whitening, settings, excess_variance)
 
         materials = data_term.likelihood.model.materials
         penalty = make_penalty(materials, object_levels, self.certainty, settings.smoothing)

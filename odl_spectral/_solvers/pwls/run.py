@@ -9,7 +9,7 @@ from ..._statistics.typical_ray import typical_covariance
 from ..._types import State
 from ..history import History, record_metrics
 from ..state import iterate
-from .certainty import estimate_whitening
+from .certainty import estimate_excess_variance, estimate_whitening, sample_equations
 from .data_term import DataTerm
 from .discretisation import Discretisation, estimate_discretisation
 from .round import INNER_ITERATIONS, Round
@@ -148,13 +148,16 @@ class PWLS:
     def _begin_round(self) -> Round:
         """Return a round on the model's linearisation at the current images."""
         images = self._round_start
-        whitening = estimate_whitening(self._data_term(self._subset.likelihood), self._subset.take_paths(images))
+        of_subset = self._data_term(self._subset.likelihood)
+        equations = sample_equations(of_subset, self._subset.take_paths(images))
+        is_fitted = not self._initial_rounds.include(self.iteration)
         return Round(
             data_term=self._data_term(self._likelihood),
             images=images,
-            whitening=whitening,
+            whitening=estimate_whitening(equations),
             object_levels=self._object_levels,
             settings=self._settings,
+            excess_variance=estimate_excess_variance(of_subset, equations) if is_fitted else 1.0,
         )
 
     def _end_round(self) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from solvers.pwls.common import WHITENING, stated_weights_and_estimates, tiny_data_term, tiny_images
 
-from odl_spectral._solvers.pwls.certainty import estimate_certainty, estimate_whitening
+from odl_spectral._solvers.pwls.certainty import estimate_certainty, estimate_whitening, sample_equations
 from odl_spectral._solvers.pwls.passes import RaySums
 from odl_spectral._solvers.pwls.settings import Settings
 
@@ -13,7 +13,7 @@ def test_the_whitening_inverts_the_mean_weight_of_an_equation():
     data_term = tiny_data_term()
     paths = data_term.acquisition.projector.forward(tiny_images())
     weights, _ = stated_weights_and_estimates(data_term.likelihood, paths[0])
-    L = estimate_whitening(data_term, paths)
+    L = estimate_whitening(sample_equations(data_term, paths))
     assert np.linalg.inv(L @ L.T) == pytest.approx(weights.mean(axis=0) / 2, rel=1e-5)
 
 
