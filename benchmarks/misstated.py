@@ -6,6 +6,7 @@ Each class is a `Case` whose `model` is what the scan file states, while its rea
 
 import collections
 import dataclasses
+import functools
 
 import cases
 import numpy as np
@@ -36,6 +37,7 @@ class WrongSpectra(Case):
     def __init__(self, seed):
         super().__init__(seed)
         rng = np.random.default_rng([seed, 2])
+        self._first_object = self.phantom
         self.scatter = rng.uniform(0, SCATTER)
         more_aluminium = rng.uniform(-ALUMINIUM, ALUMINIUM)  # one tube, and so one filter, serves all voltages
 
@@ -52,12 +54,32 @@ class WrongSpectra(Case):
         channels = [osp.Channel(stated.geometry, spectrum, detector) for stated, spectrum, detector in parts]
         return osp.SpectralModel(model.space, model.materials, channels)
 
-    def detect(self, intensity):
-        scattered_once = -intensity * np.log(intensity)
-        spread = ndimage.gaussian_filter1d(scattered_once, _SCATTER_WIDTH * intensity.shape[-1], mode="constant")
-        is_thick = intensity <= np.quantile(intensity, _THICKEST)
-        scatter = spread * self.scatter * intensity[is_thick].mean() / spread[is_thick].mean()
-        return super().detect(intensity + scatter)
+    def noiseless_data(self, model):
+        return self.add_scatter(super().noiseless_data(model))
+
+    def add_scatter(self, primaries):
+        """Each channel's -ln transmission with the scatter, from that without."""
+        data = primaries.copy()
+        for part, share in zip(data, self._scatter_shares, strict=True):
+            intensity = np.exp(-part.data.astype(float))
+            part[:] = -np.log(intensity + share * _spread_scatter(intensity))
+        return data
+
+    @functools.cached_property
+    def _scatter_shares(self):
+        """How much each channel scatters. That is set by the case's first object, and holds for any other."""
+        shares = []
+        for part in self.simulate(self.real_scanner(self.model), self._first_object):
+            intensity = np.exp(-part.data.astype(float))
+            is_thick = intensity <= np.quantile(intensity, _THICKEST)
+            shares.append(self.scatter * intensity[is_thick].mean() / _spread_scatter(intensity)[is_thick].mean())
+        return shares
+
+
+def _spread_scatter(intensity):
+    """What falls on each cell if all photons that are stopped once are scattered forwards."""
+    scattered_once = -intensity * np.log(intensity)
+    return ndimage.gaussian_filter1d(scattered_once, _SCATTER_WIDTH * intensity.shape[-1], mode="constant")
 
 
 class WrongSpectraOnInserts(WrongSpectra):

@@ -11,13 +11,17 @@ reweighted Gauss–Newton steps, and the scatter among the tiles gives its error
 
 A thin wall of a denser material makes the whole outline look wider in the softer spectrum, as a scale would. So the
 outline may also move outwards by a distance of its own, the *coat*, and the scale comes from the other edges.
+
+Images may be slices or volumes. The axis ``xy`` of the arrays below then also has z.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from .._compute.arrays import probe
 from .._tomo.grid import Grid
 from .._tomo.pose import Pose
 
@@ -26,7 +30,9 @@ _QUIET = 0.2  # the quantile of the pixels' |g₁|² that stands for noise
 _EDGE_OVER_QUIET = 15  # times that, above which a tile's mean has an edge. The mean of noise is 4.5 times it
 _FAINTEST_EDGE = 1e-3  # of the strongest tile's energy, below which an edge may be a mere streak
 _FEWEST_TILES = 6  # with an edge, for the terms and their scatter
-_COAT = 4  # the index of that term, after those of the pose
+_MOST_OUTLINE_PIXELS = 10_000  # in the tiles that are used; a volume has far more than a pose needs
+_MOST_INNER_PIXELS = 30_000
+_COAT = -1  # the index of that term, after those of the pose
 _AIR = 0.3  # of the object's usual value, below which a pixel is air
 _COAT_REACH = 3.0  # blurs below the outline, to which a thin wall shapes the edge
 _COAT_DAMPING = 0.1  # of `_DAMPING`: where the edges cannot tell the coat from the scale, it is the coat
@@ -106,7 +112,7 @@ def match_edges(
 class _Edges:
     """The tiles of the first image that hold an edge.
 
-    The five terms of a small change are in mm: the shifts along x and y, how far the turn and the scale move a point
+    The terms of a small change are in mm: the shifts along each axis, how far the turn and the scale move a point
     at the edges' RMS distance from the origin, and the coat.
 
     Attributes
@@ -122,33 +128,39 @@ class _Edges:
     """
 
     def __init__(self, image: np.ndarray, grid: Grid, inside: np.ndarray, blur: float) -> None:
-        size = round(_TILE * blur)
+        size = tuple(min(round(_TILE * blur), length) for length in grid.shape)
         gradients = _blurred_gradients(image, grid, blur)
         is_inside = np.all(_tiles(inside, size), axis=1)
-        chosen = np.flatnonzero(is_inside)[_have_edges(_tiles(gradients, size)[is_inside])]
+        with_edges = np.flatnonzero(is_inside)[_have_edges(_tiles(gradients, size)[is_inside])]
+        depths = _depth_below_outline(image, inside, blur)
+        is_outline = _tiles(depths, size).min(axis=1) < _COAT_REACH * blur
+        outer = _thin_out(with_edges[is_outline[with_edges]], _MOST_OUTLINE_PIXELS // math.prod(size))
+        inner = _thin_out(with_edges[~is_outline[with_edges]], _MOST_INNER_PIXELS // math.prod(size))
+        chosen = np.sort(np.concatenate([outer, inner]))
 
         positions = np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1)
         self.points = _tiles(positions, size)[chosen]
         self.gradients = _tiles(gradients, size)[chosen]
         self._radius = float(np.sqrt(np.sum(self.points**2) / max(self.points[..., 0].size, 1)))
 
-        depths = _depth_below_outline(image, inside, blur)
-        self.is_outline = _tiles(depths, size)[chosen].min(axis=1) < _COAT_REACH * blur
+        self.is_outline = is_outline[chosen]
         inwards = _tiles(_blurred_gradients(depths, grid, blur), size)[chosen].mean(axis=1, keepdims=True)
         lengths = np.linalg.norm(inwards, axis=-1, keepdims=True) + _TINY
         self.outwards = -inwards / lengths * self.is_outline[:, None, None]
 
-        x, y = np.moveaxis(self.points, -1, 0) / max(self._radius, _TINY)
-        one, zero = np.ones_like(x), np.zeros_like(x)
-        of_coat = np.moveaxis(self.outwards, -1, 0) * one
-        motions = np.array([[one, zero], [zero, one], [-y, x], [x, y], of_coat])  # [term, xy, tile, pixel]
-        hessians = np.stack(np.gradient(gradients, *grid.cell_sides, axis=(0, 1)), axis=-1)
-        self.changes = np.einsum("tpij,kjtp->ktpi", _tiles(hessians, size)[chosen], motions)
+        outward = self.points / max(self._radius, _TINY)
+        around = np.zeros_like(outward)
+        around[..., 0] = -outward[..., 1]
+        around[..., 1] = outward[..., 0]
+        motions = np.array(np.broadcast_arrays(*np.eye(grid.ndim), around, outward, self.outwards))
+        hessians = np.stack(np.gradient(gradients, *grid.cell_sides, axis=tuple(range(grid.ndim))), axis=-1)
+        self.changes = np.einsum("tpij,ktpj->ktpi", _tiles(hessians, size)[chosen], motions)
 
     def pose_of(self, terms: np.ndarray) -> Pose:
         """Return the small pose that these terms hold."""
-        x, y, along_circle, from_origin = terms[:_COAT].tolist()
-        return Pose((x, y), turn=along_circle / self._radius, scale=float(np.exp(from_origin / self._radius)))
+        x, y, *z, along_circle, from_origin = terms[:_COAT].tolist()
+        scale = float(np.exp(from_origin / self._radius))
+        return Pose((x, y), turn=along_circle / self._radius, scale=scale, rise=z[0] if z else 0.0)
 
     def distance(self, pose: Pose) -> float:
         """Return the RMS in mm by which a pose moves the edges across themselves. Strong edges count more."""
@@ -168,7 +180,7 @@ class _Gradients:
         """Return g₂ ``[..., xy]`` where the pose puts the `points`, turned back into the first image's frame."""
         indices = np.moveaxis((pose.apply(points) - self._grid.first) / self._grid.cell_sides, -1, 0)
         values = [ndimage.map_coordinates(spline, indices, mode="nearest", prefilter=False) for spline in self._splines]
-        return np.stack(values, axis=-1) @ pose.rotation
+        return np.stack(values, axis=-1) @ pose.rotation(self._grid.ndim)
 
 
 class _TileFit:
@@ -203,16 +215,24 @@ class _TileFit:
 
 
 def _blurred_gradients(image: np.ndarray, grid: Grid, blur: float) -> np.ndarray:
-    """Return the gradient ``[x, y, xy]`` per mm of an image after a Gaussian of `blur` pixels."""
+    """Return the gradient ``[*image, xy]`` per mm of an image after a Gaussian of `blur` pixels."""
     blurred = ndimage.gaussian_filter(image.astype(float), blur, mode="nearest")
     return np.stack(np.gradient(blurred, *grid.cell_sides), axis=-1)
 
 
-def _tiles(values: np.ndarray, size: int) -> np.ndarray:
-    """Cut `values` ``[x, y, ...]`` into squares ``[tile, pixel, ...]``. What is left at the far ends is dropped."""
-    columns, rows = (length // size for length in values.shape[:2])
-    split = values[: columns * size, : rows * size].reshape(columns, size, rows, size, *values.shape[2:])
-    return split.swapaxes(1, 2).reshape(columns * rows, size * size, *values.shape[2:])
+def _tiles(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """Cut `values` ``[*image, ...]`` into boxes ``[tile, pixel, ...]``. What is left at the far ends is dropped."""
+    rank = len(size)
+    counts = [length // side for length, side in zip(values.shape, size, strict=False)]
+    kept = values[tuple(slice(count * side) for count, side in zip(counts, size, strict=True))]
+    split = kept.reshape(*np.column_stack([counts, size]).ravel(), *values.shape[rank:])
+    by_tile = np.moveaxis(split, range(0, 2 * rank, 2), range(rank))
+    return by_tile.reshape(math.prod(counts), math.prod(size), *values.shape[rank:])
+
+
+def _thin_out(tiles: np.ndarray, most: int) -> np.ndarray:
+    """Return at most so many of these tiles, picked by a fixed lot so that they follow no pattern of the image."""
+    return tiles[np.argsort(probe(len(tiles)))[:most]]
 
 
 def _have_edges(gradients: np.ndarray) -> np.ndarray:
@@ -229,11 +249,12 @@ def _depth_below_outline(image: np.ndarray, inside: np.ndarray, blur: float) -> 
     blurred = ndimage.gaussian_filter(image, blur, mode="nearest") * inside
     amounts = np.maximum(blurred, 0)
     usual_value = np.sum(amounts**2) / (amounts.sum() + _TINY)
-    is_object = ndimage.binary_fill_holes(blurred > _AIR * usual_value)
+    in_plane = ndimage.generate_binary_structure(2, 1).reshape(3, 3, *[1] * (image.ndim - 2))
+    is_object = ndimage.binary_fill_holes(blurred > _AIR * usual_value, in_plane)
     return ndimage.distance_transform_edt(is_object) - ndimage.distance_transform_edt(~is_object)
 
 
 def _without_constant(gradients: np.ndarray) -> np.ndarray:
     """Return `gradients` ``[..., pixel, xy]`` less their mean in each tile, with the last two axes as one."""
     centred = gradients - gradients.mean(axis=-2, keepdims=True)
-    return centred.reshape(*centred.shape[:-2], 2 * centred.shape[-2])
+    return centred.reshape(*centred.shape[:-2], math.prod(centred.shape[-2:]))

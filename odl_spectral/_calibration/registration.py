@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import signal
 
-from .._compute.arrays import fill_gaps
+from .._compute.arrays import blocks, fill_gaps
 from .._errors import InputError
 from .._findings import Finding
 from .._model.acquisition import Acquisition
@@ -24,6 +24,7 @@ from .._scan.scan import ArrayScan
 from .._statistics.likelihood import Likelihood
 from .._tomo.fbp import fbp
 from .._tomo.grid import Grid
+from .._tomo.heights import height_ranges
 from .._tomo.pose import Pose
 from .._tomo.rays import Rays
 from .edge_match import Match, match_edges
@@ -33,6 +34,9 @@ MISALIGNMENT = "misalignment"
 # The images that are matched
 _COARSEST = 48  # pixels across, on which the search starts
 _FINEST = 256  # pixels across; more would take a noticeable share of a reconstruction's time
+_FINEST_VOLUME = 96  # the same for a volume
+_FEWEST_SLICES = 3
+_MOST_SLICES = 48  # around the plane of the source, where filtered backprojection is at its best
 _FEWEST = 32  # pixels across, below which there are too few edges
 _BLUR = 1.2  # pixels, which hides the differences in sampling and sharpness between the channels
 _RIM = 1.5  # pixels inside the scanned circle, in which backprojection is not to be trusted
@@ -52,7 +56,7 @@ def align_channels(clean: CleanScan, may_move: bool) -> CleanScan:
     if not any(poses):
         return clean
     may_move = may_move and clean.scan.model.acquisition.can_change_grid
-    findings = [*clean.findings, *_describe_poses(poses, is_corrected=may_move)]
+    findings = [*clean.findings, *_describe_poses(poses, clean.scan.model.grid.ndim, is_corrected=may_move)]
     if not may_move:
         return dataclasses.replace(clean, findings=findings)
     scan = dataclasses.replace(clean.scan, model=_move_rays(clean.scan.model, poses))
@@ -64,7 +68,10 @@ def estimate_poses(scan: ArrayScan) -> list[Pose | None]:
     model = scan.model
     poses: list[Pose | None] = [None] * len(model.channels)
     reference, *others = model.simultaneous_channels()
-    if model.grid.ndim != 2 or any(rays is None for rays in model.acquisition.rays):
+    is_volume = model.grid.ndim == 3
+    if any(rays is None or rays.is_helical for rays in model.acquisition.rays):
+        return poses
+    if is_volume and not model.acquisition.is_cone_beam:
         return poses
     for group in others:
         try:
@@ -116,7 +123,8 @@ def _grids(all_rays: Sequence[Rays], finest_side: float) -> list[Grid]:
     width = 2 * narrowest.scanned_radius
     fewest_bins = min(rays.shape[-1] for rays in all_rays)
     fewest_views = min(rays.view_count for rays in all_rays)  # on finer pixels, streaks would be matched as edges
-    finest = min(round(width / finest_side), fewest_bins, fewest_views, _FINEST)
+    most = _FINEST_VOLUME if narrowest.is_cone else _FINEST
+    finest = min(round(width / finest_side), fewest_bins, fewest_views, most)
     if finest < _FEWEST:
         return []
 
@@ -125,8 +133,25 @@ def _grids(all_rays: Sequence[Rays], finest_side: float) -> list[Grid]:
     for count in (round(finest / 2**halving) for halving in range(halvings, -1, -1)):
         side = width / count
         axes = tuple(centre + side * (np.arange(count) - (count - 1) / 2) for centre in narrowest.axis)
-        grids.append(Grid(axes, np.array([side, side]), np.dtype(float)))
+        if not narrowest.is_cone:
+            grids.append(Grid(axes, np.full(2, side), np.dtype(float)))
+        elif len(heights := _heights_seen_by_all(all_rays, side)) >= _FEWEST_SLICES:
+            grids.append(Grid((*axes, heights), np.full(3, side), np.dtype("float32")))
     return grids
+
+
+def _heights_seen_by_all(all_rays: Sequence[Rays], side: float) -> np.ndarray:
+    """Return the heights of slices, `side` mm apart, of which all these cone beams see everything in every view."""
+    lowest = -np.inf
+    highest = np.inf
+    for rays in all_rays:
+        bottoms, tops = height_ranges(rays, rays.scanned_radius)
+        lowest = max(lowest, tops[0].min())
+        highest = min(highest, bottoms[0].max())
+    count = min(max(int((highest - lowest) / side) + 1, 0), _MOST_SLICES)
+    reach = side * (count - 1) / 2
+    middle = np.clip(all_rays[0].source_heights[0], lowest + reach, highest - reach)
+    return middle + np.linspace(-reach, reach, count)
 
 
 def _reconstruct_alone(scan: ArrayScan, channel: int, grid: Grid) -> np.ndarray:
@@ -140,15 +165,25 @@ def _reconstruct_alone(scan: ArrayScan, channel: int, grid: Grid) -> np.ndarray:
     cell = np.median(np.abs(np.diff(ray_set.rays.distances())))
     stride = max(int(ray_set.shape[0] / (_VIEWS_PER_PIXEL * grid.shape[0])), 1)
     selection = Selection(views=slice(None, None, stride))
-    binning = Binning(bins=max(int(grid.cell_sides[0] / cell), 1))
-
+    rows = 1
+    if ray_set.rays.is_cone:
+        row_height = np.abs(np.diff(ray_set.rays.row_positions)).mean() / ray_set.rays.magnification
+        rows = max(int(grid.cell_sides[2] / row_height), 1)
+    binning = Binning(bins=max(int(grid.cell_sides[0] / cell), 1), rows=rows)
     selected = selection.readings(readings)
-    transmission = model.transmissions[channel]
-    paths = equivalent_paths(transmission, selected.data, water, len(model.materials))[water : water + 1]
-    fill_gaps(paths, selected.good)
+
+    def binned_lengths(views: slice) -> np.ndarray:
+        """Return the lengths of water behind some of the selected views."""
+        paths = equivalent_paths(model.transmissions[channel], selected.data[views], water, len(model.materials))
+        fill_gaps(paths[water : water + 1], selected.good[views])
+        return binning.array(paths[water], grid.ndim)
+
+    lengths = np.concatenate([binned_lengths(views) for views in blocks(selected.shape)])[None]
+    has_readings = selected.good.any(axis=tuple(range(1, grid.ndim)), keepdims=True)
+    fill_gaps(lengths, np.broadcast_to(has_readings, lengths.shape[1:]))
     rays = binning.ray_set(selection.ray_set(ray_set)).rays
     assert rays is not None
-    return fbp(binning.array(paths[0], rank=2)[None], rays, grid, cutoff=None)[0]
+    return fbp(lengths, rays, grid, cutoff=None)[0]
 
 
 def _seen_by_all(all_rays: Sequence[Rays], grid: Grid) -> np.ndarray:
@@ -163,8 +198,8 @@ def _shift_between(first: np.ndarray, second: np.ndarray, grid: Grid) -> Pose:
     """Return the shift by whole pixels at which two images overlap most, which is a start for a large motion."""
     overlaps = signal.correlate(second - second.mean(), first - first.mean(), mode="same")
     peak = np.array(np.unravel_index(overlaps.argmax(), overlaps.shape))
-    x, y = ((peak - np.array(grid.shape) // 2) * grid.cell_sides).tolist()
-    return Pose(shift=(x, y))
+    x, y, *z = ((peak - np.array(grid.shape) // 2) * grid.cell_sides).tolist()
+    return Pose(shift=(x, y), rise=z[0] if z else 0.0)
 
 
 def _move_rays(model: ForwardModel, poses: Sequence[Pose | None]) -> ForwardModel:
@@ -181,14 +216,14 @@ def _move_rays(model: ForwardModel, poses: Sequence[Pose | None]) -> ForwardMode
     return ForwardModel(acquisition, model.materials, model.channels)
 
 
-def _describe_poses(poses: Sequence[Pose | None], is_corrected: bool) -> list[Finding]:
+def _describe_poses(poses: Sequence[Pose | None], rank: int, is_corrected: bool) -> list[Finding]:
     """Return a finding for each distinct pose, with the lines of a scan file that state it."""
     findings = []
     for pose in dict.fromkeys(filter(None, poses)):
         numbers = [str(number) for number, own in enumerate(poses, start=1) if own == pose]
         who = f"channel {numbers[0]} sees" if len(numbers) == 1 else f"channels {', '.join(numbers)} see"
-        x, y = pose.shift
-        keys = f"shift = [{x:z.3g}, {y:z.3g}], turn = {np.degrees(pose.turn):z.3f} and scale = {pose.scale:.5f}"
+        shift = ", ".join(f"{mm:z.3g}" for mm in (*pose.shift, pose.rise)[:rank])
+        keys = f"shift = [{shift}], turn = {np.degrees(pose.turn):z.3f} and scale = {pose.scale:.5f}"
         fate = "That is undone" if is_corrected else "That draws false material along all edges"
         text = f"{who} the object in another pose than channel 1. {fate}; to state it, give {keys} under [[channel]]"
         findings.append(Finding(MISALIGNMENT, text, is_corrected))

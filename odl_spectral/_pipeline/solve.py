@@ -75,7 +75,8 @@ def solve(job: Job, options: Options, surroundings: Surroundings | None = None) 
                 job.scan,
                 options.support,
                 corrections=corrections,
-                may_move=options.corrections and options.method != "two-step",  # which needs shared rays
+                # Two-step needs shared rays, and the slabs of a volume would each find a pose of their own.
+                may_move=options.corrections and options.method != "two-step" and options.slabs <= 1,
                 may_grow=options.may_grow,
                 cuts=options.cuts,
             )
@@ -116,7 +117,7 @@ def prepare_and_diagnose(
     `cuts` are given, may only graze the object, and so is no witness of mistakes.
     """
     clean = clean_scan(scan, corrections)
-    aligned = align_channels(clean, may_move)
+    aligned = clean if cuts else align_channels(clean, may_move)
     if aligned is not clean and find_wrong_geometry(clean.scan) is not None:
         aligned = clean  # a wrong offset doubles the edges, and either copy can pass for a pose
     prepared = prepare(aligned, support, may_grow, cuts)

@@ -24,7 +24,7 @@ from .fraction_estimate import FractionEstimator
 from .fractions import Mixture
 from .record import Record
 from .region import Estimate
-from .residual_fit import ResidualFit
+from .residual_fit import ResidualFit, needs_alignment
 from .result import Result, record_of
 from .sensitivity import Changes, Sample
 
@@ -265,7 +265,8 @@ def _sections(scan: Scan, record: Record, regions: list[np.ndarray]) -> Iterator
     if not forward_of(scan.model).acquisition.is_cone_beam:
         yield _Section((...,), spectra, functools.partial(ResidualFit, array_scan_of(scan), record))
         return
-    starts_and_stops = np.flatnonzero(np.diff(_slices_in_use(regions), prepend=False, append=False))
+    in_use = _slices_in_use(regions) | needs_alignment(record)  # a few slices do not show a pose well
+    starts_and_stops = np.flatnonzero(np.diff(in_use, prepend=False, append=False))
     for first, stop in starts_and_stops.reshape(-1, 2).tolist():
         slices = slice(first, stop)
         yield _Section((..., slices), spectra, functools.partial(_fit_slab, scan, record, slices))

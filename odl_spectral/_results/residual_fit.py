@@ -44,8 +44,8 @@ class ResidualFit:
         options = record.provenance.options
         corrections = options.get("corrections", True)
         clean = clean_scan(scan, corrections and options.get("bin", 1) == 1)  # binning has made its own
-        if any(finding.kind == MISALIGNMENT for finding in record.runs[0].findings):
-            clean = align_channels(clean, may_move=corrections)
+        if needs_alignment(record):
+            clean = align_channels(clean, may_move=True)
         prepared = prepare(clean, self._support, may_grow=True)
         problem = prepared.problem
         self._problem = problem
@@ -77,6 +77,12 @@ class ResidualFit:
         if outside:
             raise InputError(f"{outside} of the region's pixels lie outside the scanned circle")
         return self._regions.estimate(self._problem.embed(region), mixes, changes)
+
+
+def needs_alignment(record: Record) -> bool:
+    """Tell whether the scan of a result has a channel in another pose, and may be corrected."""
+    is_misaligned = any(finding.kind == MISALIGNMENT for run in record.runs for finding in run.findings)
+    return is_misaligned and record.provenance.options.get("corrections", True)
 
 
 def _fill_added_slices(start: np.ndarray, problem: Problem, record: Record, first_slice: int) -> bool:

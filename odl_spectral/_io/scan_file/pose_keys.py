@@ -1,6 +1,6 @@
 """The keys ``shift``, ``turn`` and ``scale``: where a channel sees the object, against where the image has it.
 
-They stand for the map of `Pose`, with a shift along z besides. The channel's scanner is given the opposite move.
+They stand for the map of `Pose`. The channel's scanner is given the opposite move.
 """
 
 import dataclasses
@@ -25,23 +25,22 @@ _LARGEST_SCALE = 1.25  # beyond this factor either way, the distances are wrong 
 
 @dataclass(frozen=True)
 class StatedPose:
-    """A pose in the plane, and the mm by which the object is raised."""
+    """The pose that a scan file states for a channel."""
 
-    in_plane: Pose = dataclasses.field(default_factory=Pose)
-    rise: float = 0.0
+    pose: Pose = dataclasses.field(default_factory=Pose)
 
     def build_geometry(
         self, angles: np.ndarray, geometry: GeometryTable, cells: DetectorTable, middle_angle: float
     ) -> Geometry:
         """Return the geometry that `build_geometry` gives for these arguments, as it lies in the image's frame."""
-        pose = self.in_plane
+        pose = self.pose
         if pose.scale != 1:
             geometry = _shrink(geometry, ("source_to_axis", "source_to_detector", "axis_offset", "pitch"), pose.scale)
             cells = _shrink(cells, ("bin_size", "offset", "row_size", "row_offset"), pose.scale)
         turned = build_geometry(angles - pose.turn, geometry, cells, middle_angle - pose.turn)
-        if not any(pose.shift) and not self.rise:
+        if not any(pose.shift) and not pose.rise:
             return turned
-        axis = [*pose.undo(np.zeros(2)), -self.rise / pose.scale]
+        axis = pose.undo(np.zeros(3)).tolist()
         return with_axis_at(turned, axis[: turned.ndim])
 
 
@@ -69,4 +68,4 @@ def parse_pose(section: Section, beam: str) -> StatedPose:
     if max(scale, 1 / scale) > _LARGEST_SCALE:
         raise InputError(f"scale is a factor near 1, such as 1.01, not {scale:g}; correct the distances instead")
     turn = float(np.radians(finite("turn", section.get("turn", 0.0))))
-    return StatedPose(Pose((x, y), turn, scale), rise=z[0] if z else 0.0)
+    return StatedPose(Pose((x, y), turn, scale, rise=z[0] if z else 0.0))
