@@ -78,13 +78,13 @@ def test_below_the_doors_nothing_imports_odl(name):
     assert users == []
 
 
-@pytest.mark.parametrize("name", [name for name in LEVEL if name != "_calibration"])
+@pytest.mark.parametrize("name", LEVEL)
 def test_every_module_class_and_function_has_a_docstring(name):
     lacking = []
     for path in modules_of(name):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             label = getattr(node, "name", "")
             needs_one = isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and not label.startswith("__")
-            if needs_one and "misfit" not in path.parts and not ast.get_docstring(node):
+            if needs_one and not ast.get_docstring(node):
                 lacking.append(f"{path.name} {label}")
     assert lacking == []

@@ -16,9 +16,10 @@ _VIEWS = 20  # each of which has two edges
 _FEWEST_EDGES = 12
 _REACH = 7  # cells on each side of an edge
 _DEEPEST = 0.99  # the quantile of the readings that stands for the deepest shadow
-_SHADOW = 0.12  # of the deepest shadow, at which an edge lies
+_SHADOW = 0.15  # of the usual shadow, at which an edge lies
 
 _NARROWEST = 0.25  # cells; a narrower blur hides in the cell's own width
+_WIDEST = 2.8  # cells; a wider one is the fit's way of missing an edge
 _AGREEMENT = 0.125  # of the blur, or of one cell if that is more: how near to it half of the edges must lie
 
 # The model of one edge. Lengths are in cells, from the first cell that is fitted.
@@ -46,7 +47,7 @@ def estimate_blur(model: ForwardModel, channel: int, readings: Readings) -> floa
         return None
     widths = np.array([_fit_width(edge) for edge in edges])
     width = float(np.median(widths))
-    if np.median(np.abs(widths - width)) > _AGREEMENT * max(width, 1):
+    if width > _WIDEST or np.median(np.abs(widths - width)) > _AGREEMENT * max(width, 1):
         return None
     if width <= _NARROWEST:
         return 0.0
@@ -55,7 +56,12 @@ def estimate_blur(model: ForwardModel, channel: int, readings: Readings) -> floa
 
 def _find_edges(data: np.ndarray, good: np.ndarray) -> list[np.ndarray]:
     """Return runs of good readings that rise out of air at their middle, from some views of a sinogram."""
-    level = _SHADOW * float(np.quantile(data, _DEEPEST))
+    air, deepest = np.quantile(data, [1 - _DEEPEST, _DEEPEST])
+    is_shadow = data > air + _SHADOW * (deepest - air)
+    if not is_shadow.any():
+        return []
+    # Dense inserts set the deepest shadow, and the outline of a thin object lies far below a share of that.
+    level = air + _SHADOW * (np.median(data[is_shadow]) - air)
     edges = []
     for view in np.unique(np.linspace(0, len(data) - 1, _VIEWS).astype(int)):
         for direction in (1, -1):

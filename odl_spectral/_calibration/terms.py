@@ -19,6 +19,7 @@ SCATTER_WIDTHS = {"near scatter": 0.03, "middle scatter": 0.07, "wide scatter": 
 _MOST_SHIFT = 0.4  # of a window's width, so that it stays open
 _NARROWEST_TAIL = 1.0  # keV of the spectrum that must lie above a threshold, for that to count
 _AT_LIMIT = 1e-3  # of a term's longest step: a term that is so near its limit has ended on it
+_RIDGE = 1e-12  # keeps a covariance positive definite against rounding
 _DIGITS = 5  # of the errors in a calibration's uncertainty
 
 
@@ -128,7 +129,7 @@ class Terms(Sequence[Term]):
 
 def covariance_root(covariance: np.ndarray) -> np.ndarray:
     """Return a matrix L ``[term, error]`` with L Lᵀ = `covariance`, rounded so that it is short in a file."""
-    root = np.linalg.cholesky(covariance)
+    root = np.linalg.cholesky(covariance + _RIDGE * np.diag(np.diag(covariance)))
     return np.array([[float(f"{value:.{_DIGITS}g}") for value in row] for row in root])
 
 

@@ -1,169 +1,112 @@
-"""The causes that are tried. Each gives the changes of the readings that it would make, of any size."""
+"""Fitting each cause to the part of the residual that no image can fit."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+from scipy import optimize
 
-from ..._physics.calibration import Calibration
-from ..._physics.transmission import Transmission
-from ..._tomo.orbit import TURN
-from ..._tomo.rays import Rays
-from .coarse import Coarse, Sample
+from ..._compute.arrays import rms
+from .causes import ANY, CAUSES, Cause, Limits, other_helices
+from .coarse import Coarse
 
-Sinograms = list[np.ndarray]
-ANY, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
-_LAGS = (3, 12, 50)  # views
+OVER_CELLS = (1, 2)  # the axes of a sample over which the mean of one view is taken
+OVER_VIEWS = (0,)
+
+_DAMPING = 1e-2  # on amounts in units of their effect, which keeps two that look alike from cancelling
+_PATTERN_STEPS = 5
+_THICKNESS_DEGREE = 4  # of a polynomial in g
 
 
-@dataclass(frozen=True)
-class Cause:
-    """`changes` yields sinograms for all channels. With `is_per_channel`, each channel has its own amount of them."""
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The `kind` and the `text` of a finding, what its cause leaves of the misfit, and any `special_case` of it."""
 
     kind: str
     text: str
-    changes: Callable[[Coarse], Iterator[Sinograms]]
-    is_per_channel: bool = False
-    limits: tuple[tuple[float, float], ...] = (ANY,)  # of the amounts that are physical: for all changes, or for each
+    remainder: np.ndarray
+    special_case: str | None = None
 
 
-def _of_each(*functions: Callable[[Sample], np.ndarray]) -> Callable[[Coarse], Iterator[Sinograms]]:
-    return lambda coarse: ([function(sample) for sample in coarse.samples] for function in functions)
+def run_trials(coarse: Coarse, misfit: np.ndarray) -> Iterator[Trial]:
+    """Try every cause that applies to this scan."""
+    for helix in other_helices([sample.rays for sample in coarse.samples]):
+        linear_data = [sample.residual + np.sum(sample.slopes * sample.paths, axis=0) for sample in coarse.samples]
+        yield Trial(helix.kind, helix.text, coarse.inconsistent_part(linear_data, coarse.tangent(helix.rays)))
+
+    for cause in CAUSES:
+        columns = list(_columns(coarse, cause))
+        if not columns:
+            continue
+        each = len(columns) // len(cause.limits)
+        amounts, remainder = _fit(misfit, columns, np.repeat(cause.limits, each, axis=0).tolist())
+        text = cause.text
+        if cause.describe is not None:
+            text += f" (about {cause.describe(amounts.reshape(-1, each) if cause.is_per_channel else amounts)})"
+        yield Trial(cause.kind, text, remainder, cause.special_case)
+
+    text = "the tube's output changed from view to view; give air for each view, as an array [view, 1]"
+    yield Trial("tube current", text, remove_pattern(coarse, misfit, OVER_CELLS), special_case="air level")
 
 
-def _sideways(sample: Sample) -> np.ndarray:
-    return np.gradient(sample.g, sample.rays.along_detector(), axis=2)
+def remove_pattern(coarse: Coarse, misfit: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """Return the misfit less what a free value for each view, or for each cell, would explain.
+
+    That is tried with new images and with the present ones. The second tells more where an object is truncated, since
+    images can then mimic much.
+    """
+    columns = []
+    with_new_images = misfit
+    for _ in range(_PATTERN_STEPS):
+        columns.append(coarse.inconsistent_part(_means(coarse, with_new_images, axes)))
+        _, with_new_images = _fit(misfit, columns)
+
+    residual = coarse.blur([sample.residual for sample in coarse.samples])
+    _, left = _fit(residual, [coarse.blur(_means(coarse, residual, axes))])
+    with_these_images = left * rms(misfit) / rms(residual)
+    return min(with_new_images, with_these_images, key=rms)
 
 
-def _time(sample: Sample) -> np.ndarray:
-    return np.linspace(-1, 1, len(sample.views))[:, None, None]
+def remove_function_of_thickness(coarse: Coarse, misfit: np.ndarray) -> np.ndarray:
+    """Return the misfit less what any smooth function of each channel's own readings would explain."""
+    columns = []
+    for degree in range(1, _THICKNESS_DEGREE + 1):
+        powers = [(sample.g / (sample.g.max() or 1)) ** degree for sample in coarse.samples]
+        columns += [coarse.inconsistent_part(alone) for alone in _each_channel_alone(powers)]
+    return _fit(misfit, columns)[1]
 
 
-def _spectrum(coarse: Coarse) -> Iterator[Sinograms]:
-    """More or less filtration, a little and a lot."""
-    model = coarse.problem.scan.model
-    for hardening, tilt in ((0.05, 0), (1, 0), (0, 0.5)):
-        changes = []
-        for spectrum, sample in zip(model.spectra, coarse.samples, strict=True):
-            mean = dataclasses.replace(
-                spectrum, weights=spectrum.weights.reshape(-1, spectrum.energies.size).mean(axis=0)
-            )
-            before, after = (
-                Transmission(mean, model.materials, calibration, ())(coarse.physical(sample.paths))
-                for calibration in (None, Calibration(energy=mean.mean_energy, hardening=hardening, tilt=tilt))
-            )
-            changes.append(after - before)
-        yield changes
+def _columns(coarse: Coarse, cause: Cause) -> Iterator[np.ndarray]:
+    """Yield what no image can fit of the change for each of a cause's amounts."""
+    for changes in cause.changes(coarse):
+        for sinograms in _each_channel_alone(changes) if cause.is_per_channel else [changes]:
+            yield coarse.inconsistent_part(sinograms)
 
 
-def _pile_up(coarse: Coarse) -> Iterator[Sinograms]:
-    if all(spectrum.is_counting for spectrum in coarse.problem.scan.model.spectra):
-        acquisition, spectra = coarse.problem.scan.model.acquisition, coarse.problem.scan.model.spectra
-        rates = [np.mean(s.efficiency) * np.exp(-sample.g) for s, sample in zip(spectra, coarse.samples, strict=True)]
-        totals = [sum(rates[m] for m in acquisition.channels_of(n)) for n in acquisition.set_of]
-        yield [total - np.max(total) for total in totals]
+def _each_channel_alone(sinograms: Sequence[np.ndarray]) -> Iterator[Sequence[np.ndarray]]:
+    """Yield the sinograms with all channels but one set to zero."""
+    for channel in range(len(sinograms)):
+        yield [values if number == channel else np.zeros_like(values) for number, values in enumerate(sinograms)]
 
 
-def _lag(coarse: Coarse) -> Iterator[Sinograms]:
-    passed = [np.exp(-g) for g in coarse.predicted]
-    for views, from_air in [*((views, False) for views in _LAGS), (_LAGS[1], True)]:
-        changes = []
-        for sample, values in zip(coarse.samples, passed, strict=True):
-            start = (1 - 1 / views) * (np.ones_like(values[:1]) if from_air else values[:1])
-            held = signal.lfilter([1 / views], [1, 1 / views - 1], values, axis=0, zi=start)[0]
-            changes.append((1 - held / np.maximum(values, 1e-4))[sample.views])
-        yield changes
+def _means(coarse: Coarse, vector: np.ndarray, axes: tuple[int, ...]) -> list[np.ndarray]:
+    """Return sinograms in which each used reading is the mean of a vector's over these axes."""
+    means = []
+    for values, sample in zip(coarse.split(vector), coarse.samples, strict=True):
+        counts = np.maximum(sample.used.sum(axes, keepdims=True), 1)
+        means.append(values.sum(axes, keepdims=True) / counts * sample.used)
+    return means
 
 
-def _tilt(coarse: Coarse) -> Iterator[Sinograms]:
-    if all(sample.g.shape[1] > 1 for sample in coarse.samples):
-        yield [_sideways(sample) for sample in coarse.samples]
-        yield [
-            _sideways(s) * s.rays.row_positions[:, None]
-            - np.gradient(s.g, s.rays.row_positions, axis=1) * s.rays.along_detector()
-            for s in coarse.samples
-        ]
-
-
-def _motion(coarse: Coarse) -> Iterator[Sinograms]:
-    """A shift in the plane, by a few slow waves in time."""
-    for waves in range(1, 5):
-        for axis in range(2):
-            yield [
-                _sideways(s) * s.rays.rotation[:, axis, 0, None, None] * np.cos(waves * np.pi * (_time(s) + 1) / 2)
-                for s in coarse.samples
-            ]
-
-
-def _dark(sample: Sample) -> np.ndarray:
-    """What a constant signal adds."""
-    return 1 - np.exp(sample.g)
-
-
-CAUSES = (
-    Cause("offset", 'the detector\'s offset is wrong; set offset = "auto" under [detector]', _of_each(_sideways)),
-    Cause(
-        "axis offset",
-        "the axis lies beside the central ray; give axis_offset under [geometry]",
-        _of_each(_sideways, lambda sample: _sideways(sample) * sample.rays.along_detector() ** 2),
-    ),
-    Cause("tilt", 'the detector is turned in its plane; set tilt = "auto" under [detector]', _tilt),
-    Cause(
-        "air level", "the flat field has another level than the scan; check air", _of_each(lambda s: s.g * 0 + 1), True
-    ),
-    Cause(
-        "pile-up",
-        "the detector loses counts by pile-up; state pile_up under [detector], or calibrate",
-        _pile_up,
-        limits=(POSITIVE,),
-    ),
-    Cause(
-        "floor",
-        "the readings have a floor, from scatter or a wrong dark level; check dark, or calibrate",
-        _of_each(_dark),
-        True,
-        (POSITIVE,),
-    ),
-    Cause(
-        "spectrum",
-        "the spectrum is not the stated one; check its filters, or see odl-spectral calibrate",
-        _spectrum,
-        True,
-        ((-2, 20), (0, 3), (-2, 2)),
-    ),
-    Cause(
-        "dark drift",
-        "the dark level changed during the scan; give dark for each view",
-        _of_each(_dark, lambda s: np.exp(s.g) * _time(s), lambda s: np.exp(s.g)),
-        True,
-        (POSITIVE, ANY, (-np.inf, 0.0)),
-    ),
-    Cause("lag", "the detector lags; state lag under [detector]", _lag, limits=(POSITIVE,)),
-    Cause("motion", "the object moved during the scan", _motion),
-)
-# A cause is not named if this part of it does as well.
-SPECIAL_CASES = {"axis offset": "offset", "tilt": "offset", "dark drift": "floor", "tube current": "air level"}
-
-
-def helices(all_rays: Sequence[Rays]) -> Iterator[tuple[str, str, list[Rays]]]:
-    """The kind, the text and the rays of each other helix that a scan file may have meant."""
-    if not all(rays.is_helical for rays in all_rays):
-        return
-
-    def at(rays: Rays, z: np.ndarray) -> Rays:
-        source, detector, rows = rays.heights
-        return dataclasses.replace(rays, heights=(z, detector - source + z, rows))
-
-    yield "pitch", "the helix runs the other way; negate pitch", [at(rays, -rays.source_heights) for rays in all_rays]
-    unwound = []
-    for rays in all_rays:
-        angles, steps = np.unwrap(np.arctan2(*rays.source.T[::-1])), np.diff(rays.source_heights)
-        pitch = TURN * np.median(steps / np.diff(angles))
-        unwound.append(at(rays, pitch * (angles - (angles.min() + angles.max()) / 2) / TURN))
-    if not all(
-        np.allclose(np.diff(a.source_heights), np.diff(b.source_heights))
-        for a, b in zip(unwound, all_rays, strict=True)
-    ):
-        yield "helix angles", "the angles of a helix must count on past 360°, since they set its height", unwound
+def _fit(
+    misfit: np.ndarray, columns: Iterable[np.ndarray], limits: Sequence[Limits] = (ANY,)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns' amounts, within their `limits`, that come nearest to the misfit, and what they leave."""
+    matrix = np.array(list(columns), float)
+    sizes = np.linalg.norm(matrix, axis=1) + 1e-30
+    q, r = np.linalg.qr(matrix.T / sizes)
+    damped = np.vstack([r, _DAMPING * np.eye(len(r))])
+    target = np.concatenate([q.T @ misfit, np.zeros(len(r))])
+    bounds = (np.asarray(limits) * sizes[:, None]).T
+    amounts = optimize.lsq_linear(damped, target, bounds, method="bvls").x / sizes
+    return amounts, (misfit - amounts @ matrix).astype(misfit.dtype)
