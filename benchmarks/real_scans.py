@@ -9,6 +9,7 @@ Helsinki Tomography Challenge 2022, doi:10.5281/zenodo.6984868 (CC BY 4.0). Give
 import argparse
 import itertools
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -50,7 +51,11 @@ spectrum = {{kvp = {kvp}, filters = {{{filters}}}}}
 
 def report_quail(folder):
     """Print the false specks in the muscle, and the same bones as each pair of voltages measures them."""
-    result = osp.reconstruct(osp.calibrate(load_quail(folder, TUBES), made_of=["soft tissue"]))
+    scan = load_quail(folder, TUBES)
+    start = time.perf_counter()
+    scan = osp.calibrate(scan, made_of=["soft tissue"])
+    print(f"three voltages: calibrated in {time.perf_counter() - start:.0f} s")
+    result = osp.reconstruct(scan)
     bone = result.concentration("bone").data
     is_soft = np.abs(ndimage.gaussian_filter(result.monochromatic(50, "HU").data, 1) - 50) < 150
     muscle = ndimage.binary_erosion(is_soft, iterations=SURROUNDINGS // 2)
@@ -77,8 +82,8 @@ def load_disc(folder, name):
     return osp.Scan(model, [sinogram]), np.rot90(mask, -1) > 0
 
 
-def report_discs(folder):
-    """Print how flat the disc with holes is under a calibration on the solid one."""
+def rim_over_centre(folder):
+    """By how much the rim of the disc with holes exceeds its centre, by what was known of the solid one."""
     solid, solid_mask = load_disc(folder, "solid_disc")
     holed, mask = load_disc(folder, "ta")
     is_acrylic = DISC_PIXEL * ndimage.distance_transform_edt(mask) > 1
@@ -90,9 +95,11 @@ def report_discs(folder):
         "mask": osp.calibrate(solid, solid.model.domain.element([solid_mask.astype(float)])),
         "name": osp.calibrate(solid, made_of=[ACRYLIC]),
     }
+    excesses = {}
     for known, scan in calibrated.items():
         image = osp.reconstruct(osp.Scan(scan.model, holed.data)).basis[0].data
-        print(f"by the solid disc's {known}: rim over centre {image[rim].mean() / image[centre].mean() - 1:+.1%}")
+        excesses[known] = image[rim].mean() / image[centre].mean() - 1
+    return excesses
 
 
 if __name__ == "__main__":
@@ -101,4 +108,5 @@ if __name__ == "__main__":
     args = parser.parse_args()
     warnings.simplefilter("ignore", osp.SpectralWarning)
     report_quail(args.folder / "quail")
-    report_discs(args.folder / "htc2022")
+    for known, excess in rim_over_centre(args.folder / "htc2022").items():
+        print(f"by the solid disc's {known}: rim over centre {excess:+.1%}")

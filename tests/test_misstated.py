@@ -30,9 +30,10 @@ def test_wrong_spectra_leave_the_stated_scanner_as_it_is(kind):
 
 def test_the_scatter_is_its_share_of_the_primary_behind_the_thickest_part():
     case = misstated.WrongSpectra(first_small_seed("voltages"))
-    case.cells = "thin rays"
-    primary = np.tile(np.repeat([1, 0.01, 1], 20), (3, 1))
-    assert case.detect(primary)[:, 20:40].mean() == pytest.approx(0.01 * (1 + case.scatter))
+    primaries = case.simulate(case.real_scanner(case.model), case.phantom)
+    primary, total = (np.exp(-data[0].data) for data in (primaries, case.add_scatter(primaries)))
+    is_thick = primary <= np.quantile(primary, 0.2)
+    assert total[is_thick].mean() / primary[is_thick].mean() - 1 == pytest.approx(case.scatter, rel=1e-3)
 
 
 def test_a_moved_object_is_the_first_channels_object_in_another_pose():

@@ -168,3 +168,46 @@ def test_the_keys_in_the_finding_leave_nothing_to_find(tmp_path):
     osp.save_scan(scan, path)
     path.write_text(re.sub(r'(data = "scan-2-data.npy")', "\n".join([r"\1", *keys]), path.read_text()))
     assert estimate_poses(array_scan_of(osp.load_scan(path))) == [None, None]
+
+
+def volume_scan(pose):
+    rays = osp.cone_geometry(turn(64), **FAN, bins=56, bin_size=2.8, rows=20)
+    channels = [osp.Channel(rays, spectrum) for spectrum in (LOW, HIGH)]
+    model = osp.SpectralModel(osp.image_space((40, 40, 12), 2.4), ["water", "bone"], channels)
+    balls = [((0, 0, 0), (34, 28, 300), (1, 0))]
+    balls += [((17 * np.cos(t), 13 * np.sin(t), 5 * np.cos(2 * t)), (5, 5, 5), (-0.4, 0.4)) for t in turn(5)]
+
+    def readings(own):
+        parts = [
+            osp.Ellipse(own.apply(np.array(at, float)), radii, values, angle=own.turn) for at, radii, values in balls
+        ]
+        return osp.simulate(model, osp.Phantom(model.materials, parts), photons=1e5, rays_per_cell=2).data
+
+    return osp.Scan(model, [readings(STILL)[0], readings(pose)[1]], photons=[1e5] * 2)
+
+
+def test_a_still_volume_has_no_pose():
+    assert estimate_poses(array_scan_of(volume_scan(STILL))) == [None, None]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+def test_a_volume_that_moved_along_all_axes_is_put_right_and_measured():
+    scan = volume_scan(Pose((3.0, -2.0), np.radians(2), rise=2.5))
+    _, found = estimate_poses(array_scan_of(scan))
+    assert [*found.shift, found.rise] == pytest.approx([3.0, -2.0, 2.5], abs=0.1)
+    assert np.degrees(found.turn) == pytest.approx(2, abs=0.2)
+
+    result = osp.reconstruct(scan, iterations=100)
+    assert [finding.is_corrected for finding in result.findings if finding.kind == "misalignment"] == [True]
+    assert result.concentration("bone").data.min() > -150
+    ball = osp.Ellipse((17, 0, 5), 3, [1]).mask(result.space)
+    assert osp.measure(scan, result, ball)["bone"].value == pytest.approx(0.4 * 1920, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::odl_spectral.SpectralWarning")
+def test_an_object_that_moved_calibrates_as_a_still_one_does():
+    moved, still = (osp.calibrate(scan_of(pose), made_of=["water", "bone"]) for pose in (Pose((3.0, -2.0)), STILL))
+    body = phantom().basis(still.model.space)
+    assert (moved.model(body) - still.model(body)).norm() < 0.003 * still.model(body).norm()

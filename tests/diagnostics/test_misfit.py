@@ -68,7 +68,10 @@ def test_pile_up_is_named():
     ideal = transmissions(model)
     shares = np.ravel(osp.simulate(model, BODY, photons=1.0).photons)
     live = 1.6 / (1 + 0.6 * np.tensordot(shares / shares.sum(), ideal, 1))
-    assert kinds(solve(ideal * live, model)) & {"pile-up", "spectrum"} == {"pile-up"}
+    result = solve(ideal * live, model)
+    assert kinds(result) & {"pile-up", "spectrum"} == {"pile-up"}
+    text = next(finding.text for finding in result.findings if finding.kind == "pile-up")
+    assert float(text.split("pile_up = ")[1].split(")")[0]) == pytest.approx(0.6 / 1.6, rel=0.2)
 
 
 def test_a_prior_that_is_too_strong_is_not_blamed_on_the_scanner():

@@ -184,6 +184,15 @@ def test_drift_is_divided_out_view_by_view(keep_level, level):
     assert readings.data == pytest.approx(np.log(AIR * FALLING / level / counts[0]), abs=1.5e-3)
 
 
+@pytest.mark.parametrize("rise", [0.06, -0.03])
+def test_a_dark_level_that_drifts_is_subtracted_and_not_taken_for_the_tube(rise):
+    dark = np.round(AIR * rise * np.linspace(0, 1, VIEWS))[:, None]
+    counts = add_noise(expected_counts()[:1])
+    (readings,), found = run_corrections(scan_of(counts + dark))
+    assert found == [("dark drift", True)]
+    assert np.exp(-readings.data) == pytest.approx(counts[0] / AIR, abs=1.5e-3)
+
+
 def test_a_sloping_shadow_at_the_ends_is_no_drift():
     sleeve = np.exp(-0.013 + 0.003 * np.abs(np.linspace(-1, 1, BINS)))
     assert run_corrections(scan_of(add_noise(expected_counts() * sleeve)))[1] == []

@@ -150,3 +150,20 @@ def test_each_slice_of_a_stack_has_the_fractions_that_it_has_alone():
     measured = osp.measure(stack, stacked, in_first_slice, fractions=TISSUES)
     for name, own in osp.measure(body, alone, insert, fractions=TISSUES).items():
         assert (measured[name].value, measured[name].error) == pytest.approx((own.value, own.error), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_fractions_of_an_iodine_solution_are_right_though_the_basis_has_no_iodine():
+    solution = osp.Material("solution", fractions={"H2O": 0.985, "I": 0.015}, density=1.015)
+    mixture = ["water", "adipose", solution]
+    inserts = [osp.Ellipse((40, 20), 22, (-0.6, 0, 0.6)), osp.Ellipse((-35, -30), 22, (-0.7, 0.4, 0.3))]
+    phantom = osp.Phantom(mixture, [osp.Ellipse((0, 0), 100, (1, 0, 0)), *inserts])
+    angles = np.arange(180) * np.pi / 90
+    rays = osp.fan_geometry(angles, source_to_axis=1000, source_to_detector=1500, bins=192, bin_size=2.0)
+    channels = [osp.Channel(rays, osp.Spectrum.tube(kvp, filters={"Al": 6})) for kvp in (80, 140)]
+    model = osp.SpectralModel(osp.image_space((96, 96), 2.6), ["water", "bone"], channels)
+    scan = osp.simulate(model, phantom, photons=1e9)
+    result = osp.reconstruct(scan)
+    for insert in inserts:
+        found = osp.measure(scan, result, insert.mask(model.space, margin=8), fractions=mixture)
+        assert [one.value for one in found.values()] == pytest.approx(np.add(insert.values, (1, 0, 0)), abs=0.03)

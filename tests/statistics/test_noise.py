@@ -11,7 +11,7 @@ import odl_spectral as osp
 from odl_spectral._odl.scan import array_scan_of
 from odl_spectral._scan.readings import Readings
 from odl_spectral._scan.resampling import Padding
-from odl_spectral._statistics.cell_blur import estimate_blur_factor
+from odl_spectral._statistics.cell_blur import estimate_blur_factor, estimate_row_factor
 from odl_spectral._statistics.high_pass import high_pass, robust_variance, sample_rows
 from odl_spectral._statistics.noise import estimate_noise
 
@@ -137,6 +137,25 @@ def test_a_blur_between_cells_does_not_hide_the_noise(sigma):
     signal = ndimage.gaussian_filter1d(photon_counts(5000), sigma, axis=1)
     assert high_pass(signal[:, None, :12]).var() < 5000 / 2  # what neighbouring cells in air show
     assert noise_of(signal, 5000).shot == pytest.approx(1 / 5000, rel=0.25)
+
+
+def test_a_slight_correlation_between_cells_counts_in_full():
+    signal = ndimage.correlate1d(photon_counts(5000), [0.08, 0.84, 0.08], axis=1)  # neighbours correlate by 0.19
+    assert noise_of(signal, 5000).shot == pytest.approx(1 / 5000, rel=0.15)
+
+
+@pytest.mark.parametrize(("share", "factor"), [(0, 1), (0.15, 1 / (0.7**2 + 2 * 0.15**2))])
+def test_a_correlation_between_rows_raises_the_variance_to_that_of_the_low_frequencies(share, factor):
+    sample = 1 + ndimage.correlate1d(gaussian_noise(0.01, (80, 24, 64)), [share, 1 - 2 * share, share], axis=1)
+    found = estimate_row_factor(sample, np.ones(sample.shape, bool), brightness=np.ones_like(sample))
+    assert found == pytest.approx(factor, rel=0.1 if share else 0)
+
+
+def test_read_noise_is_found_where_no_reading_is_starved():
+    transmission = np.tile(np.geomspace(0.1, 1, SHAPE[1]), (SHAPE[0], 1))
+    noise = noise_of(np.random.default_rng(0).poisson(1e4 * transmission) + gaussian_noise(50), 1e4, photons=None)
+    assert noise.shot == pytest.approx(1e-4, rel=0.15)
+    assert noise.read == pytest.approx((50 / 1e4) ** 2, rel=0.15)
 
 
 def blur_factor(transmission):

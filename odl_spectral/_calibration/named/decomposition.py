@@ -155,7 +155,7 @@ def _pseudo_inverse(slopes: np.ndarray, weights: np.ndarray, ridge: float) -> np
     """
     weighted = np.einsum("ck...,c...->kc...", slopes, weights)
     curvature = np.einsum("kc...,cl...->kl...", weighted, slopes)
-    typical_slopes = np.median(slopes, axis=(2, 3))
+    typical_slopes = np.mean(slopes, axis=(2, 3))
     typical = typical_slopes.T @ (np.median(weights, axis=(1, 2))[:, None] * typical_slopes)
     curvature += ridge * np.multiply.outer(typical / np.trace(typical), np.trace(curvature) + 1e-100)
     return solve_each(curvature[:, :, None], weighted)

@@ -62,7 +62,13 @@ def fit_by_names(likelihood: Likelihood, made_of: Sequence[Material | str]) -> l
     terms = Terms(model)
     prior = Prior(model, terms)
     evidence = NamedMaterials(likelihood, named, terms, prior)
-    fitted = fit_terms(terms, prior, evidence.observe, evidence.rough_start())
+    try:
+        fitted = fit_terms(terms, prior, evidence.observe, evidence.rough_start())
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "the channels do not tell the materials apart behind this object, as when one has next to no photons; "
+            "calibrate on a thinner object, or give known_basis"
+        ) from None
     evidence.warn_of_doubts()
     terms.warn_of_limits(fitted.values)
     return terms.calibrations_with_uncertainty(fitted.values, fitted.covariance)

@@ -30,6 +30,7 @@ _WIDEST_GAP = 3  # of a channel's usual steps, across which its views are interp
 _MOST_MISSING = 0.1  # the share of the sketch's rays that a channel may lack, as at the ends of an offset detector
 
 _FEW_PHOTONS = 10  # in a reading: with fewer, its logarithm is biased
+_FEWEST_PHOTONS = 0.05  # in the mean of such readings, which is about one in all of them
 _STARVED_SMOOTHING = 1.5  # views and bins, over which such readings are averaged before their logarithm is taken
 _LINEAR_RANGE = 2.0  # in -ln transmission: a starved reading that is brighter than expected by more counts no more
 _DARKEST = 1e-7  # transmission
@@ -151,7 +152,7 @@ def _bin_channel(scan: ArrayScan, number: int, merged: int) -> _BinnedChannel:
 
 def _take_logarithm(transmission: np.ndarray, shot: np.ndarray, read: np.ndarray) -> np.ndarray:
     """Return a `Sketch`'s data, variances and excess ``[3, view, bin]``, for noise of the variance shot · T + read."""
-    smooth = np.maximum(ndimage.gaussian_filter(transmission, _STARVED_SMOOTHING), _DARKEST)
+    smooth = np.maximum(ndimage.gaussian_filter(transmission, _STARVED_SMOOTHING), _FEWEST_PHOTONS * shot)
     variances = (shot * smooth + read) / smooth**2
     # Adding half the variance over the mean, which for counts is half a photon, cancels the bias to second order.
     unbiased = transmission + variances * smooth / 2

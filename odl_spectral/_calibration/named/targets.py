@@ -72,7 +72,7 @@ def find_targets(named: Sequence[Material], decomposition: Decomposition, is_obj
     ).T
 
     values = np.median(on_rays, axis=2)
-    attenuations = np.median(path_slopes, axis=2)
+    attenuations = np.mean(path_slopes, axis=2)
     attenuations /= (attenuations @ values[0])[:, None]
     own_errors = [_errors_of(*parts, attenuations) for parts in zip(named, on_rays, strict=True)]
     errors = np.zeros((len(named), *own_errors[0].shape, len(named)))

@@ -44,7 +44,7 @@ class Cause:
     is_per_channel
         Whether each channel has amounts of its own.
     describe
-        What says how large it is, from its amounts ``[amount]`` or ``[amount, channel]``.
+        What says how large it is, from its amounts. Few causes are so nearly linear that those can be trusted.
     special_case
         The kind of a cause that is a part of this one. If that does as well, this one is not named.
     """
@@ -173,16 +173,6 @@ def _describe_pile_up(load: np.ndarray) -> str:
     return f"pile_up = {load[0] / (1 + load[0]):.2g}"
 
 
-def _describe_air_level(levels: np.ndarray) -> str:
-    """Return the lines of a scan file that state each channel's exposure."""
-    return f"exposure = {', '.join(f'{np.exp(-level):.3g}' for level in levels[0])} in the channels"
-
-
-def _describe_floor(floors: np.ndarray) -> str:
-    """Say how large each channel's floor is."""
-    return f"{', '.join(f'{floor:.2%}' for floor in floors[0])} of the signal in air"
-
-
 CAUSES = (
     Cause(
         "offset",
@@ -210,7 +200,6 @@ CAUSES = (
         _in_each_channel(_dim_tube),
         limits=[ANY],
         is_per_channel=True,
-        describe=_describe_air_level,
     ),
     Cause(
         "pile-up",
@@ -225,7 +214,6 @@ CAUSES = (
         _in_each_channel(_add_floor),
         limits=[POSITIVE],
         is_per_channel=True,
-        describe=_describe_floor,
     ),
     Cause(
         "spectrum",

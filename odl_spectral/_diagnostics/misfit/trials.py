@@ -42,7 +42,7 @@ def run_trials(coarse: Coarse, misfit: np.ndarray) -> Iterator[Trial]:
         amounts, remainder = _fit(misfit, columns, np.repeat(cause.limits, each, axis=0).tolist())
         text = cause.text
         if cause.describe is not None:
-            text += f" (about {cause.describe(amounts.reshape(-1, each) if cause.is_per_channel else amounts)})"
+            text += f" (about {cause.describe(amounts)})"
         yield Trial(cause.kind, text, remainder, cause.special_case)
 
     text = "the tube's output changed from view to view; give air for each view, as an array [view, 1]"

@@ -234,9 +234,11 @@ def _middle_of_helices(model: SpectralModel) -> float:
 
 
 def _needs_whole_spectrum(model: SpectralModel, number: int) -> bool:
-    """Tell whether a channel depends on photons beyond its own window, as dead time and shifts of the thresholds do."""
+    """Tell whether a channel depends on more than what it detects, as dead time and a corrected source or window do."""
     calibration = model.channels[number].calibration
-    has_shifts = calibration is not None and threshold_shifts(calibration) is not None
+    has_shifts = calibration is not None and (
+        threshold_shifts(calibration) is not None or bool(calibration.voltage_shift or calibration.aluminium)
+    )
     return bool(forward_of(model).readouts[number].pile_up) or has_shifts
 
 

@@ -81,7 +81,8 @@ def test_a_result_from_before_results_knew_their_scan_can_be_measured(scan):
     result = osp.load_result(STORED / "format2/result.h5")
     mask = np.zeros(result.space.shape, bool)
     mask[2:4, 3:6] = True
-    water = osp.measure(scan, result, mask)["water"]
+    with pytest.warns(osp.SpectralWarning, match="does not state its uncertainty"):
+        water = osp.measure(scan, result, mask)["water"]
     assert abs(water.value - 1000) < 2 * water.error < 200
 
 
@@ -95,6 +96,13 @@ def test_a_calibration_and_a_result_of_format_3_open_whole(scan):
     assert result.fractions(["air", "water", "bone"])["water"].data[2, 4] == pytest.approx(1, abs=0.1)
     with pytest.raises(osp.InputError, match="not of this scan"):
         osp.measure(osp.Scan(scan.model, 1.1 * scan.data), result, result.basis[0].data > 0.5)
+
+
+def test_a_calibration_of_format_4_opens_whole():
+    first, second = osp.load_calibration(STORED / "calibration4.toml")
+    assert (first.voltage_shift, first.aluminium, first.object_scatter) == (-1.5, 0.8, ((0.02, 30.0),))
+    assert first.uncertainty == (("aluminium", (0.4, 0.0)), ("object_scatter at 30 mm", (0.001, 0.002)))
+    assert second.uncertainty == (("aluminium", (0.3, 0.1)),)
 
 
 def test_a_checkpoint_of_format_1_keeps_its_finished_slice(tmp_path, scan):

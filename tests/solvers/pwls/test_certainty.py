@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+from helpers import small_model
 from solvers.pwls.common import WHITENING, stated_weights_and_estimates, tiny_data_term, tiny_images
 
+import odl_spectral as osp
+from odl_spectral._solvers.pwls import run
 from odl_spectral._solvers.pwls.certainty import estimate_certainty, estimate_whitening, sample_equations
 from odl_spectral._solvers.pwls.passes import RaySums
 from odl_spectral._solvers.pwls.settings import Settings
+from odl_spectral._statistics import noise
 
 
 def test_the_whitening_inverts_the_mean_weight_of_an_equation():
@@ -36,3 +40,18 @@ def test_h_stays_positive_where_most_pixels_are_not_seen():
     sums = RaySums(gradient=None, hessian_diagonal=diagonal, gradient_variance=diagonal.copy())
     certainty = estimate_certainty(sums, WHITENING, Settings(support=np.ones((1, 4), bool), tolerance=0))
     assert certainty.curvature.ravel() == pytest.approx([0.05, 0.05, 0.05, 50])
+
+
+def test_noise_of_twice_the_estimated_variance_is_not_kept_as_edges(monkeypatch):
+    disc = osp.Phantom(["water", "bone"], [osp.Ellipse((0, 0), 40, (1, 0))])
+    scan = osp.simulate(small_model(64, 120), disc, photons=5e3)
+    middle = osp.Ellipse((0, 0), 30, [1]).mask(scan.model.space)
+
+    def noise_in_image():
+        return osp.reconstruct(scan).basis[1].data[middle].std()
+
+    as_estimated = noise_in_image()
+    monkeypatch.setattr(noise, "_estimate_gain_and_read_variance", lambda *_: (0.5, 0.0))
+    assert noise_in_image() < 1.2 * as_estimated
+    monkeypatch.setattr(run, "estimate_excess_variance", lambda *_: 1.0)
+    assert noise_in_image() > 1.5 * as_estimated
