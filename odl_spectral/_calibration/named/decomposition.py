@@ -42,6 +42,8 @@ class Decomposition:
         The sketch's model under those.
     point
         p₀, ``[material, view, bin]`` in mm.
+    weights
+        W ``[channel, view, bin]``.
     path_slopes, inverse
         S ``[channel, material, view, bin]`` and S⁺ ``[material, channel, view, bin]``.
     images, image_slopes
@@ -53,6 +55,7 @@ class Decomposition:
 
     model: ForwardModel
     point: np.ndarray
+    weights: np.ndarray
     path_slopes: np.ndarray
     inverse: np.ndarray
     images: np.ndarray
@@ -93,7 +96,15 @@ class Decomposer:
         exact_inverse = _pseudo_inverse(path_slopes, self._weights, _LEAST_RIDGE) * ~sketch.clear
         misfits = both - _apply(np.einsum("ck...,kd...->cd...", path_slopes, exact_inverse), both)
         return Decomposition(
-            model, point, path_slopes, inverse, images[:, 0], images[:, 1:], misfits[:, 0], misfits[:, 1:]
+            model,
+            point,
+            self._weights,
+            path_slopes,
+            inverse,
+            images[:, 0],
+            images[:, 1:],
+            misfits[:, 0],
+            misfits[:, 1:],
         )
 
     def _find_point(self, model: ForwardModel, data: np.ndarray, images: np.ndarray, bulk: np.ndarray) -> np.ndarray:

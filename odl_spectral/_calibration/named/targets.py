@@ -34,16 +34,15 @@ class Targets:
         ``[named, material, nuisance]``: by how much each independent error of a usual size changes that.
     attenuations
         ``[channel, material]``: the basis materials' attenuation for a typical ray, over that of the bulk.
+    brightness
+        The weights ``[material]`` of the mix of the images that is their attenuation over the bulk's. It is a mean
+        over the channels, in which one that is starved of photons has no say.
     """
 
     values: np.ndarray
     errors: np.ndarray
     attenuations: np.ndarray
-
-    @property
-    def brightness(self) -> np.ndarray:
-        """The weights ``[material]`` of the mix of the images that is their attenuation over the bulk's."""
-        return self.attenuations.mean(axis=0)
+    brightness: np.ndarray
 
     def covariance(self, common: float, own: float) -> np.ndarray:
         """Return the covariance of basis values whose attenuations over the bulk's have these standard errors.
@@ -73,7 +72,9 @@ def find_targets(named: Sequence[Material], decomposition: Decomposition, is_obj
 
     values = np.median(on_rays, axis=2)
     attenuations = np.mean(path_slopes, axis=2)
-    attenuations /= (attenuations @ values[0])[:, None]
+    of_bulk = attenuations @ values[0]
+    attenuations /= of_bulk[:, None]
+    precisions = of_bulk**2 * np.median(decomposition.weights[_SAMPLE][..., used], axis=1)
     own_errors = [_errors_of(*parts, attenuations) for parts in zip(named, on_rays, strict=True)]
     errors = np.zeros((len(named), *own_errors[0].shape, len(named)))
     for number, material in enumerate(named):
@@ -81,7 +82,9 @@ def find_targets(named: Sequence[Material], decomposition: Decomposition, is_obj
         if number and is_contrast_agent(material) and material.density < _SOLUTE_DENSITY:
             values[number] += values[0]
             errors[number] += errors[0]
-    return Targets(values, errors.reshape(*values.shape, -1), attenuations)
+    return Targets(
+        values, errors.reshape(*values.shape, -1), attenuations, precisions @ attenuations / precisions.sum()
+    )
 
 
 def _slopes_by_named(decomposition: Decomposition, named: Sequence[Material]) -> np.ndarray:
