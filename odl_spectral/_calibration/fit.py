@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from .._findings import warn
 from .prior import Prior
 from .terms import Terms
 
@@ -26,6 +27,8 @@ _MOST_CORRELATION = 0.9
 _FEWEST_INDEPENDENT = 4  # observations that any group is worth
 
 _MOST_STEPS = 25
+_ROUNDING = 1e-9  # of a term's longest step: less is zero, so that the model need not compute it
+_UNSETTLED = 3.0  # standard errors
 _SETTLED = 0.3  # standard errors: a step that moves no combination of the terms by more ends the fit
 
 
@@ -72,10 +75,16 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The `values` of the terms, and their `covariance`."""
+    """The `values` of the terms, their `covariance`, and by how many standard errors the `last_step` moved them."""
 
     values: np.ndarray
     covariance: np.ndarray
+    last_step: float
+
+    def warn_if_unsettled(self) -> None:
+        """Warn if the fit ran out of steps while they were still long."""
+        if self.last_step > _UNSETTLED:
+            warn("the fit did not settle, so it may be further off than its uncertainty says; check the stated spectra")
 
 
 #: What gives the observations at some values of the terms.
@@ -100,10 +109,12 @@ def fit_terms(terms: Terms, prior: Prior, observe: Evidence, start: np.ndarray, 
         share = share / 2 if is_reversed else min(1.3 * share, 1.0)
         last_step = share * step
         values = np.clip(values + last_step, terms.low, terms.high)
-        if last_step @ precision @ last_step < _SETTLED**2:
+        length = float(np.sqrt(abs(last_step @ precision @ last_step)))
+        if length < _SETTLED:
             break
+    values = np.where(np.abs(values) < _ROUNDING * terms.longest_steps, 0, values)
     # A fit that has not settled may be as far off as its last step.
-    return Fitted(values, covariance + np.outer(step, step))
+    return Fitted(values, covariance + np.outer(step, step), length)
 
 
 def solve_linear_model(terms: Terms, prior: Prior, values: np.ndarray, groups: Sequence[Observations]) -> Solution:
@@ -163,7 +174,7 @@ def _redundancy(residuals: np.ndarray, scatter: np.ndarray, neighbours: Sequence
     """
     errors = np.sqrt(_weights(residuals, scatter))[:, None] * (residuals @ whitening(scatter).T)
     variance = float(np.mean(errors**2))
-    factor = min(variance, 1.0)
+    factor = min(variance, 1.0)  # residuals that stay below their least error have room for some correlation
     for first, second in neighbours:
         if len(first) >= _FEWEST_PAIRS and variance:
             correlation = np.clip(np.mean(errors[first] * errors[second]) / variance, 0, _MOST_CORRELATION)

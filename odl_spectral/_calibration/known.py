@@ -23,12 +23,14 @@ from .slopes import reading_slopes, with_calibrations
 from .terms import Terms
 
 _RAYS = 60_000  # of each channel; a few terms need no more
+_FEWEST_VIEWS = 12
+_MOST_RAYS = 1_000_000
 _FEWEST_RAYS = 20
 _TILES_ALONG_VIEWS = 6
 _TILES_ALONG_BINS = 32
 
 # The errors of the known images and of the model
-_DENSITY_ERROR = 0.001  # of each material
+_DENSITY_ERROR = 0.0005  # of each material
 _OUTLINE_ERROR = 0.1  # pixels by which all edges may lie further out
 _EDGE_ERROR = 0.1  # bins by which any one edge may be misplaced
 _LEAST_ERROR = 1e-4  # of a tile's mean reading
@@ -48,7 +50,8 @@ class KnownObject:
     paths
         Each channel's, ``[material, *rays]`` in mm. They may be of fewer views than the model has.
     readings
-        Each channel's in those views, with the detector's stated effects undone.
+        Each channel's in those views, with the detector's stated effects undone. A blur stays in them, and
+        matters only at the edges, which count little.
     outline
         By how much each channel's `paths` may be off because all edges lie further out, if that is allowed for.
     is_guess
@@ -108,7 +111,9 @@ class KnownObject:
         """
         good = self._good[channel]
         bin_axis = self._model.acquisition.bin_axes[channel] % data.ndim
-        near_edges = ndimage.maximum_filter1d(np.abs(ndimage.laplace(expected, mode="nearest")), 3, bin_axis)
+        detector_axes = range(1, data.ndim) or [0]
+        bends = sum(np.abs(ndimage.correlate1d(expected, [1, -2, 1], axis, mode="nearest")) for axis in detector_axes)
+        near_edges = ndimage.maximum_filter1d(bends, 3, bin_axis)
         # The noise of -ln transmission grows as exp(g / 2). Its level shows in the roughness of the residual.
         noise_shape = np.exp(np.minimum(expected, data.max()) / 2)
         roughness = np.abs(ndimage.correlate1d((expected - data) / noise_shape, [-1, 1], bin_axis))
@@ -147,7 +152,7 @@ def read_known_object(scan: LazyScan, basis: np.ndarray) -> KnownObject:
     The other views are not read, unless a lag is stated.
     """
     model = scan.model
-    selections = [Selection(np.s_[:: max(1, math.prod(shape) // _RAYS)]) for shape in model.acquisition.shapes]
+    selections = [Selection(np.s_[:: _view_stride(shape)]) for shape in model.acquisition.shapes]
     if any(readout.lag for readout in model.readouts):
         whole = undo_effects(ArrayScan(model, scan.source.read([Selection()] * len(selections)))).readings
         readings = [selection.readings(own) for own, selection in zip(whole, selections, strict=True)]
@@ -160,6 +165,12 @@ def read_known_object(scan: LazyScan, basis: np.ndarray) -> KnownObject:
         return [paths[:, selection.views] for paths, selection in pairs]
 
     return KnownObject(model, Terms(model), project(basis), readings, project(_OUTLINE_ERROR * _grow_edges(basis)))
+
+
+def _view_stride(shape: tuple[int, ...]) -> int:
+    """Return of how many views of a sinogram one is used. A large detector still needs several, if they fit."""
+    rays = math.prod(shape)
+    return max(1, min(rays // _RAYS, shape[0] // _FEWEST_VIEWS), rays // _MOST_RAYS)
 
 
 def _grow_edges(basis: np.ndarray) -> np.ndarray:

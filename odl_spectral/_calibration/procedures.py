@@ -28,9 +28,10 @@ _ROWS_AROUND = 4  # on either side of the middle one, against which its faults a
 
 
 def fit_on_named_materials(middle: ArrayScan, made_of: Sequence[Material | str]) -> list[Calibration]:
-    """Calibrate on the `middle` of an object that holds these uniform materials, the bulk first."""
+    """Calibrate on the `middle` of an object that holds these materials, the bulk first."""
     readings, _ = correct_faults(middle, Likelihood(middle), keep_level=True)
     ideal = undo_effects(middle.with_readings(readings))
+    # The model goes on stating the effects, so that a pile-up which is stated and undone is not fitted again.
     scan = middle.with_readings(ideal.readings)
     aligned = align_channels(CleanScan(scan, Likelihood(scan), findings=[]), may_move=True)
     return _with_blur(fit_by_names(aligned.likelihood, made_of), middle)
@@ -48,6 +49,7 @@ def fit_on_known_object(scan: LazyScan, middle: ArrayScan, basis: np.ndarray) ->
                 f"channel {number}: the calibrated model still misses the data by {misfit:.0%}; check that "
                 "known_basis has the object's place, orientation ([x, y]) and density"
             )
+    fitted.warn_if_unsettled()
     terms.warn_of_limits(fitted.values)
 
     blurred = _with_blur(sharp, middle)

@@ -34,16 +34,19 @@ def has_uncertainty(model: ForwardModel) -> bool:
 def calibration_errors(model: ForwardModel, paths: Sequence[np.ndarray]) -> ReadingChanges:
     """Return what each independent error of the calibrations does to the readings at each channel's `paths`.
 
-    Channels that list as many errors are taken to come from one fit, and to share them.
+    Channels that list as many errors are taken to come from one fit, and to share them. One that has no more errors
+    than terms was fitted alone.
     """
     tables = [dict(calibration.uncertainty or ()) if calibration else {} for calibration in model.calibrations]
-    lengths = [len(next(iter(table.values()), ())) for table in tables]
-    distinct = sorted(set(lengths))
+    blocks = [np.reshape(list(table.values()), (len(table), -1)) if table else np.zeros((0, 0)) for table in tables]
+    # A fit is known by its number of errors, and by the channel if it had only one.
+    fits = [(len(rows.T), number if len(rows.T) == len(rows) else None) for number, rows in enumerate(blocks)]
+    distinct = list(dict.fromkeys(fits))
+    starts = np.cumsum([0, *(errors for errors, _ in distinct)])
     amounts = []
-    for table, length in zip(tables, lengths, strict=True):
-        before = sum(other for other in distinct if other < length)
-        rows = np.reshape(list(table.values()), (len(table), length))
-        amounts.append(np.pad(rows, [(0, 0), (before, sum(distinct) - before - length)]))
+    for rows, fit in zip(blocks, fits, strict=True):
+        place = distinct.index(fit)
+        amounts.append(np.pad(rows, [(0, 0), (starts[place], starts[-1] - starts[place + 1])]))
     return ReadingChanges(reading_slopes(model, paths, [list(table) for table in tables]), amounts)
 
 

@@ -44,7 +44,7 @@ class Measurement:
         Its standard error, in the same unit. It covers noise, the pixel grid and the uncertainty of a calibration.
         Without a calibration, the scan's description is taken for exact.
     statistical : float, optional
-        The part of `error` that comes from noise and the pixel grid. The rest is much the same in like regions of one
+        The part of `error` that is not the calibration's. That is much the same in like regions of one
         scan, so this is what matters between them. Default: all of `error`.
 
     Examples

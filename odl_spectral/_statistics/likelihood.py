@@ -21,6 +21,7 @@ from .noise import estimate_noise
 from .score import LONGEST_STEP, LinearisedChannel, add_channel, subtract_inner
 
 _DARKEST = 40  # in -ln transmission: a darker ray is expected to be this dark, so that its transmission stays above 0
+_BRIGHTEST = -10  # and a brighter one this bright, since rounding in very long paths can amplify soft photons
 _HIGHEST_FLOOR = 0.5  # transmission: the most to which a starved reading is raised, however noisy its channel
 _STARVED = 3  # times its floor: a reading below this is starved of photons
 _STARVED_WEIGHT = 1e-3  # of its floor: the transmission by which a starved reading is weighted
@@ -114,7 +115,7 @@ class Likelihood:
         readings = self.readings[channel]
         noise = self.noises[channel]
         g, slopes = self.model.transmissions[channel].linearise(paths)
-        expected = np.exp(-np.minimum(g.ravel(), _DARKEST))
+        expected = np.exp(-np.clip(g.ravel(), _BRIGHTEST, _DARKEST))
 
         measured = self._of_views(readings.transmission, channel, views, paths.dtype).ravel()
         if offset is not None and self.model.detection is not None:

@@ -127,6 +127,26 @@ def test_the_error_that_a_term_adds_is_what_that_much_of_it_does_to_the_value(te
     assert added == pytest.approx(abs(bone(error).value - before.value), rel=0.15)
 
 
+def test_channels_that_were_fitted_alone_do_not_share_their_errors():
+    scan = osp.simulate(scanner(), BODY, photons=1e7, rays_per_cell=3)
+
+    def error(*rows):
+        own = with_calibrations(scan, [osp.Calibration(energy=50.0, uncertainty={"aluminium": row}) for row in rows])
+        return osp.measure(own, osp.reconstruct(own), INSERT.mask(scan.model.space, margin=3))["bone"].error
+
+    alone = error([0.5], [0.5])
+    assert alone == pytest.approx(error([0.5, 0.0], [0.0, 0.5]))
+    assert alone > 2 * error([0.5, 0.0], [0.5, 0.0])
+
+
+@pytest.mark.slow
+def test_an_object_that_is_too_wide_to_calibrate_on_is_doubted():
+    scan = osp.simulate(scanner(), osp.Phantom(MATERIALS, [E((0, 0), 70, (1, 0))]), photons=1e6)
+    with pytest.warns(osp.SpectralWarning) as heard:
+        osp.calibrate(scan, made_of=["water"])
+    assert any("wider than the scanned circle" in str(warning.message) for warning in heard)
+
+
 def measure_by_command(scan, folder, capsys):
     osp.save_scan(scan, folder / "scan.toml")
     osp.reconstruct(scan, output=folder / "result.h5")

@@ -70,12 +70,15 @@ def fit_by_names(likelihood: Likelihood, made_of: Sequence[Material | str]) -> l
             "calibrate on a thinner object, or give known_basis"
         ) from None
     evidence.warn_of_doubts()
+    fitted.warn_if_unsettled()
     terms.warn_of_limits(fitted.values)
     return terms.calibrations_with_uncertainty(fitted.values, fitted.covariance)
 
 
 class NamedMaterials:
-    """The evidence. Each time that it is observed, it finds its regions anew in the images of that calibration."""
+    """The evidence. It learns as it is observed: the last images are the next point to linearise at, and the regions
+    are found anew in them whenever the terms have moved far.
+    """
 
     def __init__(self, likelihood: Likelihood, named: Sequence[Material], terms: Terms, prior: Prior) -> None:
         """Start from the idea that the whole object is of the bulk."""
@@ -86,6 +89,7 @@ class NamedMaterials:
         self._decomposer = Decomposer(self._sketch, terms, likelihood)
         self._bulk = approximate_in_basis(named[0], likelihood.model)
         self._clean_images = np.multiply.outer(self._bulk, self._find_silhouette())
+        self._brightness = np.zeros(self._sketch.inside.shape)
         self._regions: Regions | None = None
         self._values_of_regions = np.zeros(len(terms))
         self._features = FeatureEvidence(None, set(), set())
@@ -117,9 +121,10 @@ class NamedMaterials:
         sketch = self._sketch
         decomposition = self._decomposer.decompose(values, self._clean_images, self._bulk)
         targets = find_targets(self._named, decomposition, ~sketch.clear)
+        self._brightness = mix(targets.brightness, decomposition.images)
         regions = self._regions
         if regions is None or np.abs((values - self._values_of_regions) / self._terms.longest_steps).max() > _RELABEL:
-            regions = find_regions(mix(targets.brightness, decomposition.images), sketch.inside)
+            regions = find_regions(self._brightness, sketch.inside)
             self._values_of_regions = values
         if regions is None or not len(bulk_tiles := _tile(regions.bulk, _BULK_TILES)):
             raise self._no_bulk()
@@ -148,11 +153,18 @@ class NamedMaterials:
         return groups
 
     def warn_of_doubts(self) -> None:
-        """Warn if the last images did not show the bulk as named, or lacked another named material."""
-        assert self._regions is not None
+        """Warn if the last images were truncated, did not show the bulk as named, or lacked another named material."""
+        if self._sketch.is_truncated:
+            warn(
+                "the object is wider than the scanned circle, and the fit takes the bright rim of that for the "
+                "scanner's; calibrate on an object that fits, or give known_basis"
+            )
+        regions = find_regions(self._brightness, self._sketch.inside)
+        if regions is None:
+            raise self._no_bulk()
         bulk = self._named[0].name
-        missed_by = max(self._regions.unevenness, abs(self._regions.level - 1))
-        if self._regions.unevenness > _UNEVEN or abs(self._regions.level - 1) > _OFF:
+        missed_by = max(regions.unevenness, abs(regions.level - 1))
+        if regions.unevenness > _UNEVEN or abs(regions.level - 1) > _OFF:
             warn(
                 f"the fit explains little: the object still lies {missed_by:.1%} from '{bulk}'; check made_of, the "
                 "spectra and the geometry"

@@ -5,7 +5,7 @@ the two. That holds whatever its shape, and at any resolution. One that is the p
 at the end of that line.
 
 Nobody tells us which features those are. So they are taken up one by one, the clearest first, and each only if it
-agrees with all that is known so far, and if no other material would explain it as well.
+agrees with all that is known so far. A mix must also fit clearly better than anything that is not named.
 """
 
 from dataclasses import dataclass

@@ -36,6 +36,8 @@ _LINEAR_RANGE = 2.0  # in -ln transmission: a starved reading that is brighter t
 _DARKEST = 1e-7  # transmission
 
 _CLEAR = 0.02  # of the deepest shadow: a ray that is darker than air by less passes clear of the object
+_METAL = 2  # times the usual shadow, beyond which one is of metal
+_TRUNCATED = 0.15  # of the deepest shadow, in the mean of the outermost bin
 _DARKEST_AIR = 0.1  # in -ln transmission
 _AIR_QUANTILE = 0.01  # of the rays, that stands for the level of air
 _AIR_MARGIN = 2  # bins beside a shadow that do not count as air
@@ -73,6 +75,13 @@ class Sketch:
         rays = self.model.acquisition.rays[0]
         assert rays is not None
         return rays
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the object is far wider than the scanned circle."""
+        data = self.data.mean(axis=0)
+        outermost = np.abs(self.rays.distances()).argmax()
+        return bool(data[:, outermost].mean() - min(data.min(), 0) > _TRUNCATED * (data.max() - min(data.min(), 0)))
 
     def residuals(self, expected: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Return by how much the `expected` -ln transmissions exceed the `data`, from which pile-up may be taken.
@@ -229,9 +238,16 @@ def _locate_lines(rays: Rays, point: np.ndarray, direction: np.ndarray) -> tuple
     return np.array([view, bin_]), is_in_arc & is_on_detector
 
 
+def _depth_of_shadow(data: np.ndarray) -> float:
+    """Return how far the deepest shadow lies below the brightest ray, leaving out that of any metal."""
+    depths = data - data.min()
+    usual = np.median(depths[depths >= _CLEAR * depths.max()])
+    return float(min(depths.max(), _METAL * usual))
+
+
 def _find_clear_rays(data: np.ndarray) -> np.ndarray:
     """Return the mask of the rays that pass clear of the object, from the mean ``[view, bin]`` of all channels."""
     darkness = ndimage.uniform_filter1d(data, 3, axis=0)
     air_level = min(float(np.quantile(darkness, _AIR_QUANTILE)), _DARKEST_AIR)
-    is_bright = darkness < air_level + _CLEAR * np.ptp(darkness)
+    is_bright = darkness < air_level + _CLEAR * _depth_of_shadow(darkness)
     return ndimage.binary_erosion(is_bright, np.ones((1, 2 * _AIR_MARGIN + 1)), border_value=1)

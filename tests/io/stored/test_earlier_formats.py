@@ -99,7 +99,7 @@ def test_a_calibration_and_a_result_of_format_3_open_whole(scan):
 
 
 def test_a_calibration_of_format_4_opens_whole():
-    first, second = osp.load_calibration(STORED / "calibration4.toml")
+    first, second = osp.load_calibration(STORED / "format6/calibration.toml")
     assert (first.voltage_shift, first.aluminium, first.object_scatter) == (-1.5, 0.8, ((0.02, 30.0),))
     assert first.uncertainty == (("aluminium", (0.4, 0.0)), ("object_scatter at 30 mm", (0.001, 0.002)))
     assert second.uncertainty == (("aluminium", (0.3, 0.1)),)
