@@ -155,4 +155,7 @@ def _squared_norms(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def require_finite(values: ArrayLike) -> None:
     """Raise an `InputError` unless all of these `values`, which come from projections, are finite."""
     if not np.isfinite(values).all():
-        raise InputError("a projection or backprojection is not finite; check any projector of your own")
+        raise InputError(
+            "a projection or backprojection is not finite; check any projector of your own. A calibration whose "
+            "scatter exceeds the darkest readings also does this, as when a channel is starved of photons"
+        )
