@@ -179,7 +179,10 @@ def test_the_real_quails_muscle_has_no_specks_and_its_bones_read_alike_from_othe
     bone = result.concentration("bone").data
     is_soft = np.abs(ndimage.gaussian_filter(result.monochromatic(50, "HU").data, 1) - 50) < 150
     is_speck = np.abs(bone - ndimage.median_filter(bone, SURROUNDINGS)) > SPECK
-    assert is_speck[ndimage.binary_erosion(is_soft, iterations=SURROUNDINGS // 2)].mean() < 0.01
+    muscle = ndimage.binary_erosion(is_soft, iterations=SURROUNDINGS // 2)
+    assert is_speck[muscle].mean() < 0.01
+    as_named = 1000 * (osp.Material("soft tissue").attenuation(70) / osp.Material("water").attenuation(70) - 1)
+    assert np.median(result.monochromatic(70, "HU").data[muscle]) == pytest.approx(as_named, abs=12)
 
     bones = ndimage.binary_dilation(bone > DENSE_BONE, iterations=2)
     scans = [osp.calibrate(load_quail(folder, pair), made_of=["soft tissue", "bone"]) for pair in ((50, 80), (80, 120))]

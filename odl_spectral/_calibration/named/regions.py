@@ -86,7 +86,9 @@ def find_regions(image: np.ndarray, inside: np.ndarray) -> Regions | None:
     unevenness = float(robust_std(contrast[flat & body]))
     least_contrast = max(_FAINTEST_FEATURE, _FEATURE_EVIDENCE * unevenness)
     bulk = flat & body & (np.abs(contrast) < least_contrast)
-    air = flat & (np.abs(smooth) < _AIR * level)
+    # A cavity may hold foam or lung, and has the glare of all around it. So only the air outside counts.
+    is_enclosed = ndimage.binary_fill_holes(ndimage.binary_opening(body, iterations=_REACH))
+    air = flat & (np.abs(smooth) < _AIR * level) & ~is_enclosed
 
     # A pixel that has some air in it lies on no line between two materials.
     interior = ndimage.binary_erosion(body, iterations=_REACH + 1)

@@ -12,6 +12,7 @@ from .decomposition import Decomposition
 # How far a real material may differ from its name. Each is a share of its attenuation, and a standard deviation.
 _TISSUES = ("bone", "soft tissue", "adipose")
 _TISSUE_DENSITY_ERROR = 0.01
+_BULK_TISSUE_DENSITY_ERROR = 0.003  # the bulk is the reference, and must not give way to what the model misses
 _TISSUE_COMPOSITION_ERROR = 0.002  # in each channel on its own
 _DENSITY_ERROR = 0.001
 _COMPOSITION_ERROR = 0.0002
@@ -75,7 +76,9 @@ def find_targets(named: Sequence[Material], decomposition: Decomposition, is_obj
     of_bulk = attenuations @ values[0]
     attenuations /= of_bulk[:, None]
     precisions = of_bulk**2 * np.median(decomposition.weights[_SAMPLE][..., used], axis=1)
-    own_errors = [_errors_of(*parts, attenuations) for parts in zip(named, on_rays, strict=True)]
+    own_errors = [
+        _errors_of(own, on_rays[number], attenuations, is_bulk=not number) for number, own in enumerate(named)
+    ]
     errors = np.zeros((len(named), *own_errors[0].shape, len(named)))
     for number, material in enumerate(named):
         errors[number, ..., number] = own_errors[number]
@@ -96,10 +99,12 @@ def _slopes_by_named(decomposition: Decomposition, named: Sequence[Material]) ->
     return np.array([transmission.linearise(paths)[1][len(point) :] for transmission in with_named.transmissions])
 
 
-def _errors_of(material: Material, on_rays: np.ndarray, attenuations: np.ndarray) -> np.ndarray:
+def _errors_of(material: Material, on_rays: np.ndarray, attenuations: np.ndarray, is_bulk: bool) -> np.ndarray:
     """Return the errors ``[material, nuisance]`` of one named material that reads `on_rays` ``[material, ray]``."""
     is_tissue = material.name in _TISSUES
-    density_error = _TISSUE_DENSITY_ERROR if is_tissue else _DENSITY_ERROR
+    density_error = _DENSITY_ERROR
+    if is_tissue:
+        density_error = _BULK_TISSUE_DENSITY_ERROR if is_bulk else _TISSUE_DENSITY_ERROR
     composition_error = _TISSUE_COMPOSITION_ERROR if is_tissue else _COMPOSITION_ERROR
 
     values = np.median(on_rays, axis=1)
