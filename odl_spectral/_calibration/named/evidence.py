@@ -50,6 +50,12 @@ _FEATURE_SMOOTHING = 0.7  # pixels, in the images that give each ray its mix of 
 _UNEVEN = 0.06  # of the bulk's attenuation: a fit that leaves it more uneven explains little
 _OFF = 0.1  # and so does one that leaves its level off by more
 
+_DIVERGED = 1e6  # in the basis images
+_INSEPARABLE = (
+    "the channels do not tell the materials apart behind this object, as when one has next to no photons; "
+    "calibrate on a thinner object, or give known_basis"
+)
+
 
 def fit_by_names(likelihood: Likelihood, made_of: Sequence[Material | str]) -> list[Calibration]:
     """Fit the calibrations to a scan of an object that holds these materials, the bulk first."""
@@ -65,10 +71,7 @@ def fit_by_names(likelihood: Likelihood, made_of: Sequence[Material | str]) -> l
     try:
         fitted = fit_terms(terms, prior, evidence.observe, evidence.rough_start())
     except np.linalg.LinAlgError:
-        raise InputError(
-            "the channels do not tell the materials apart behind this object, as when one has next to no photons; "
-            "calibrate on a thinner object, or give known_basis"
-        ) from None
+        raise InputError(_INSEPARABLE) from None
     evidence.warn_of_doubts()
     fitted.warn_if_unsettled()
     terms.warn_of_limits(fitted.values)
@@ -120,6 +123,8 @@ class NamedMaterials:
         """Return the observations at these values of the terms."""
         sketch = self._sketch
         decomposition = self._decomposer.decompose(values, self._clean_images, self._bulk)
+        if not np.abs(decomposition.images).max() < _DIVERGED:
+            raise InputError(_INSEPARABLE)
         targets = find_targets(self._named, decomposition, ~sketch.clear)
         self._brightness = mix(targets.brightness, decomposition.images)
         regions = self._regions

@@ -8,6 +8,7 @@ from ..._compute import scratch, threads
 from ..._compute.arrays import blocks, sample_slice
 from ..._compute.cosine import filter_slices, frequencies
 from . import kernels
+from .data_term import require_finite
 from .majoriser import Majoriser
 from .tensors import apply_to_eigenvalues, multiplicities
 
@@ -41,7 +42,9 @@ class Preconditioner:
         self._inverse_diagonal = scratch.empty(self._hessian.weights.shape[1:], self._curvature.dtype)
         work = _WORK_PER_ENTRY * self._inverse_diagonal.size
         stiffness = np.concatenate(threads.each(self._invert_diagonal, blocks((support.size,)), work))
-        self._degree = math.ceil(_DEGREE_FACTOR * math.sqrt(1 + np.quantile(stiffness, _STIFFNESS_QUANTILE)))
+        usual_stiffness = np.quantile(stiffness, _STIFFNESS_QUANTILE)
+        require_finite(usual_stiffness)
+        self._degree = math.ceil(_DEGREE_FACTOR * math.sqrt(1 + usual_stiffness))
 
     def __call__(self, gradient: np.ndarray) -> np.ndarray:
         """Return the preconditioned `gradient` ``[component, *image]``, which is overwritten.
