@@ -97,7 +97,7 @@ def test_measure_gives_fractions_that_add_up_to_one_and_refuses_air():
 @pytest.mark.slow
 def test_the_errors_of_measured_fractions_match_their_deviations():
     scores = []
-    for seed in range(3):
+    for seed in range(8):  # the regions of one scan share much of their noise
         scan, result = scan_and_reconstruct(seed)
         for centre, mix in MIXES.items():
             measured = osp.measure(scan, result, disc(centre, 11), fractions=TISSUES).values()
