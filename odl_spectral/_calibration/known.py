@@ -83,8 +83,7 @@ class KnownObject:
         calibrations = self.terms.calibrations(values)
         model = with_calibrations(self._model, calibrations)
         data = undo_pile_up(model, self.data, calibrations[0].pile_up)
-        places = [self.terms.of_channel(channel) for channel in range(len(data))]
-        term_slopes = reading_slopes(model, self._paths, [[self.terms[place].name for place in own] for own in places])
+        term_slopes = reading_slopes(model, self._paths, self.terms.names_by_channel())
 
         groups = []
         for channel, paths in enumerate(self._paths):
@@ -97,7 +96,7 @@ class KnownObject:
             if self._is_guess:
                 errors = np.hypot(errors, _GUESS_ERROR * tiles(data[channel]))
             slopes = np.zeros((len(tiles), len(self.terms)))
-            slopes[:, places[channel]] = tiles(term_slopes[channel])
+            slopes[:, self.terms.of_channel(channel)] = tiles(term_slopes[channel])
             slopes = np.hstack([slopes, tiles(by_nuisances)])
             residuals = tiles(expected - data[channel])
             scales = 1 / errors[:, None]

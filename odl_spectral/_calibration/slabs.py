@@ -24,7 +24,6 @@ from .terms import covariance_root
 _FEWEST_SLABS = 4
 _POOR_FIT = 0.02  # of the readings: a typical cell's residual beyond which the slabs are not as stated
 
-_PILE_UP_ROUNDS = 2  # the windows' shares of the dead time depend on the thresholds, so both are fitted twice
 _PILE_UP_TOLERANCE = 5e-4
 _LEAST_LOST = 0.005  # of the counts; less is taken for none
 _BETTER = 0.5  # of the misfit with no pile-up, that the misfit with it must stay below
@@ -38,10 +37,9 @@ def fit_on_slabs(scan: ArrayScan, thicknesses: Mapping[Material | str, ArrayLike
     if not can_fit_pile_up(model):
         return slabs.fit(data)
     lost = slabs.best_pile_up(model, data)
-    for _ in range(_PILE_UP_ROUNDS - 1):
-        if lost:
-            model = with_calibrations(scan.model, slabs.fit(undo_pile_up(model, data, lost), may_warn=False))
-            lost = slabs.best_pile_up(model, data)
+    if lost:  # the windows' shares of the dead time depend on the thresholds, so both are fitted twice
+        model = with_calibrations(scan.model, slabs.fit(undo_pile_up(model, data, lost), may_warn=False))
+        lost = slabs.best_pile_up(model, data)
     return [dataclasses.replace(own, pile_up=lost) for own in slabs.fit(undo_pile_up(model, data, lost))]
 
 

@@ -99,6 +99,11 @@ class Terms(Sequence[Term]):
         """Return the places in θ of one channel's terms."""
         return [index for index, term in enumerate(self._terms) if channel in term.channels]
 
+    def names_by_channel(self) -> list[list[str]]:
+        """Return the names of each channel's terms, in the order of `of_channel`."""
+        channels = range(len(self._energies))
+        return [[self._terms[index].name for index in self.of_channel(channel)] for channel in channels]
+
     def calibrations(self, values: np.ndarray) -> list[Calibration]:
         """Return each channel's calibration for the values θ."""
         calibrations = [Calibration(energy=energy) for energy in self._energies]

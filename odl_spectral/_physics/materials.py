@@ -240,6 +240,14 @@ def as_materials(materials: Sequence[Material | str]) -> tuple[Material, ...]:
     return resolved
 
 
+def resolve_names(named: Sequence[Material | str], basis: Sequence[Material]) -> tuple[Material, ...]:
+    """Return a user's list as materials. The name of a basis material means that material, at its own density."""
+    if isinstance(named, list | tuple):  # `as_materials` refuses anything else
+        in_basis = {material.name: material for material in basis}
+        named = [in_basis.get(item, item) if isinstance(item, str) else item for item in named]
+    return as_materials(named)
+
+
 def material_index(materials: Sequence[Material], name: str) -> int:
     """Return the position of the named material among the basis materials."""
     names = [material.name for material in materials]

@@ -21,7 +21,7 @@ from .._compute.arrays import mix
 from .._errors import InputError
 from .._model.equivalent import mean_attenuation
 from .._model.forward import ForwardModel
-from .._physics.materials import Material, as_materials
+from .._physics.materials import Material, resolve_names
 
 _WORST_ATTENUATION_CONDITION = 1e4  # of M with the volume's row; beyond it, one material is a mix of the others
 _WORST_SYSTEM_CONDITION = 1e9  # of C with the volume's row; beyond it, the system counts as singular
@@ -53,7 +53,7 @@ class Mixture:
 
     def __init__(self, basis: Sequence[Material], named: Sequence[Material | str], spectra: np.ndarray | None) -> None:
         """Express the `named` materials in the `basis`, under the `spectra` if those are known."""
-        self.materials = _resolve_names(named, basis)
+        self.materials = resolve_names(named, basis)
         if len(self.materials) != len(basis) + 1:
             raise InputError(
                 f"fractions need {len(basis) + 1} materials, one more than the result has, not {len(self.materials)}"
@@ -172,14 +172,6 @@ class Mixture:
             _, distance = optimize.nnls(system, np.append(column, _VOLUME_WEIGHT))
             distances.append(distance)
         return np.array(distances)[distinct_index]
-
-
-def _resolve_names(named: Sequence[Material | str], basis: Sequence[Material]) -> tuple[Material, ...]:
-    """Return a user's list as materials. The name of a basis material means that material, at its own density."""
-    if isinstance(named, list | tuple):  # `as_materials` refuses anything else
-        in_basis = {material.name: material for material in basis}
-        named = [in_basis.get(item, item) if isinstance(item, str) else item for item in named]
-    return as_materials(named)
 
 
 def _stand_in_spectra(basis_count: int) -> np.ndarray:

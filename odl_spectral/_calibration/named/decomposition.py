@@ -96,15 +96,15 @@ class Decomposer:
         exact_inverse = _pseudo_inverse(path_slopes, self._weights, _LEAST_RIDGE) * ~sketch.clear
         misfits = both - _apply(np.einsum("ck...,kd...->cd...", path_slopes, exact_inverse), both)
         return Decomposition(
-            model,
-            point,
-            self._weights,
-            path_slopes,
-            inverse,
-            images[:, 0],
-            images[:, 1:],
-            misfits[:, 0],
-            misfits[:, 1:],
+            model=model,
+            point=point,
+            weights=self._weights,
+            path_slopes=path_slopes,
+            inverse=inverse,
+            images=images[:, 0],
+            image_slopes=images[:, 1:],
+            misfit=misfits[:, 0],
+            misfit_slopes=misfits[:, 1:],
         )
 
     def _find_point(self, model: ForwardModel, data: np.ndarray, images: np.ndarray, bulk: np.ndarray) -> np.ndarray:
@@ -132,12 +132,10 @@ class Decomposer:
 
     def _reading_slopes(self, model: ForwardModel, point: np.ndarray) -> np.ndarray:
         """Return ∂g/∂θ ``[channel, term, view, bin]`` at the point."""
-        channels = range(len(model.channels))
-        places = [self._terms.of_channel(channel) for channel in channels]
-        names = [[self._terms[place].name for place in own] for own in places]
-        slopes = np.zeros((len(channels), len(self._terms), *point.shape[1:]))
-        for channel, own in enumerate(reading_slopes(model, [point] * len(channels), names)):
-            slopes[channel, places[channel]] = own
+        names = self._terms.names_by_channel()
+        slopes = np.zeros((len(names), len(self._terms), *point.shape[1:]))
+        for channel, own in enumerate(reading_slopes(model, [point] * len(names), names)):
+            slopes[channel, self._terms.of_channel(channel)] = own
         return slopes
 
     def _backproject(self, paths: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..._compute.arrays import mix
 from ..._errors import InputError
 from ..._findings import warn
 from ..._physics.calibration import Calibration
-from ..._physics.materials import Material, as_materials
+from ..._physics.materials import Material, resolve_names
 from ..._scan.readings import Readings
 from ..._statistics.likelihood import Likelihood
 from ..._tomo.fbp import fbp
@@ -62,8 +62,7 @@ def fit_by_names(likelihood: Likelihood, made_of: Sequence[Material | str]) -> l
     model = likelihood.model
     if not isinstance(made_of, list | tuple) or not made_of:
         raise InputError(f'made_of must be a list such as ["water", "bone"], the bulk first, not {made_of!r}')
-    basis = {material.name: material for material in model.materials}
-    named = as_materials([basis.get(entry, entry) if isinstance(entry, str) else entry for entry in made_of])
+    named = resolve_names(made_of, model.materials)
 
     terms = Terms(model)
     prior = Prior(model, terms)
@@ -95,7 +94,7 @@ class NamedMaterials:
         self._brightness = np.zeros(self._sketch.inside.shape)
         self._regions: Regions | None = None
         self._values_of_regions = np.zeros(len(terms))
-        self._features = FeatureEvidence(None, set(), set())
+        self._features = FeatureEvidence(observations=None, found=set())
 
     def _find_silhouette(self) -> np.ndarray:
         """Return the mask of the object, from the plain backprojection of the readings."""
@@ -174,9 +173,8 @@ class NamedMaterials:
                 f"the fit explains little: the object still lies {missed_by:.1%} from '{bulk}'; check made_of, the "
                 "spectra and the geometry"
             )
-        found = self._features.mixed | self._features.pure
         for number, material in enumerate(self._named):
-            if number and number not in found:
+            if number and number not in self._features.found:
                 warn(
                     f"no region of '{material.name}' was found in the scan, so the fit does not rest on it. Only "
                     f"'{bulk}' then reads right, and '{material.name}' may be hundreds of HU off"

@@ -94,11 +94,10 @@ class _Knowledge:
 
 @dataclass(frozen=True, eq=False)
 class FeatureEvidence:
-    """The `observations`, if any, and the numbers of the named materials that were found `mixed` or `pure`."""
+    """The `observations`, if any, and the numbers of the named materials that were `found`, mixed or pure."""
 
     observations: Observations | None
-    mixed: set[int]
-    pure: set[int]
+    found: set[int]
 
 
 def observe_features(features: list[Mean], cores: list[Mean], targets: Targets, known: Solution) -> FeatureEvidence:
@@ -120,10 +119,10 @@ def observe_features(features: list[Mean], cores: list[Mean], targets: Targets, 
     pure = _take_up_pure_cores(knowledge, cores, lines)
 
     if not knowledge.claims:
-        return FeatureEvidence(None, mixed, pure)
+        return FeatureEvidence(None, mixed | pure)
     residuals = np.concatenate([claim.residuals for claim in knowledge.claims])
     all_slopes = np.concatenate([claim.slopes for claim in knowledge.claims])
-    return FeatureEvidence(Observations(residuals[:, None], all_slopes[:, None]), mixed, pure)
+    return FeatureEvidence(Observations(residuals[:, None], all_slopes[:, None]), mixed | pure)
 
 
 def measure_means(
@@ -148,12 +147,11 @@ def _clarity(mean: Mean) -> float:
 
 def _rival_lines(targets: Targets, named: list[_Line]) -> list[_Line]:
     """Return the lines of what an object may hold unnamed: a denser bulk, or a basis material added to it."""
-    directions = [targets.values[0]]
-    for unit in np.eye(targets.values.shape[1]):
-        is_named = any(_share_of(unit, values, targets) > 0.5 for values in targets.values[:1]) or any(
-            _share_of(unit, line.direction, targets) > 0.5 for line in named
-        )
-        if not is_named:
+    bulk = targets.values[0]
+    accounted_for = [bulk, *(line.direction for line in named)]
+    directions = [bulk]
+    for unit in np.eye(len(bulk)):
+        if not any(_share_of(unit, values, targets) > 0.5 for values in accounted_for):
             directions.append(unit)
     return [_Line(direction, np.zeros_like(named[0].slopes)) for direction in directions]
 

@@ -56,13 +56,13 @@ class Regions:
 def find_body(image: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Return the mask of the object, in an image of any scale that can be trusted `inside` a mask."""
     brightest = np.quantile(image[inside], _BRIGHT)
-    is_object = inside & (image > _FAINTEST_BODY * min(brightest, 2 * _mean_of_brightness(image[inside])))
+    is_object = inside & (image > _FAINTEST_BODY * min(brightest, 2 * _self_weighted_median(image[inside])))
     if not is_object.any():
         return is_object
     return inside & (image > _SURFACE * np.median(image[is_object]))
 
 
-def _mean_of_brightness(values: np.ndarray) -> float:
+def _self_weighted_median(values: np.ndarray) -> float:
     """Return the value below which half of an image's sum lies. A small piece of metal does not move it far."""
     positive = np.sort(np.maximum(values, 0))
     sums = np.cumsum(positive)

@@ -81,7 +81,9 @@ class Sketch:
         """Whether the object is far wider than the scanned circle."""
         data = self.data.mean(axis=0)
         outermost = np.abs(self.rays.distances()).argmax()
-        return bool(data[:, outermost].mean() - min(data.min(), 0) > _TRUNCATED * (data.max() - min(data.min(), 0)))
+        air = min(data.min(), 0)
+        shadow_at_rim = data[:, outermost].mean() - air
+        return bool(shadow_at_rim > _TRUNCATED * (data.max() - air))
 
     def residuals(self, expected: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Return by how much the `expected` -ln transmissions exceed the `data`, from which pile-up may be taken.
